@@ -1,0 +1,1 @@
+//! Bitcoin's rules for a downsampled node: headers, bodies, manifests and transactions.

@@ -1,0 +1,1 @@
+//! Peer-to-peer storage for Bitcoin's history.

@@ -1,0 +1,1 @@
+//! Soliton distributions, XOR codewords and a peeling decoder.

@@ -1,0 +1,1 @@
+//! A downsampled Bitcoin node on libp2p.

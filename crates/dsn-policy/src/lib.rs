@@ -1,0 +1,1 @@
+//! What a downsampled Bitcoin node keeps: window, placement, coverage and repair.

@@ -1,0 +1,1 @@
+//! Both sides of a block recovery, as state machines without I/O.

@@ -1,0 +1,1 @@
+//! Bitcoin blocks from files and from Bitcoin Core.

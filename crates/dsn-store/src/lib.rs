@@ -1,0 +1,1 @@
+//! The data directory of a downsampled Bitcoin node.

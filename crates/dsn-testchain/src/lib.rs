@@ -1,0 +1,1 @@
+//! Seeded regtest chains with signed transactions.
