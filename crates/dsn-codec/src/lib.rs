@@ -1,1 +1,5 @@
 //! Soliton distributions, XOR codewords and a peeling decoder.
+
+mod soliton;
+
+pub use soliton::{Soliton, SolitonError};
