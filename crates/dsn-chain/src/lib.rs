@@ -1,1 +1,31 @@
 //! Bitcoin's rules for a downsampled node: headers, bodies, manifests and transactions.
+//!
+//! A [`HeaderChain`] finds the chain with the most work. A [`Block`] is a body that matches its
+//! header, and its [`Manifest`] lets anyone who has only the header check each transaction alone.
+//! Nothing here touches a socket, a disk or a clock.
+//!
+//! ```
+//! use dsn_chain::{Block, HeaderChain, Manifest, Network};
+//!
+//! let network = Network::Mainnet;
+//! let header = HeaderChain::new(network, None).header_at(0).unwrap();
+//! let block = Block::check(network.genesis_block(), 0, network)?;
+//!
+//! // What a peer does with the manifest and one transaction.
+//! let manifest = Manifest::check(block.manifest().bytes().clone(), &header, 0, network)?;
+//! assert_eq!(manifest.check_transaction(0, &block.transaction(0).unwrap())?, 204);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+mod block;
+mod hash;
+mod headers;
+mod manifest;
+mod network;
+mod raw;
+
+pub use block::{Block, BodyError, MAX_BLOCK_BYTES, MAX_TRANSACTIONS, Share};
+pub use headers::{HeaderChain, HeaderError, Inserted, Located, MAX_SIDE_HEADERS};
+pub use manifest::{Manifest, ManifestError};
+pub use network::{BlockId, Network, ParseError};
+pub use raw::{transaction_len, txid};

@@ -1,0 +1,211 @@
+//! Manifests: a block's list of transaction ids, with the proof that ties it to the header.
+
+use std::fmt;
+use std::ops::Range;
+
+use bitcoin::block::Header;
+use bitcoin::hashes::Hash as _;
+use bytes::Bytes;
+
+use crate::block::{binding_commitment, check_commitment, check_root, read_transaction_count};
+use crate::hash::{HEADER_BYTES, Hash, climb, depth, header_bytes};
+use crate::raw::{RawTransaction, Reader, write_count};
+use crate::{Block, BodyError, MAX_BLOCK_BYTES, Network};
+
+/// Why a manifest, or a transaction checked against one, was refused. Its sender is at fault.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum ManifestError {
+    /// The bytes are not laid out as a manifest.
+    #[error("the manifest is malformed")]
+    Malformed,
+    /// The manifest describes some other body.
+    #[error("the manifest does not match the header: {0}")]
+    Mismatch(#[from] BodyError),
+    /// The block has no transaction at this index.
+    #[error("the block has no transaction {0}")]
+    NoSuchTransaction(u32),
+    /// The bytes are not the transaction at this index.
+    #[error("transaction {0} does not match the manifest")]
+    WrongTransaction(u32),
+    /// The transaction at this index is followed by something other than zeros.
+    #[error("the padding of transaction {0} is not zero")]
+    Padding(u32),
+}
+
+/// A block's transaction ids, proven against its header.
+///
+/// A block has exactly one encoding, with these fields in order:
+///
+/// | Field | With a binding witness commitment | Without |
+/// |---|---|---|
+/// | count | CompactSize | CompactSize |
+/// | coinbase | with its witness | as it is |
+/// | branch | the coinbase's, ⌈log₂ count⌉ hashes | none |
+/// | ids of the other transactions | wtxids | txids |
+///
+/// A real coinbase is the first leaf, so the tree's depth is fixed and inner nodes cannot pass for
+/// ids. The count sets the branch's length, which gives the witness tree that same depth.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Manifest {
+    encoded: Bytes,
+    coinbase: Range<usize>,
+    ids_at: usize,
+    witnessed: bool,
+}
+
+impl Manifest {
+    /// Checks an encoded manifest against a header.
+    ///
+    /// # Errors
+    ///
+    /// Unless the bytes are exactly those of that block's manifest.
+    pub fn check(
+        encoded: Bytes,
+        header: &Header,
+        height: u32,
+        network: Network,
+    ) -> Result<Self, ManifestError> {
+        if encoded.len() > MAX_BLOCK_BYTES {
+            return Err(ManifestError::Malformed);
+        }
+        let mut reader = Reader::new(&encoded, 0);
+        let count = read_transaction_count(&mut reader).ok_or(ManifestError::Malformed)? as usize;
+        let start = reader.position();
+        let coinbase = RawTransaction::read(&encoded[start..]).ok_or(ManifestError::Malformed)?;
+        if !coinbase.is_coinbase() {
+            return Err(BodyError::NoCoinbase.into());
+        }
+        let end = start + coinbase.bytes().len();
+        let commitment = binding_commitment(&coinbase, height, network);
+        let branch_len = if commitment.is_some() { depth(count) } else { 0 };
+        if encoded.len() - end != 32 * (branch_len + count - 1) {
+            return Err(ManifestError::Malformed);
+        }
+        let (branch, ids) = encoded[end..].as_chunks().0.split_at(branch_len);
+        if let Some(commitment) = commitment {
+            if climb(coinbase.txid(), branch) != header.merkle_root.to_byte_array() {
+                return Err(BodyError::MerkleRoot.into());
+            }
+            check_commitment(&coinbase, commitment, ids)?;
+        } else if coinbase.has_witness() {
+            return Err(BodyError::UnexpectedWitness.into());
+        } else {
+            check_root(header, &[&[coinbase.txid()], ids].concat())?;
+        }
+        let ids_at = end + 32 * branch_len;
+        Ok(Self { encoded, coinbase: start..end, ids_at, witnessed: commitment.is_some() })
+    }
+
+    pub(crate) fn encode(coinbase: &[u8], branch: Option<&[Hash]>, ids: &[Hash]) -> Self {
+        let witnessed = branch.is_some();
+        let (branch, ids) = (branch.unwrap_or_default().as_flattened(), ids.as_flattened());
+        let mut encoded = Vec::with_capacity(3 + coinbase.len() + branch.len() + ids.len());
+        write_count(&mut encoded, ids.len() / 32 + 1);
+        let span = encoded.len()..encoded.len() + coinbase.len();
+        let ids_at = span.end + branch.len();
+        for field in [coinbase, branch, ids] {
+            encoded.extend_from_slice(field);
+        }
+        Self { encoded: encoded.into(), coinbase: span, ids_at, witnessed }
+    }
+
+    /// The encoding, as it is stored and sent.
+    pub fn bytes(&self) -> &Bytes {
+        &self.encoded
+    }
+
+    /// How many transactions the block has; at least one.
+    pub fn transaction_count(&self) -> u32 {
+        self.ids().len() as u32 + 1
+    }
+
+    /// Transaction 0.
+    pub fn coinbase(&self) -> Bytes {
+        self.encoded.slice(self.coinbase.clone())
+    }
+
+    /// Checks that `padded` is the transaction at `index`, witness included, followed by nothing
+    /// but zeros. Returns the transaction's length.
+    ///
+    /// # Errors
+    ///
+    /// If it is anything else.
+    pub fn check_transaction(&self, index: u32, padded: &[u8]) -> Result<usize, ManifestError> {
+        if index >= self.transaction_count() {
+            return Err(ManifestError::NoSuchTransaction(index));
+        }
+        let transaction = RawTransaction::read(padded)
+            .filter(|transaction| match index.checked_sub(1) {
+                None => transaction.bytes() == &self.encoded[self.coinbase.clone()],
+                Some(other) => {
+                    (self.witnessed || !transaction.has_witness())
+                        && transaction.wtxid() == self.ids()[other as usize]
+                }
+            })
+            .ok_or(ManifestError::WrongTransaction(index))?;
+        let len = transaction.bytes().len();
+        // With no early exit, the loop is vectorised.
+        if padded[len..].iter().fold(0, |bits, byte| bits | byte) != 0 {
+            return Err(ManifestError::Padding(index));
+        }
+        Ok(len)
+    }
+
+    /// Joins all the transactions, coinbase first, into the block whose header this manifest was
+    /// checked against. Each must have passed [`Self::check_transaction`]: its id is taken on trust,
+    /// and only the txids that the manifest lacks are computed.
+    ///
+    /// # Errors
+    ///
+    /// If there are too few or too many, or if the miner committed to one list of transactions in
+    /// the header and to another in the coinbase.
+    pub fn assemble<'a>(
+        &self,
+        header: &Header,
+        height: u32,
+        network: Network,
+        transactions: impl Iterator<Item = &'a [u8]>,
+    ) -> Result<Block, BodyError> {
+        let count = self.ids().len() + 1;
+        let transactions: Vec<_> = (transactions.take(count + 1).zip(0..))
+            .map(|(bytes, index)| RawTransaction::read(bytes).ok_or(BodyError::Malformed(index)))
+            .collect::<Result<_, _>>()?;
+        if transactions.len() != count {
+            return Err(BodyError::Count);
+        }
+        let body: usize = transactions.iter().map(|transaction| transaction.bytes().len()).sum();
+        let len = HEADER_BYTES + self.coinbase.start + body;
+        if len > MAX_BLOCK_BYTES {
+            return Err(BodyError::TooLarge);
+        }
+        if self.witnessed {
+            let others = (transactions[1..].iter().zip(self.ids()))
+                .map(|(raw, wtxid)| if raw.has_witness() { raw.txid() } else { *wtxid });
+            let txids: Vec<_> = std::iter::once(transactions[0].txid()).chain(others).collect();
+            check_root(header, &txids)?;
+        }
+        let mut raw = Vec::with_capacity(len);
+        raw.extend_from_slice(&header_bytes(header));
+        write_count(&mut raw, count);
+        let mut offsets = Vec::with_capacity(count + 1);
+        offsets.push(raw.len() as u32);
+        for transaction in transactions {
+            raw.extend_from_slice(transaction.bytes());
+            offsets.push(raw.len() as u32);
+        }
+        // Copied, as it may be a slice of a much larger message that the block should not keep.
+        let manifest = Self { encoded: Bytes::copy_from_slice(&self.encoded), ..self.clone() };
+        Ok(Block::from_parts(raw.into(), *header, height, network, offsets, Some(manifest)))
+    }
+
+    fn ids(&self) -> &[Hash] {
+        self.encoded[self.ids_at..].as_chunks().0
+    }
+}
+
+impl fmt::Debug for Manifest {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Manifest({} transactions)", self.transaction_count())
+    }
+}
