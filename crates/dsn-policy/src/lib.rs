@@ -1,1 +1,33 @@
-//! What a downsampled Bitcoin node keeps: window, placement, coverage and repair.
+//! What a downsampled node (DSN) keeps: its window of whole blocks, its share of every older block,
+//! and the repairs that it takes on for the swarm.
+//!
+//! Everything here is a pure function of its arguments, so nodes with the same view of the swarm
+//! reach the same decisions without talking. A block hash is 32 bytes in internal order.
+//!
+//! ```
+//! use dsn_policy::{Coverage, Factor, transaction_sector, window};
+//!
+//! let factor = Factor::new(4)?;
+//! assert_eq!(window(0, 1000, factor, None), 751..=1000);
+//! assert!(factor.run(1).contains(transaction_sector(&[0; 32], 300)));
+//! assert_eq!(Coverage::new((0..16).map(|seat| factor.run(seat))).min_copies(), 4);
+//! # Ok::<(), dsn_policy::PolicyError>(())
+//! ```
+
+mod coverage;
+mod error;
+mod holdings;
+mod placement;
+mod repair;
+mod seating;
+mod sectors;
+mod window;
+
+pub use coverage::{Coverage, Member};
+pub use error::PolicyError;
+pub use holdings::Holdings;
+pub use placement::{Factor, Placement, manifest_sector, soliton_draw, transaction_sector};
+pub use repair::{Repair, repair, repair_within};
+pub use seating::{choose_run, rebalance};
+pub use sectors::{SECTORS, SectorSet};
+pub use window::window;
