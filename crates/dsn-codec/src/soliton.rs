@@ -69,6 +69,11 @@ impl Soliton {
         Ok(soliton)
     }
 
+    /// K, the number of symbols and so the highest degree.
+    pub fn symbols(&self) -> u32 {
+        self.k
+    }
+
     /// Draws a degree.
     pub fn sample(&self, rng: &mut impl Rng) -> u32 {
         let point = rng.random::<f64>() * self.total();

@@ -1,0 +1,274 @@
+//! The peeling decoder: algorithm "Decoding of transparent coding" in the paper.
+//!
+//! Peeling runs on the graph alone. A codeword's bytes are touched only when a single unknown
+//! member is left, so each edge costs at most one XOR and a redundant codeword costs none.
+
+use std::{collections::BTreeSet, ops::Range};
+
+use crate::xor::xor_into;
+
+/// Ends a list of edges, and marks a symbol as unknown.
+const NONE: u32 = u32::MAX;
+
+/// A codeword that no encoder makes. The decoder is unchanged.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum CodewordError {
+    /// Its degree is zero.
+    #[error("a codeword has no members")]
+    Empty,
+    /// Its members are not strictly ascending.
+    #[error("a codeword names member {0} twice or out of order")]
+    Unordered(u32),
+    /// A member is not below the number of symbols.
+    #[error("a codeword names member {0}, which does not exist")]
+    OutOfRange(u32),
+    /// The decoder's 32-bit offsets are used up.
+    #[error("the decoder cannot hold more than 4 GiB of codewords")]
+    Full,
+}
+
+/// A codeword released a wrong symbol. Its other members had been checked, so its source is to
+/// blame, and the decoder has dropped that source's other codewords.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[error("a codeword from source {origin} gave a wrong symbol {index}")]
+#[non_exhaustive]
+pub struct Rejected {
+    /// The `origin` that the codeword was added with.
+    pub origin: u32,
+    /// The symbol that it should have given. It is still unknown.
+    pub index: u32,
+}
+
+/// A stretch of `Decoder::bytes` or `Decoder::edges`.
+#[derive(Debug, Clone, Copy)]
+struct Span {
+    start: u32,
+    len: u32,
+}
+
+impl Span {
+    fn range(self) -> Range<usize> {
+        self.start as usize..(self.start + self.len) as usize
+    }
+}
+
+#[derive(Debug, Clone)]
+struct Codeword {
+    payload: Span,
+    edges: Span,
+    /// How many members are unknown.
+    unknown: u32,
+    origin: u32,
+}
+
+#[derive(Debug, Clone, Copy)]
+struct Edge {
+    symbol: u32,
+    codeword: u32,
+    /// The next edge of the same symbol, if that was unknown when the codeword came.
+    next: u32,
+}
+
+/// An incremental peeling decoder whose work is linear in the edges and bytes it is given.
+///
+/// Everything lives in a few flat arrays, and a codeword turns into its symbol in place.
+#[derive(Debug, Clone)]
+pub struct Decoder {
+    /// Where each symbol is. `start` is [`NONE`] while it is unknown.
+    symbols: Vec<Span>,
+    first_edge: Vec<u32>,
+    known: u32,
+    bytes: Vec<u8>,
+    codewords: Vec<Codeword>,
+    edges: Vec<Edge>,
+    /// Codewords that have come down to one unknown member.
+    ripple: Vec<u32>,
+    discarded: BTreeSet<u32>,
+}
+
+impl Decoder {
+    /// A decoder for `symbols` symbols. It allocates 12 bytes for each at once.
+    pub fn new(symbols: u32) -> Self {
+        Self {
+            symbols: vec![Span { start: NONE, len: 0 }; symbols as usize],
+            first_edge: vec![NONE; symbols as usize],
+            known: 0,
+            bytes: Vec::new(),
+            codewords: Vec::new(),
+            edges: Vec::new(),
+            ripple: Vec::new(),
+            discarded: BTreeSet::new(),
+        }
+    }
+
+    /// Makes room for `bytes` more bytes of payload.
+    pub fn reserve(&mut self, bytes: usize) {
+        self.bytes.reserve(bytes);
+    }
+
+    /// Takes a codeword from the source that the caller numbers `origin`. Call [`Self::peel`]
+    /// after one or many.
+    ///
+    /// # Errors
+    ///
+    /// If `members` is empty, out of range or not strictly ascending.
+    pub fn add(
+        &mut self,
+        origin: u32,
+        members: &[u32],
+        payload: &[u8],
+    ) -> Result<(), CodewordError> {
+        let &last = members.last().ok_or(CodewordError::Empty)?;
+        if let Some(pair) = members.windows(2).find(|pair| pair[0] >= pair[1]) {
+            return Err(CodewordError::Unordered(pair[1]));
+        }
+        if last >= self.symbols() {
+            return Err(CodewordError::OutOfRange(last));
+        }
+        let unknown = members.iter().filter(|&&member| !self.is_known(member)).count() as u32;
+        if unknown == 0 || self.discarded.contains(&origin) {
+            return Ok(());
+        }
+        let span = |start: usize, len: usize| match start + len < NONE as usize {
+            true => Ok(Span { start: start as u32, len: len as u32 }),
+            false => Err(CodewordError::Full),
+        };
+        let codeword = self.codewords.len() as u32;
+        let edges = span(self.edges.len(), members.len())?;
+        self.codewords.push(Codeword {
+            payload: span(self.bytes.len(), payload.len())?,
+            edges,
+            unknown,
+            origin,
+        });
+        self.bytes.extend_from_slice(payload);
+        // Edges to known symbols are linked too: it saves a branch, and nobody walks those lists.
+        self.edges.extend(members.iter().zip(edges.start..).map(|(&symbol, edge)| {
+            let next = std::mem::replace(&mut self.first_edge[symbol as usize], edge);
+            Edge { symbol, codeword, next }
+        }));
+        if unknown == 1 {
+            self.ripple.push(codeword);
+        }
+        Ok(())
+    }
+
+    /// Releases every symbol that the codewords so far give.
+    ///
+    /// `check` gets each symbol's index and zero-padded bytes before the symbol is used. It
+    /// returns the true length, or `None` if the symbol or its padding is wrong.
+    ///
+    /// # Errors
+    ///
+    /// If `check` refuses a symbol, or a codeword is not as long as its longest member. Call
+    /// again to go on with the other sources.
+    pub fn peel(
+        &mut self,
+        mut check: impl FnMut(u32, &[u8]) -> Option<usize>,
+    ) -> Result<(), Rejected> {
+        while let Some(id) = self.ripple.pop() {
+            let Codeword { payload, edges, unknown, origin } = self.codewords[id as usize];
+            if unknown != 1 || self.discarded.contains(&origin) {
+                continue;
+            }
+            let (index, longest) = self.reduce(payload, edges);
+            let padded = &self.bytes[payload.range()];
+            let len = check(index, padded).filter(|&len| len.max(longest) == padded.len());
+            let Some(len) = len else {
+                self.discard(origin);
+                return Err(Rejected { origin, index });
+            };
+            self.learn(index, Span { start: payload.start, len: len as u32 });
+        }
+        Ok(())
+    }
+
+    /// XORs the known members out of a payload. Returns the unknown member, and the length of the
+    /// longest known one.
+    fn reduce(&mut self, payload: Span, edges: Span) -> (u32, usize) {
+        let (before, rest) = self.bytes.split_at_mut(payload.start as usize);
+        let (target, after) = rest.split_at_mut(payload.len as usize);
+        let (mut index, mut longest) = (NONE, 0);
+        for edge in &self.edges[edges.range()] {
+            let symbol = self.symbols[edge.symbol as usize];
+            if symbol.start == NONE {
+                index = edge.symbol;
+                continue;
+            }
+            longest = longest.max(symbol.len as usize);
+            let source = match symbol.start.checked_sub(payload.start + payload.len) {
+                Some(start) => after.get(Span { start, ..symbol }.range()),
+                None => before.get(symbol.range()),
+            };
+            // Only an empty symbol can lie on neither side.
+            xor_into(target, source.unwrap_or_default());
+        }
+        (index, longest)
+    }
+
+    fn learn(&mut self, index: u32, place: Span) {
+        self.symbols[index as usize] = place;
+        self.known += 1;
+        let mut next = self.first_edge[index as usize];
+        while let Some(edge) = self.edges.get(next as usize) {
+            let codeword = &mut self.codewords[edge.codeword as usize];
+            codeword.unknown -= 1;
+            if codeword.unknown == 1 {
+                self.ripple.push(edge.codeword);
+            }
+            next = edge.next;
+        }
+    }
+
+    /// Stops using the codewords of `origin`, past and future. Symbols already checked stay.
+    pub fn discard(&mut self, origin: u32) {
+        self.discarded.insert(origin);
+    }
+
+    /// The number of symbols, K.
+    pub fn symbols(&self) -> u32 {
+        self.symbols.len() as u32
+    }
+
+    /// How many symbols have been released and checked.
+    pub fn known(&self) -> u32 {
+        self.known
+    }
+
+    /// Whether every symbol is known.
+    pub fn is_complete(&self) -> bool {
+        self.known == self.symbols()
+    }
+
+    /// Whether symbol `index` has been released and checked.
+    pub fn is_known(&self, index: u32) -> bool {
+        self.symbols.get(index as usize).is_some_and(|symbol| symbol.start != NONE)
+    }
+
+    /// A checked symbol, without padding.
+    pub fn symbol(&self, index: u32) -> Option<&[u8]> {
+        self.is_known(index).then(|| &self.bytes[self.symbols[index as usize].range()])
+    }
+
+    /// The memory that symbols and codewords take, in bytes, for callers that bound it.
+    pub fn memory(&self) -> usize {
+        self.bytes.len() + size_of_val(&*self.edges) + size_of_val(&*self.codewords)
+    }
+
+    /// For each codeword: how many members are unknown, or zero if it is discarded.
+    pub(crate) fn unknown_counts(&self) -> Vec<u32> {
+        let usable = |codeword: &Codeword| !self.discarded.contains(&codeword.origin);
+        self.codewords.iter().map(|c| if usable(c) { c.unknown } else { 0 }).collect()
+    }
+
+    pub(crate) fn members(&self, codeword: u32) -> impl Iterator<Item = u32> {
+        self.edges[self.codewords[codeword as usize].edges.range()].iter().map(|edge| edge.symbol)
+    }
+
+    pub(crate) fn codewords_of(&self, symbol: u32) -> impl Iterator<Item = u32> {
+        let edge = |at: u32| self.edges.get(at as usize);
+        std::iter::successors(edge(self.first_edge[symbol as usize]), move |last| edge(last.next))
+            .map(|edge| edge.codeword)
+    }
+}
