@@ -1,0 +1,125 @@
+//! Letting jobs plan within the memory limit, and turning their queries into requests.
+
+use std::{collections::VecDeque, time::Duration};
+
+use prost::Message;
+use rand::RngExt;
+
+use super::{
+    Recovery,
+    outbox::{Flight, Order},
+    peers::Standing,
+};
+use crate::{Event, Failure, MAX_REQUEST_BYTES, Output, limits::MAX_QUERIES, pack};
+
+/// The memory that the jobs being worked on are expected to need together.
+const WORKING_SET: usize = 16 << 20;
+/// A request takes no more queries once this much is expected back. That leaves room for blocks
+/// far larger than expected, and lets several requests overlap.
+const REQUEST_WEIGHT: usize = 512 << 10;
+
+impl<P: Copy> Recovery<P> {
+    pub(super) fn dispatch(&mut self, now: Duration) {
+        // Queries queued for a peer that cannot take them now go back, to be planned afresh.
+        for peer in self.outbox.queued_peers() {
+            if self.peers.standing(peer) != Standing::Ready {
+                self.outbox.take_queue(peer).iter().for_each(|order| self.recall(order));
+            }
+        }
+        self.plan();
+        for peer in self.outbox.queued_peers() {
+            let mut queue = self.outbox.take_queue(peer);
+            while !queue.is_empty() && self.outbox.has_room(peer) {
+                self.send(peer, &mut queue, now);
+            }
+            self.outbox.restore_queue(peer, queue);
+        }
+    }
+
+    /// Lets the earliest jobs plan, as far as memory allows. The very first always may.
+    fn plan(&mut self) {
+        // Blocks can be far larger than expected, and jobs beyond the horizon keep what they got.
+        let held: usize = self.jobs[self.first..].iter().flatten().map(|job| job.memory()).sum();
+        let mut used = held.saturating_sub(WORKING_SET);
+        self.horizon = self.first;
+        while self.horizon < self.jobs.len() && (used < WORKING_SET || self.horizon <= self.first) {
+            let place = self.horizon;
+            self.horizon += 1;
+            if let Some(result) = self.plan_job(place) {
+                self.finish(place, result);
+            } else if let Some(job) = &self.jobs[place] {
+                used += job.expected_memory().unwrap_or(self.typical_block);
+            }
+        }
+    }
+
+    /// Returns the job's result, if it has come to one.
+    fn plan_job(&mut self, place: usize) -> Option<Result<Output, Failure>> {
+        let epoch = Some(self.peers.epoch());
+        let job = self.jobs[place].as_mut().filter(|job| job.planned != epoch)?;
+        job.planned = epoch;
+        job.use_known_manifest();
+        if let Some(result) = job.outcome() {
+            return Some(result);
+        }
+        let asks = match job.plan(&self.peers, self.typical_block) {
+            Ok(asks) => asks,
+            Err(failure) => return Some(Err(failure)),
+        };
+        for ask in asks {
+            self.peers.add_load(ask.peer, ask.expected_bytes);
+            self.outbox.push(Order { job: place, ask });
+        }
+        None
+    }
+
+    fn finish(&mut self, place: usize, result: Result<Output, Failure>) {
+        let Some(job) = self.jobs[place].take() else { return };
+        job.add_progress(&mut self.done);
+        let report = job.tally.report(job.known(), |peer| self.peers.name(peer));
+        self.events.push_back(Event::Done { id: job.target.id, result, report });
+        while self.jobs.get(self.first).is_some_and(Option::is_none) {
+            self.first += 1;
+        }
+    }
+
+    /// Hands a query that was never sent back to its job.
+    fn recall(&mut self, Order { job, ask }: &Order) {
+        self.peers.remove_load(ask.peer, ask.expected_bytes);
+        if let Some(job) = &mut self.jobs[*job] {
+            job.stop_awaiting(ask);
+            job.take_back(ask);
+        }
+    }
+
+    /// Sends one request, with as many queries from the front of `queue` as go well together.
+    fn send(&mut self, peer: usize, queue: &mut VecDeque<Order>, now: Duration) {
+        let (mut request, mut orders) = (Vec::new(), Vec::new());
+        let (mut expected_bytes, mut weight) = (0, 0);
+        while weight < REQUEST_WEIGHT
+            && orders.len() < MAX_QUERIES
+            && let Some(order) = queue.pop_front()
+        {
+            let Some(job) = self.jobs[order.job].as_mut().filter(|_| order.job < self.horizon)
+            else {
+                self.recall(&order);
+                continue;
+            };
+            let query = job.query(&order.ask, self.rng.random());
+            if request.len() + pack::entry_len(query.encoded_len()) > MAX_REQUEST_BYTES {
+                queue.push_front(order);
+                break;
+            }
+            job.tally.add_bytes(Some(peer), pack::append_entry(&mut request, &query));
+            expected_bytes += order.ask.expected_bytes;
+            // However small the answer, the peer may have to read the whole block for it.
+            weight += order.ask.expected_bytes.max(self.typical_block / 32);
+            orders.push(order);
+        }
+        if !orders.is_empty() {
+            let flight = Flight { peer, orders, sent: now, expected_bytes, late: false };
+            let (id, peer) = (self.outbox.launch(flight), self.peers.name(peer));
+            self.events.push_back(Event::Send { id, peer, request: request.into() });
+        }
+    }
+}

@@ -1,0 +1,274 @@
+//! The state of one target.
+
+use std::collections::BTreeMap;
+
+use bitcoin::hashes::Hash;
+use bytes::Bytes;
+use dsn_chain::{Manifest, Network, Share};
+use dsn_codec::{Decoder, Rejected};
+use dsn_policy::{SectorSet, soliton_draw, transaction_sector};
+use dsn_wire::{RecoveryQuery, recovery_query::Want};
+
+use crate::{Failure, Goal, Output, Progress, Strategy, Target, pack, report::Tally};
+
+/// The mean size of a recent transaction. The header commits to no length, so plans use this.
+pub(super) const TRANSACTION_BYTES: usize = 640;
+
+/// The decoder's name for this node, beside peers, which go by their place among the holders.
+const OWN: u32 = u32::MAX;
+
+/// A query that a job wants put to a peer.
+#[derive(Debug)]
+pub(super) struct Ask {
+    pub(super) peer: usize,
+    pub(super) want: Want,
+    pub(super) indices: Vec<u32>,
+    pub(super) max_codewords: u32,
+    pub(super) max_bytes: u32,
+    /// A guess at the answer's size.
+    pub(super) expected_bytes: usize,
+    /// Which round trip of its job this is.
+    pub(super) round_trip: u32,
+}
+
+/// What a job has learnt about one peer.
+#[derive(Debug, Default)]
+pub(super) struct Note {
+    /// It did not have the manifest or the whole block.
+    pub(super) declined: bool,
+    /// Sectors that it is not asked for again.
+    pub(super) spent: SectorSet,
+    /// For a holder of a drawn share that has answered: its index list.
+    pub(super) inventory: Option<Vec<u8>>,
+    pub(super) sprays: u32,
+    /// Sectors that it has sprayed or searched.
+    pub(super) covered: SectorSet,
+}
+
+/// What exists once the manifest has been checked.
+#[derive(Debug)]
+pub(super) struct Body {
+    pub(super) manifest: Manifest,
+    pub(super) decoder: Decoder,
+    /// The transactions of the goal, in ascending order.
+    pub(super) wanted: Vec<u32>,
+    /// Those of them that were not known from the start.
+    pub(super) needed: Vec<u32>,
+    /// The round trip that brought the manifest, or 0.
+    pub(super) round_trip: u32,
+}
+
+impl Body {
+    /// Peels as far as it goes, and calls `blame` for each codeword that gives a wrong transaction.
+    pub(super) fn peel(&mut self, mut blame: impl FnMut(Rejected)) {
+        let check = |index, padded: &[u8]| self.manifest.check_transaction(index, padded).ok();
+        while let Err(rejected) = self.decoder.peel(check) {
+            blame(rejected);
+        }
+    }
+
+    pub(super) fn missing(&self) -> impl Iterator<Item = u32> {
+        self.needed.iter().copied().filter(|&index| !self.decoder.is_known(index))
+    }
+
+    /// What this node holds is checked like anything else. Were it wrong, the codeword of an
+    /// honest peer would take the blame.
+    fn add_own(&mut self, index: u32, bytes: &[u8]) {
+        if self.decoder.add(OWN, &[index], bytes).is_ok() {
+            self.peel(drop);
+        }
+    }
+
+    /// Every known transaction, in one allocation.
+    fn share(&self) -> Share {
+        let count = self.decoder.symbols();
+        let known = (0..count).filter_map(|index| Some((index, self.decoder.symbol(index)?)));
+        let mut rest = Bytes::from(known.clone().map(|(_, tx)| tx).collect::<Vec<_>>().concat());
+        Share {
+            transaction_count: count,
+            manifest: Some(self.manifest.bytes().clone()),
+            transactions: known.map(|(index, tx)| (index, rest.split_to(tx.len()))).collect(),
+        }
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Job {
+    pub(super) network: Network,
+    pub(super) target: Target,
+    pub(super) body: Option<Body>,
+    /// An output that needed no decoding.
+    pub(super) found: Option<Output>,
+    pub(super) notes: BTreeMap<usize, Note>,
+    /// Sectors whose wave has yet to be sent.
+    pub(super) unwaved: SectorSet,
+    /// How many rounds of queries have been planned since the start or the manifest.
+    pub(super) rounds: u32,
+    /// Queries that are neither answered nor late. The next round waits for them.
+    pub(super) awaited: u32,
+    /// The peers' epoch when this job last planned, unless it has learnt something since.
+    pub(super) planned: Option<u64>,
+    pub(super) tally: Tally,
+}
+
+impl Job {
+    pub(super) fn new(network: Network, target: Target) -> Self {
+        Self {
+            network,
+            target,
+            body: None,
+            found: None,
+            notes: BTreeMap::new(),
+            unwaved: SectorSet::EMPTY,
+            rounds: 0,
+            awaited: 0,
+            planned: None,
+            tally: Tally::default(),
+        }
+    }
+
+    pub(super) fn hash(&self) -> &[u8; 32] {
+        self.target.id.hash.as_byte_array()
+    }
+
+    pub(super) fn sector(&self, index: u32) -> u16 {
+        transaction_sector(self.hash(), index)
+    }
+
+    pub(super) fn sectors(&self, indices: &[u32]) -> SectorSet {
+        indices.iter().map(|&index| self.sector(index)).collect()
+    }
+
+    /// Those of `indices` that fall in `sectors`.
+    pub(super) fn within(&self, indices: &[u32], sectors: SectorSet) -> Vec<u32> {
+        indices.iter().copied().filter(|&index| sectors.contains(self.sector(index))).collect()
+    }
+
+    pub(super) fn uses(&self, strategy: Strategy) -> bool {
+        self.target.goal == Goal::Block(strategy)
+    }
+
+    /// Starts from the manifest that this node holds, if it holds a sound one.
+    pub(super) fn use_known_manifest(&mut self) {
+        let Target { id, header, known, .. } = &mut self.target;
+        if let Some(bytes) = known.manifest.take()
+            && let Ok(manifest) = Manifest::check(bytes, header, id.height, self.network)
+            && !self.uses(Strategy::Whole)
+        {
+            self.set_manifest(manifest);
+        }
+    }
+
+    pub(super) fn set_manifest(&mut self, manifest: Manifest) {
+        let count = manifest.transaction_count();
+        let wanted = match self.target.goal {
+            Goal::Block(_) | Goal::Transaction(_) => (0..count).collect(),
+            Goal::Sectors(set) => (0..count).filter(|&i| set.contains(self.sector(i))).collect(),
+            Goal::Draw(seed) => soliton_draw(&seed, self.hash(), count),
+            Goal::Manifest => Vec::new(),
+        };
+        let (decoder, round_trip) = (Decoder::new(count), self.tally.round_trips);
+        let mut body = Body { manifest, decoder, wanted, needed: Vec::new(), round_trip };
+        if body.wanted.first() == Some(&0) {
+            body.add_own(0, &body.manifest.coinbase());
+        }
+        for (index, bytes) in std::mem::take(&mut self.target.known.transactions) {
+            body.add_own(index, &bytes);
+        }
+        body.needed = body.wanted.iter().copied().filter(|&i| !body.decoder.is_known(i)).collect();
+        if let Goal::Transaction(txid) = self.target.goal {
+            self.found = (0..count).find_map(|index| {
+                let bytes = body.decoder.symbol(index)?;
+                (dsn_chain::txid(bytes) == Some(txid))
+                    .then(|| Output::Transaction { index, bytes: Bytes::copy_from_slice(bytes) })
+            });
+        }
+        if self.uses(Strategy::Fountain) {
+            self.unwaved = self.sectors(&body.needed);
+        }
+        // Other peers that were asked for the manifest no longer matter.
+        (self.body, self.awaited, self.rounds) = (Some(body), 0, 0);
+    }
+
+    /// The outcome, if nothing is left to get.
+    pub(super) fn outcome(&mut self) -> Option<Result<Output, Failure>> {
+        if let Some(found) = self.found.take() {
+            return Some(Ok(found));
+        }
+        let body = self.body.as_ref().filter(|body| body.missing().next().is_none())?;
+        let Target { id, header, goal, .. } = &self.target;
+        Some(match goal {
+            Goal::Block(_) => {
+                let all = (0..body.decoder.symbols()).filter_map(|i| body.decoder.symbol(i));
+                let block = body.manifest.assemble(header, id.height, self.network, all);
+                block.map(Output::Block).map_err(|error| Failure::InvalidBlock(error.to_string()))
+            }
+            Goal::Transaction(txid) => Err(Failure::NotInBlock(*txid)),
+            Goal::Sectors(_) | Goal::Draw(_) | Goal::Manifest => Ok(Output::Share(body.share())),
+        })
+    }
+
+    pub(super) fn query(&self, ask: &Ask, seed: u32) -> RecoveryQuery {
+        let txid = match (ask.want, self.target.goal) {
+            (Want::Lookup, Goal::Transaction(txid)) => Bytes::from_owner(txid.to_byte_array()),
+            _ => Bytes::new(),
+        };
+        RecoveryQuery {
+            height: self.target.id.height,
+            hash: Bytes::copy_from_slice(self.hash()),
+            want: ask.want.into(),
+            indices: pack::pack_indices(&ask.indices),
+            max_codewords: ask.max_codewords,
+            max_bytes: ask.max_bytes,
+            seed: if matches!(ask.want, Want::Wave | Want::Spray) { seed } else { 0 },
+            txid,
+        }
+    }
+
+    /// The query is no longer waited for: it was answered, is late, or came to nothing.
+    pub(super) fn stop_awaiting(&mut self, ask: &Ask) {
+        if ask.want != Want::Manifest || self.body.is_none() {
+            self.awaited -= 1;
+        }
+        self.planned = None;
+    }
+
+    /// The query came to nothing before it was late, so its wave can still go to someone else.
+    pub(super) fn take_back(&mut self, ask: &Ask) {
+        if ask.want == Want::Wave {
+            self.unwaved |= self.sectors(&ask.indices);
+        }
+    }
+
+    pub(super) fn forget_liar(&mut self, peer: usize) {
+        self.notes.remove(&peer);
+        if let Some(body) = &mut self.body {
+            body.decoder.discard(peer as u32);
+        }
+    }
+
+    /// The memory that the job has now, roughly.
+    pub(super) fn memory(&self) -> usize {
+        self.body.as_ref().map_or(0, |body| 2 * body.manifest.bytes().len() + body.decoder.memory())
+    }
+
+    /// The memory that it will have by the end, as far as can be told.
+    pub(super) fn expected_memory(&self) -> Option<usize> {
+        let body = self.body.as_ref()?;
+        let padding = if self.uses(Strategy::OneShot) { 6 } else { 1 };
+        let expected = body.wanted.len() * TRANSACTION_BYTES * padding;
+        Some(self.memory().max(2 * body.manifest.bytes().len() + expected))
+    }
+
+    pub(super) fn known(&self) -> u32 {
+        self.body.as_ref().map_or(0, |body| body.decoder.known())
+    }
+
+    pub(super) fn add_progress(&self, total: &mut Progress) {
+        if let Some(body) = &self.body {
+            total.transactions += body.wanted.len() as u32;
+            total.peeled += (body.wanted.len() - body.missing().count()) as u32;
+        }
+        total.codewords += self.tally.codewords;
+    }
+}

@@ -1,0 +1,270 @@
+//! The side that asks: runs one job for each target over a shared set of peers.
+
+mod absorb;
+mod dispatch;
+mod job;
+mod outbox;
+mod peers;
+mod plan;
+mod supply;
+
+use std::{collections::VecDeque, sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use dsn_chain::{BlockId, Network};
+use dsn_wire::{RecoveryAnswer, recovery_query::Want};
+use prost::Message;
+use rand::{SeedableRng, rngs::SmallRng};
+
+use self::{
+    absorb::Worth,
+    job::{Job, TRANSACTION_BYTES},
+    outbox::{Flight, Order, Outbox},
+    peers::{DEADLINE, Peers, Standing},
+};
+use crate::{Event, Holder, Lie, MAX_RESPONSE_BYTES, Progress, Report, RequestId, Target, pack};
+
+/// Gets blocks, or parts of them, from peers.
+///
+/// Call [`poll`](Self::poll) until it returns `None`: at the start, after every input, and at
+/// [`next_timeout`](Self::next_timeout). Times are measured from any fixed origin.
+///
+/// Targets are worked on in order, as many at once as fit in a fixed amount of memory, and their
+/// queries to one peer share requests.
+#[derive(Debug)]
+pub struct Recovery<P> {
+    /// `None` once done.
+    jobs: Vec<Option<Box<Job>>>,
+    /// The first job that is not done.
+    first: usize,
+    /// Jobs from here on must wait for memory.
+    horizon: usize,
+    /// The size to expect of a block whose manifest has not come.
+    typical_block: usize,
+    peers: Peers<P>,
+    outbox: Outbox,
+    events: VecDeque<Event<P>>,
+    last_progress: Duration,
+    /// The progress of the jobs that are done.
+    done: Progress,
+    rng: SmallRng,
+}
+
+impl<P: Copy> Recovery<P> {
+    /// Starts recovering `targets` from `holders`. Up to about 1,024 targets work well.
+    ///
+    /// Equal arguments and inputs give equal events.
+    pub fn new(
+        network: Network,
+        targets: Vec<Target>,
+        holders: Arc<[Holder<P>]>,
+        seed: u64,
+        now: Duration,
+    ) -> Self {
+        let mut rng = SmallRng::seed_from_u64(seed);
+        Self {
+            jobs: targets.into_iter().map(|t| Some(Box::new(Job::new(network, t)))).collect(),
+            first: 0,
+            horizon: 0,
+            typical_block: 1 << 20,
+            peers: Peers::new(holders, &mut rng),
+            outbox: Outbox::default(),
+            events: VecDeque::new(),
+            last_progress: now,
+            done: Progress::default(),
+            rng,
+        }
+    }
+
+    /// The next thing to do or know, if there is one.
+    pub fn poll(&mut self, now: Duration) -> Option<Event<P>> {
+        if self.events.is_empty() && self.first < self.jobs.len() {
+            self.expire(now);
+            self.dispatch(now);
+        }
+        self.events.pop_front()
+    }
+
+    /// Takes the response to a request, however late. An unknown `id` is ignored.
+    pub fn handle_response(&mut self, id: RequestId, response: Bytes, now: Duration) {
+        let Some(flight) = self.land(id) else { return };
+        let peer = flight.peer;
+        let mut unattributed = response.len();
+        let mut answered = 0;
+        let mut lies = Vec::new();
+        match read_answers(&response, flight.orders.len()) {
+            Err(lie) => lies.push((peer, lie)),
+            Ok(answers) if answers.is_empty() => self.peers.refused(peer, now, self.last_progress),
+            Ok(answers) => {
+                self.peers.answered(peer, flight.sent, now);
+                let mut short = answers.len() < flight.orders.len();
+                for (order, (answer, len)) in flight.orders.iter().zip(answers) {
+                    if lies.iter().any(|(liar, _)| *liar == peer) {
+                        break;
+                    }
+                    answered += 1;
+                    let Some(job) = &mut self.jobs[order.job] else { continue };
+                    job.tally.add_bytes(Some(peer), len);
+                    unattributed = unattributed.saturating_sub(len);
+                    short |= self.absorb(order, &answer, now, &mut lies) == Worth::Short;
+                }
+                if short {
+                    self.peers.fell_short(peer);
+                }
+            }
+        }
+        self.take_back(&flight, answered);
+        if let Some(Some(job)) = self.jobs.get_mut(self.first) {
+            job.tally.add_bytes(None, unattributed);
+        }
+        lies.into_iter().for_each(|(liar, lie)| self.expose(liar, lie));
+    }
+
+    /// Takes the news that a request will get no response. An unknown `id` is ignored.
+    pub fn handle_failure(&mut self, id: RequestId, now: Duration) {
+        let Some(flight) = self.land(id) else { return };
+        self.take_back(&flight, 0);
+        self.peers.failed(flight.peer, now, self.last_progress);
+    }
+
+    /// When [`poll`](Self::poll) must be called again, even without input. After `poll` has
+    /// returned `None`, this is `None` only if the recovery is finished.
+    pub fn next_timeout(&self) -> Option<Duration> {
+        let flights = self.outbox.flights().map(|(_, flight)| self.expiry(flight));
+        flights.chain(self.peers.next_resume()).min().filter(|_| !self.is_finished())
+    }
+
+    /// Whether every target's `Done` has been polled.
+    pub fn is_finished(&self) -> bool {
+        self.first == self.jobs.len() && self.events.is_empty()
+    }
+
+    /// How far the recovery is.
+    pub fn progress(&self) -> Progress {
+        let mut total = self.done;
+        self.jobs.iter().flatten().for_each(|job| job.add_progress(&mut total));
+        total
+    }
+
+    /// The figures so far of a target that is not done.
+    pub fn report(&self, id: BlockId) -> Option<Report<P>> {
+        let job = self.jobs.iter().flatten().find(|job| job.target.id == id)?;
+        Some(job.tally.report(job.known(), |peer| self.peers.name(peer)))
+    }
+
+    fn absorb(
+        &mut self,
+        Order { job, ask }: &Order,
+        answer: &RecoveryAnswer,
+        now: Duration,
+        lies: &mut Vec<(usize, Lie)>,
+    ) -> Worth {
+        let Some(job) = &mut self.jobs[*job] else { return Worth::Useful };
+        let worth = job.absorb(ask, answer, lies).unwrap_or_else(|lie| {
+            lies.push((ask.peer, lie));
+            Worth::Short
+        });
+        if worth == Worth::Short {
+            return worth;
+        }
+        self.last_progress = now;
+        if worth == Worth::Proven {
+            self.peers.delivered(ask.peer);
+        }
+        let size = match (ask.want, &job.body) {
+            (Want::Manifest, Some(body)) => body.decoder.symbols() as usize * TRANSACTION_BYTES,
+            (Want::Block, _) => answer.data.len(),
+            _ => return worth,
+        };
+        self.typical_block = (3 * self.typical_block + size) / 4;
+        worth
+    }
+
+    /// Ends a flight, whatever became of it.
+    fn land(&mut self, id: RequestId) -> Option<Flight> {
+        let flight = self.outbox.land(id)?;
+        self.peers.remove_load(flight.peer, flight.expected_bytes);
+        if flight.late {
+            self.peers.caught_up(flight.peer);
+        } else {
+            stop_awaiting(&mut self.jobs, &flight.orders);
+        }
+        Some(flight)
+    }
+
+    /// Hands the queries of a flight back to their jobs, but for the first `answered`.
+    fn take_back(&mut self, flight: &Flight, answered: usize) {
+        for order in flight.orders[answered..].iter().filter(|_| !flight.late) {
+            if let Some(job) = &mut self.jobs[order.job] {
+                job.take_back(&order.ask);
+            }
+        }
+    }
+
+    fn expose(&mut self, liar: usize, lie: Lie) {
+        if !self.peers.lied(liar) {
+            return;
+        }
+        self.jobs.iter_mut().flatten().for_each(|job| job.forget_liar(liar));
+        self.abandon(liar);
+        self.events.push_back(Event::Liar { peer: self.peers.name(liar), lie });
+    }
+
+    /// Stops listening to a peer that is gone.
+    fn abandon(&mut self, peer: usize) {
+        let flights = self.outbox.flights().filter(|(_, flight)| flight.peer == peer);
+        for id in flights.map(|(id, _)| id).collect::<Vec<_>>() {
+            if let Some(flight) = self.land(id) {
+                self.take_back(&flight, 0);
+            }
+        }
+    }
+
+    /// When a flight becomes late, or when a late one is given up.
+    fn expiry(&self, flight: &Flight) -> Duration {
+        if flight.late {
+            flight.sent.max(self.last_progress) + DEADLINE
+        } else {
+            self.peers.due(flight.peer, flight.sent, flight.expected_bytes)
+        }
+    }
+
+    fn expire(&mut self, now: Duration) {
+        self.peers.resume(now);
+        let expired = self.outbox.flights().filter(|(_, flight)| self.expiry(flight) <= now);
+        for id in expired.map(|(id, _)| id).collect::<Vec<_>>() {
+            let Some(flight) = self.outbox.flight_mut(id) else { continue };
+            let peer = flight.peer;
+            if std::mem::replace(&mut flight.late, true) {
+                self.peers.give_up(peer);
+                self.abandon(peer);
+                continue;
+            }
+            stop_awaiting(&mut self.jobs, &flight.orders);
+            if self.peers.fell_silent(peer) && self.peers.standing(peer) != Standing::Gone {
+                self.events.push_back(Event::Silent { peer: self.peers.name(peer) });
+            }
+        }
+    }
+}
+
+fn stop_awaiting(jobs: &mut [Option<Box<Job>>], orders: &[Order]) {
+    for order in orders {
+        if let Some(job) = &mut jobs[order.job] {
+            job.stop_awaiting(&order.ask);
+        }
+    }
+}
+
+/// The answers in a response, each with the bytes that it took.
+fn read_answers(response: &Bytes, queries: usize) -> Result<Vec<(RecoveryAnswer, usize)>, Lie> {
+    if response.len() > MAX_RESPONSE_BYTES {
+        return Err(Lie::Excess("bytes"));
+    }
+    let read = |entry: Bytes| {
+        let len = pack::entry_len(entry.len());
+        let answer = RecoveryAnswer::decode(entry).map_err(|e| Lie::Malformed(e.to_string()))?;
+        Ok((answer, len))
+    };
+    pack::split_list(response, queries)?.into_iter().map(read).collect()
+}

@@ -1,0 +1,266 @@
+//! The strategies: what a job asks next, and of whom.
+//!
+//! A job works in rounds. It plans the next when every query of the last is answered or late, so
+//! whatever went wrong in between is made good together.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use bitcoin::Txid;
+use dsn_policy::{SectorSet, manifest_sector};
+use dsn_wire::recovery_query::Want;
+
+use super::{
+    job::{Ask, Body, Job, TRANSACTION_BYTES},
+    peers::{Peers, Standing, WHOLE_COST},
+    supply::{Portion, Supply},
+};
+use crate::{Failure, Goal, Strategy};
+
+/// Codewords in a wave for each hundred transactions.
+const WAVE_PERCENT: usize = 90;
+/// A peer with fewer transactions to give would find no size class, so it sends them uncoded.
+const MIN_WAVE: usize = 16;
+/// Bounds what a wave that never peels can cost. Larger transactions come in the top-up.
+const WAVE_BYTES_PER_TRANSACTION: usize = 2 * TRANSACTION_BYTES;
+/// The most peers asked for one manifest in a round, after several rounds have brought nothing.
+const MAX_MANIFEST_PEERS: usize = 4;
+/// The most peers asked to look for a transaction in a round.
+const MAX_LOOKUP_PEERS: usize = 64;
+
+/// No asks means waiting for a peer that is paused.
+type Plan = Result<Vec<Ask>, Failure>;
+
+impl Job {
+    /// Decides what to ask now. `typical_block` is the size to expect before there is a manifest.
+    pub(super) fn plan<P: Copy>(&mut self, peers: &Peers<P>, typical_block: usize) -> Plan {
+        if self.awaited > 0 && self.unwaved.is_empty() {
+            return Ok(Vec::new());
+        }
+        let asks = match &self.body {
+            None => self.plan_single(peers, typical_block)?,
+            Some(body) => {
+                let supply = Supply::new(self, peers, body.decoder.symbols());
+                let missing = body.missing().collect();
+                Planner { job: self, body, peers, supply, missing }.plan()?
+            }
+        };
+        for ask in asks.iter().filter(|_| self.target.goal == Goal::Block(Strategy::Fountain)) {
+            self.unwaved -= self.sectors(&ask.indices);
+        }
+        self.rounds += u32::from(!asks.is_empty());
+        self.awaited += asks.len() as u32;
+        Ok(asks)
+    }
+
+    /// Asks for something that comes in one piece: the manifest or the whole block.
+    fn plan_single<P: Copy>(&self, peers: &Peers<P>, typical_block: usize) -> Plan {
+        let (height, sector) = (self.target.id.height, manifest_sector(self.hash()));
+        let whole = self.uses(Strategy::Whole);
+        let mut hopeful = false;
+        let mut ready: Vec<(Duration, usize)> = Vec::new();
+        for (peer, holdings) in peers.remaining() {
+            let in_share = !whole
+                && (holdings.drawn_at(height) || holdings.sectors_at(height).contains(sector));
+            let declined = self.notes.get(&peer).is_some_and(|note| note.declined);
+            if declined || !(in_share || holdings.whole_at(height)) {
+                continue;
+            }
+            match peers.standing(peer) {
+                Standing::Ready => {
+                    ready.push((peers.cost(peer) + WHOLE_COST * u32::from(!in_share), peer));
+                }
+                _ => hopeful = true,
+            }
+        }
+        if ready.is_empty() && !hopeful {
+            return Err(if whole { Failure::NoWholeCopy } else { Failure::Manifest { sector } });
+        }
+        let (want, count, expected_bytes) = match whole {
+            true => (Want::Block, 1, typical_block),
+            false => {
+                let count = (self.rounds as usize).clamp(1, MAX_MANIFEST_PEERS);
+                (Want::Manifest, count, 256 + typical_block / 16)
+            }
+        };
+        if ready.len() > count {
+            ready.select_nth_unstable(count);
+        }
+        let ask = |&(_, peer)| Ask { expected_bytes, ..self.ask(want, (peer, Vec::new()), 0) };
+        Ok(ready.iter().take(count).map(ask).collect())
+    }
+
+    fn ask(&self, want: Want, (peer, indices): Portion, codewords: usize) -> Ask {
+        Ask {
+            peer,
+            want,
+            indices,
+            max_codewords: codewords as u32,
+            max_bytes: 0,
+            expected_bytes: codewords * TRANSACTION_BYTES,
+            round_trip: self.tally.round_trips + 1,
+        }
+    }
+}
+
+/// Plans a round for a job that has its manifest.
+struct Planner<'a, P> {
+    job: &'a Job,
+    body: &'a Body,
+    peers: &'a Peers<P>,
+    supply: Supply,
+    missing: Vec<u32>,
+}
+
+impl<P: Copy> Planner<'_, P> {
+    fn plan(&self) -> Plan {
+        if let Goal::Transaction(txid) = self.job.target.goal {
+            return self.lookup(txid);
+        }
+        self.check_reach()?;
+        let mut asks = self.wave();
+        if self.job.awaited > 0 || !asks.is_empty() {
+            return Ok(asks);
+        }
+        asks = if self.job.uses(Strategy::OneShot) { self.one_shot() } else { self.top_up() };
+        if asks.is_empty() && !self.supply.hopeful {
+            return Err(self.lacking(&self.missing));
+        }
+        Ok(asks)
+    }
+
+    /// Fails at once, before more is downloaded, if all the holders together could not finish.
+    fn check_reach(&self) -> Result<(), Failure> {
+        let may_give = |index| self.supply.may_give(self.job, index);
+        if self.job.awaited > 0 || self.missing.iter().all(|&index| may_give(index)) {
+            return Ok(());
+        }
+        let mut stuck = self.body.decoder.unlock(may_give).stuck;
+        stuck.retain(|index| self.missing.binary_search(index).is_ok());
+        if stuck.is_empty() { Ok(()) } else { Err(self.lacking(&stuck)) }
+    }
+
+    fn lacking(&self, indices: &[u32]) -> Failure {
+        Failure::Transactions {
+            missing: indices.len() as u32,
+            total: self.body.decoder.symbols(),
+            sectors: Box::new(self.job.sectors(indices)),
+        }
+    }
+
+    fn share_out(&self, indices: &[u32]) -> impl Iterator<Item = Portion> + use<P> {
+        self.supply.share_out(self.job, self.peers, indices).into_iter()
+    }
+
+    fn plain(&self, portion: Portion) -> Ask {
+        let count = portion.1.len();
+        self.job.ask(Want::Plain, portion, count)
+    }
+
+    /// A wave needs only the manifest, so one that was refused goes elsewhere without waiting.
+    fn wave(&self) -> Vec<Ask> {
+        let ask = |portion: Portion| {
+            let count = portion.1.len();
+            let ask = if count < MIN_WAVE {
+                self.plain(portion)
+            } else {
+                let max_bytes = (count * WAVE_BYTES_PER_TRANSACTION) as u32;
+                Ask { max_bytes, ..self.job.ask(Want::Wave, portion, count * WAVE_PERCENT / 100) }
+            };
+            Ask { round_trip: self.body.round_trip + 1, ..ask }
+        };
+        self.share_out(&self.job.within(&self.missing, self.job.unwaved)).map(ask).collect()
+    }
+
+    /// Asks for the fewest uncoded transactions that release the rest: all of them, if no codewords
+    /// are waiting.
+    fn top_up(&self) -> Vec<Ask> {
+        let sectors = self.supply.ready_sectors();
+        let by_sector = |index| sectors.contains(self.job.sector(index));
+        let by_name = |index| {
+            let ready = |&peer: &usize| self.peers.standing(peer) == Standing::Ready;
+            self.supply.named_holder(index).filter(ready)
+        };
+        let available = |index| by_sector(index) || by_name(index).is_some();
+        let (chosen, stuck): (Vec<_>, Vec<_>) = if self.job.uses(Strategy::Fountain) {
+            let unlock = self.body.decoder.unlock(available);
+            (unlock.ask, unlock.stuck)
+        } else {
+            self.missing.iter().partition(|&&index| available(index))
+        };
+
+        let mut named: BTreeMap<usize, Vec<u32>> = BTreeMap::new();
+        for &index in chosen.iter().filter(|&&index| !by_sector(index)) {
+            by_name(index).into_iter().for_each(|peer| named.entry(peer).or_default().push(index));
+        }
+        let mut asks: Vec<_> =
+            self.share_out(&chosen).chain(named).map(|p| self.plain(p)).collect();
+        if !stuck.is_empty() {
+            // An advert does not say what a drawn share has. K of them nearly always cover a block.
+            let count = self.body.decoder.symbols() as usize + 16;
+            let survey = |&peer| self.job.ask(Want::Inventory, (peer, stuck.clone()), 0);
+            asks.extend(self.supply.unsurveyed.iter().take(count).map(survey));
+        }
+        asks
+    }
+
+    /// The paper's scheme. Nobody is told what is missing: there are only more codewords.
+    fn one_shot(&self) -> Vec<Ask> {
+        // A tenth more in the second round, and twice as many in each round after.
+        let more = |n: usize| (n << self.job.rounds.min(4)) / 20 + 2;
+        let enough = |n: usize| n + n / 8 + n.isqrt();
+        let padded = |ask: Ask| Ask { expected_bytes: 5 * ask.expected_bytes, ..ask };
+
+        if !self.supply.unsurveyed.is_empty() {
+            let all = &self.body.wanted;
+            let short = enough(all.len()).saturating_sub(self.job.tally.codewords as usize);
+            let sum = |&peer| padded(self.job.ask(Want::Sum, (peer, all.clone()), 1));
+            return self
+                .supply
+                .unsurveyed
+                .iter()
+                .take(short.max(more(all.len())))
+                .map(sum)
+                .collect();
+        }
+        let covered = self.covered();
+        let unfinished = |(_, indices): &Portion| {
+            indices.iter().any(|&index| !self.body.decoder.is_known(index))
+        };
+        let spray = |portion: Portion| {
+            let again = self.job.within(&portion.1, covered).len();
+            let count = enough(portion.1.len() - again) + more(again);
+            padded(self.job.ask(Want::Spray, portion, count))
+        };
+        self.share_out(&self.body.needed).filter(unfinished).map(spray).collect()
+    }
+
+    /// One holder of each sector searches first. "Not here" cannot be proven, so then all do.
+    fn lookup(&self, txid: Txid) -> Plan {
+        let mut portions: Vec<Portion> = match self.job.rounds {
+            0 => self.share_out(&self.missing).collect(),
+            _ => {
+                let offers = self.supply.offers.iter();
+                let all = offers.map(|o| (o.peer, self.job.within(&self.missing, o.sectors)));
+                all.filter(|(_, indices)| !indices.is_empty()).take(MAX_LOOKUP_PEERS).collect()
+            }
+        };
+        if portions.is_empty() {
+            let drawn = self.supply.unsurveyed.iter().take(MAX_LOOKUP_PEERS);
+            portions.extend(drawn.map(|&peer| (peer, self.missing.clone())));
+        }
+        if portions.is_empty() {
+            let unsearched = self.job.within(&self.missing, SectorSet::ALL - self.covered());
+            let may_give = |&index: &u32| self.supply.may_give(self.job, index);
+            if unsearched.is_empty() && !self.missing.iter().any(may_give) {
+                return Err(Failure::NotInBlock(txid));
+            } else if !self.supply.hopeful || !self.missing.iter().any(may_give) {
+                return Err(self.lacking(&unsearched));
+            }
+        }
+        Ok(portions.into_iter().map(|portion| self.job.ask(Want::Lookup, portion, 1)).collect())
+    }
+
+    fn covered(&self) -> SectorSet {
+        self.job.notes.values().fold(SectorSet::EMPTY, |all, note| all | note.covered)
+    }
+}

@@ -1,0 +1,176 @@
+//! Misbehaving peers, for the simulator and for tests. Not part of the stable interface.
+
+use bytes::Bytes;
+use dsn_wire::{RecoveryAnswer, RecoveryQuery, RecoveryResponse, recovery_query::Want};
+use prost::Message;
+use rand::{RngExt, SeedableRng, rngs::SmallRng};
+
+use crate::{
+    Library, MAX_RESPONSE_BYTES,
+    pack::{self, CodewordReader},
+    server,
+};
+
+/// A way to misbehave.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Lying {
+    /// Flips a bit in every codeword and block.
+    WrongPayload,
+    /// Names other members than it summed.
+    WrongMembers,
+    /// Names a member twice.
+    RepeatedMembers,
+    /// Names members that the block does not have.
+    OutOfRangeMembers,
+    /// Pads its codewords with something other than zeros.
+    DirtyPadding,
+    /// Flips a bit in every manifest.
+    ForgedManifest,
+    /// Sends transactions and blocks without their witnesses.
+    StrippedWitnesses,
+    /// Has nothing of what it advertised.
+    FalseAdvert,
+    /// Sends more than any response may hold.
+    Oversize,
+    /// Never answers.
+    Silent,
+    /// Sends codewords that can never be peeled, as long as it is allowed, and nothing uncoded.
+    NeverPeels,
+    /// Is always busy.
+    AlwaysBusy,
+    /// Gives one transaction for the first query, and says "ask again" to the others.
+    Trickle,
+    /// Sends bytes that are not protobuf.
+    Garbage,
+}
+
+/// Every way to misbehave.
+pub const ALL: [Lying; 14] = Lying::ALL;
+
+impl Lying {
+    /// Every way to misbehave.
+    pub const ALL: [Self; 14] = [
+        Self::WrongPayload,
+        Self::WrongMembers,
+        Self::RepeatedMembers,
+        Self::OutOfRangeMembers,
+        Self::DirtyPadding,
+        Self::ForgedManifest,
+        Self::StrippedWitnesses,
+        Self::FalseAdvert,
+        Self::Oversize,
+        Self::Silent,
+        Self::NeverPeels,
+        Self::AlwaysBusy,
+        Self::Trickle,
+        Self::Garbage,
+    ];
+
+    /// Whether a client can prove it. The others could also be an honest peer in trouble.
+    pub fn is_provable(self) -> bool {
+        use Lying::*;
+        !matches!(self, FalseAdvert | Silent | NeverPeels | AlwaysBusy | Trickle)
+    }
+}
+
+/// Like [`serve`](crate::serve), but misbehaves. `None` is silence.
+pub fn serve(lying: Lying, request: Bytes, library: &impl Library, seed: u64) -> Option<Bytes> {
+    let mut rng = SmallRng::seed_from_u64(seed);
+    match lying {
+        Lying::Silent => return None,
+        Lying::AlwaysBusy => return Some(crate::busy()),
+        Lying::Oversize => return Some(vec![0; MAX_RESPONSE_BYTES + 1].into()),
+        Lying::Garbage => return Some(vec![0xff; rng.random_range(1..100)].into()),
+        _ => {}
+    }
+    let queries = server::read_queries(&request).ok()?;
+    let mut response = RecoveryResponse::decode(crate::serve(request, library).ok()?).ok()?;
+    if lying == Lying::Trickle {
+        response.answers.truncate(1);
+    }
+    for (answer, query) in response.answers.iter_mut().zip(&queries) {
+        match (lying, query.want()) {
+            (Lying::FalseAdvert, _) => *answer = server::absent(),
+            (Lying::ForgedManifest, Want::Manifest) | (Lying::WrongPayload, Want::Block) => {
+                let mut data = answer.data.to_vec();
+                flip_bit(&mut data, &mut rng);
+                answer.data = data.into();
+            }
+            (Lying::StrippedWitnesses, Want::Block) => {
+                if let Ok(mut block) =
+                    bitcoin::consensus::deserialize::<bitcoin::Block>(&answer.data)
+                {
+                    block.txdata.iter_mut().for_each(strip);
+                    answer.data = bitcoin::consensus::serialize(&block).into();
+                }
+            }
+            _ => spoil_codewords(lying, query, answer, &mut rng),
+        }
+    }
+    Some(response.encode_to_vec().into())
+}
+
+fn flip_bit(bytes: &mut [u8], rng: &mut SmallRng) {
+    if !bytes.is_empty() {
+        bytes[rng.random_range(0..bytes.len())] ^= 1 << rng.random_range(0..8);
+    }
+}
+
+fn strip(transaction: &mut bitcoin::Transaction) {
+    transaction.input.iter_mut().for_each(|input| input.witness.clear());
+}
+
+fn spoil_codewords(
+    lying: Lying,
+    query: &RecoveryQuery,
+    answer: &mut RecoveryAnswer,
+    rng: &mut SmallRng,
+) {
+    let mut codewords = Vec::new();
+    let mut reader = CodewordReader::new(answer);
+    while let Ok(Some(codeword)) = reader.next() {
+        codewords.push((codeword.members.to_vec(), codeword.payload.to_vec()));
+    }
+    match lying {
+        Lying::Trickle => codewords.truncate(1),
+        Lying::NeverPeels => {
+            // The same codeword over and over gives at most one transaction, whatever else comes.
+            let coded = codewords.iter().filter(|(members, _)| members.len() > 1);
+            let longest = coded.max_by_key(|(_, payload)| payload.len()).cloned();
+            let room = match query.max_bytes {
+                0 => answer.payloads.len(),
+                bytes => bytes as usize,
+            };
+            let fit = |(members, payload): &(Vec<u32>, Vec<u8>)| {
+                (room / payload.len()).min(32 * codewords.len() / members.len())
+            };
+            let count = longest.as_ref().map_or(0, fit).max(1).min(codewords.len());
+            codewords = longest.into_iter().cycle().take(count).collect();
+        }
+        _ => {}
+    }
+    let (mut tags, mut payloads) = (Vec::new(), Vec::new());
+    for (mut members, mut payload) in codewords {
+        match lying {
+            Lying::WrongPayload => flip_bit(&mut payload, rng),
+            Lying::WrongMembers => members.iter_mut().for_each(|member| *member += 1),
+            Lying::RepeatedMembers => members.insert(0, members[0]),
+            Lying::OutOfRangeMembers => members.iter_mut().for_each(|member| *member += 1 << 20),
+            Lying::DirtyPadding => payload.push(1),
+            Lying::StrippedWitnesses if members.len() == 1 => {
+                if let Ok(mut transaction) = bitcoin::consensus::deserialize(&payload) {
+                    strip(&mut transaction);
+                    payload = bitcoin::consensus::serialize(&transaction);
+                }
+            }
+            _ => {}
+        }
+        pack::put_varint(&mut tags, members.len() as u32);
+        pack::put_varint(&mut tags, payload.len() as u32);
+        for (member, last) in members.iter().zip([0].iter().chain(&members)) {
+            pack::put_varint(&mut tags, member - last);
+        }
+        payloads.extend(payload);
+    }
+    (answer.tags, answer.payloads) = (tags.into(), payloads.into());
+}

@@ -1,0 +1,170 @@
+//! The side that answers. It keeps no state between requests.
+
+mod draw;
+
+use std::ops::Range;
+
+use bitcoin::{BlockHash, hashes::Hash};
+use bytes::Bytes;
+use dsn_chain::{Block, BlockId, Share};
+use dsn_policy::SectorSet;
+use dsn_wire::{RecoveryAnswer, RecoveryQuery, RecoveryResponse, recovery_query::Want};
+use prost::Message;
+
+use crate::{
+    MAX_REQUEST_BYTES, MAX_RESPONSE_BYTES,
+    limits::MAX_QUERIES,
+    pack::{self, CodewordWriter, Malformed},
+};
+
+/// Once a request has had this many bytes read or summed, its other queries must be asked again.
+const MAX_WORK: usize = 32 << 20;
+
+/// What a node has of one block.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub enum Kept {
+    /// All of it.
+    Block(Block),
+    /// Some of its transactions.
+    Share {
+        /// The sectors that the share is complete for. Empty under `soliton` placement.
+        sectors: SectorSet,
+        /// The transactions, and the manifest if this node keeps it.
+        share: Share,
+    },
+}
+
+/// Where [`serve`] finds what this node holds.
+pub trait Library {
+    /// The most that is held of the block. It is served as it is, so it must be sound.
+    fn get(&self, id: BlockId) -> Option<Kept>;
+}
+
+/// A request that no honest peer sends.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("the peer sent a malformed request: {0}")]
+pub struct BadRequest(&'static str);
+
+impl From<Malformed> for BadRequest {
+    fn from(Malformed(why): Malformed) -> Self {
+        Self(why)
+    }
+}
+
+/// Answers a request, as far as the limits on size and work allow.
+///
+/// # Errors
+///
+/// If the request is malformed or past a limit.
+pub fn serve(request: Bytes, library: &impl Library) -> Result<Bytes, BadRequest> {
+    let mut answers = Vec::new();
+    let (mut size, mut work) = (0, 0);
+    for query in read_queries(&request)? {
+        let answer = answer(&query, library, &mut work)?;
+        size += pack::entry_len(answer.encoded_len());
+        if size > MAX_RESPONSE_BYTES {
+            break;
+        }
+        answers.push(answer);
+        if work >= MAX_WORK {
+            break;
+        }
+    }
+    Ok(RecoveryResponse { answers, busy: false }.encode_to_vec().into())
+}
+
+/// The quick refusal past a limit. The asker backs off or goes elsewhere.
+pub fn busy() -> Bytes {
+    RecoveryResponse { answers: Vec::new(), busy: true }.encode_to_vec().into()
+}
+
+pub(crate) fn read_queries(request: &Bytes) -> Result<Vec<RecoveryQuery>, BadRequest> {
+    if request.len() > MAX_REQUEST_BYTES {
+        return Err(BadRequest("it is too long"));
+    }
+    let entries = pack::split_list(request, MAX_QUERIES)?.into_iter();
+    let queries = entries.map(RecoveryQuery::decode).collect::<Result<_, _>>();
+    queries.map_err(|_| BadRequest("a query is not protobuf"))
+}
+
+pub(crate) fn absent() -> RecoveryAnswer {
+    RecoveryAnswer { absent: true, ..RecoveryAnswer::default() }
+}
+
+/// A transaction that is held and was asked about.
+type Selected = (u32, Bytes);
+
+fn answer(
+    query: &RecoveryQuery,
+    library: &impl Library,
+    work: &mut usize,
+) -> Result<RecoveryAnswer, BadRequest> {
+    let hash = BlockHash::from_slice(&query.hash).map_err(|_| BadRequest("a hash is cut"))?;
+    let runs = pack::unpack_indices(&query.indices)?;
+    let Some(kept) = library.get(BlockId { height: query.height, hash }) else {
+        return Ok(absent());
+    };
+    *work += kept.size();
+    let data = |data| RecoveryAnswer { data, ..RecoveryAnswer::default() };
+    let held = kept.select(runs);
+    Ok(match (query.want(), &kept) {
+        (Want::Block, Kept::Block(block)) => data(block.bytes().clone()),
+        (Want::Manifest, Kept::Block(block)) => data(block.manifest().bytes().clone()),
+        (Want::Manifest, Kept::Share { share, .. }) => {
+            share.manifest.clone().map_or_else(absent, data)
+        }
+        (Want::Unspecified | Want::Block, _) => absent(),
+        _ if held.is_empty() => absent(),
+        (Want::Inventory, _) => {
+            data(pack::pack_indices(&held.iter().map(|(index, _)| *index).collect::<Vec<_>>()))
+        }
+        (Want::Plain, _) => plain(&held, query),
+        (Want::Lookup, _) => {
+            let matches = |(_, bytes): &&Selected| {
+                dsn_chain::txid(bytes).is_some_and(|txid| txid.as_byte_array()[..] == query.txid)
+            };
+            plain(held.iter().find(matches).map_or(&[], std::slice::from_ref), query)
+        }
+        (Want::Sum, _) => draw::sum(&held, query),
+        (Want::Wave, _) => draw::wave(held, query, work),
+        (Want::Spray, _) => draw::spray(&held, query, work),
+    })
+}
+
+fn plain(held: &[Selected], query: &RecoveryQuery) -> RecoveryAnswer {
+    let mut writer = CodewordWriter::with_capacity(held.iter().map(|(_, tx)| tx.len()).sum());
+    for (index, bytes) in held.iter().take(query.max_codewords as usize) {
+        if writer.payload_len() + bytes.len() <= draw::max_payload(query) {
+            writer.push([(*index, &bytes[..])].into_iter());
+        }
+    }
+    writer.finish()
+}
+
+impl Kept {
+    fn size(&self) -> usize {
+        match self {
+            Self::Block(block) => block.bytes().len(),
+            Self::Share { share, .. } => {
+                let transactions: usize = share.transactions.iter().map(|(_, tx)| tx.len()).sum();
+                transactions + share.manifest.as_ref().map_or(0, Bytes::len)
+            }
+        }
+    }
+
+    /// Takes time in proportion to what is held, however long the runs are.
+    fn select(&self, runs: Vec<Range<u32>>) -> Vec<Selected> {
+        match self {
+            Self::Block(block) => {
+                let indices = runs.into_iter().flatten();
+                indices.map_while(|index| Some((index, block.transaction(index)?))).collect()
+            }
+            Self::Share { share: Share { transactions, .. }, .. } => {
+                let place = |index| transactions.partition_point(|(held, _)| *held < index);
+                let held = |run: Range<u32>| transactions.get(place(run.start)..place(run.end));
+                runs.into_iter().filter_map(held).flatten().cloned().collect()
+            }
+        }
+    }
+}
