@@ -1,1 +1,46 @@
 //! The data directory of a downsampled Bitcoin node.
+//!
+//! Headers, blocks and shares go to checksummed flat files, and small records to sled. A [`Store`]
+//! can be shared between threads, and every method blocks. Whatever was written before
+//! [`Store::flush`] survives a crash. A record that fails its checksum is never returned: it is
+//! forgotten, so that the node fetches it again. `docs/store.md` gives the format.
+//!
+//! ```
+//! use dsn_chain::Network;
+//! use dsn_store::Store;
+//!
+//! let dir = tempfile::tempdir()?;
+//! let network = Network::Regtest;
+//! let store = Store::open(dir.path(), network, None)?;
+//! store.put_block(network.genesis(), &network.genesis_block())?;
+//! store.flush()?;
+//! assert!(store.held(network.genesis()).whole);
+//! assert_eq!(store.block(network.genesis())?, Some(network.genesis_block()));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+mod directory;
+mod error;
+mod files;
+mod headers;
+mod index;
+mod large;
+mod meta;
+mod record;
+mod records;
+mod segment;
+mod share;
+mod shelf;
+mod snapshots;
+mod store;
+mod tables;
+mod verify;
+
+pub use error::StoreError;
+pub use meta::{FORMAT_VERSION, Origin};
+pub use store::{Held, Store};
+pub use tables::Table;
+pub use verify::{Damage, Verified};
+
+/// The result of an operation on the store.
+pub type Result<T, E = StoreError> = std::result::Result<T, E>;

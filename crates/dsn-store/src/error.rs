@@ -1,0 +1,98 @@
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+
+use dsn_chain::{BlockId, Network};
+
+use crate::{FORMAT_VERSION, Result};
+
+/// Why the store could not do something.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[expect(missing_docs, reason = "the messages describe the fields")]
+pub enum StoreError {
+    /// Another process has the directory open.
+    #[error("another process is using {dir}; stop it, or choose a different data directory")]
+    Locked { dir: PathBuf },
+
+    /// The directory was made for another network.
+    #[error(
+        "{dir} holds {stored} data, not {requested}; \
+         use --network {stored}, or a different data directory"
+    )]
+    WrongNetwork { dir: PathBuf, stored: Network, requested: Network },
+
+    /// The directory's history starts at another block.
+    #[error(
+        "the history in {dir} starts at {}, not at {requested}; \
+         leave out --checkpoint, or use a different data directory",
+        stored.map_or("genesis".to_owned(), |id| id.to_string())
+    )]
+    WrongCheckpoint { dir: PathBuf, stored: Option<BlockId>, requested: BlockId },
+
+    /// A later release wrote the directory.
+    #[error(
+        "{dir} has format version {version}, but this release reads only up to {FORMAT_VERSION}; \
+         upgrade dsn, or use a different data directory"
+    )]
+    NewerFormat { dir: PathBuf, version: u32 },
+
+    /// The directory is somebody else's, and using it could harm their files.
+    #[error(
+        "{dir} is not a dsn data directory: it holds `{found}`, {what}; \
+         choose an empty or new directory"
+    )]
+    Foreign { dir: PathBuf, found: &'static str, what: &'static str },
+
+    /// A file that the store cannot do without is unreadable.
+    #[error("{file} is damaged; {cure}")]
+    Unusable { file: PathBuf, cure: &'static str },
+
+    /// A record failed its checksum, and has been forgotten.
+    #[error("a record in {file} is damaged and has been dropped; `dsn verify` checks the rest")]
+    Corrupt { file: PathBuf },
+
+    /// The disk, a quota or a limit on file size left no room.
+    #[error("the disk is full, so {file} cannot be written ({cause}); free some space")]
+    DiskFull { file: PathBuf, cause: io::Error },
+
+    /// The operating system refused for another reason.
+    #[error("cannot use {file}: {cause}")]
+    Io { file: PathBuf, cause: io::Error },
+
+    /// The caller passed something that the format cannot hold.
+    #[error("cannot store {0}")]
+    Invalid(&'static str),
+}
+
+impl StoreError {
+    /// Whether the operation can succeed once space has been freed. Nothing was damaged.
+    pub fn is_disk_full(&self) -> bool {
+        matches!(self, Self::DiskFull { .. })
+    }
+
+    /// Whether stored bytes were found damaged.
+    pub fn is_corrupt(&self) -> bool {
+        matches!(self, Self::Corrupt { .. } | Self::Unusable { .. })
+    }
+
+    pub(crate) fn io(file: &Path, cause: io::Error) -> Self {
+        let file = file.to_owned();
+        match cause.kind() {
+            ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge => {
+                Self::DiskFull { file, cause }
+            }
+            _ => Self::Io { file, cause },
+        }
+    }
+}
+
+/// Names the file in an I/O error.
+pub(crate) trait At<T> {
+    fn at(self, file: &Path) -> Result<T>;
+}
+
+impl<T> At<T> for io::Result<T> {
+    fn at(self, file: &Path) -> Result<T> {
+        self.map_err(|cause| StoreError::io(file, cause))
+    }
+}

@@ -1,0 +1,107 @@
+//! `store.meta`: what a directory is for. Written once, and kept twice over in the file.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+use bitcoin::BlockHash;
+use bitcoin::hashes::Hash;
+use bytes::{Buf, BufMut};
+use dsn_chain::{BlockId, Network};
+
+use crate::error::At;
+use crate::record::Salt;
+use crate::{Result, StoreError, files};
+
+/// The version of the directory format that this release writes, and the newest that it reads.
+pub const FORMAT_VERSION: u32 = 1;
+
+pub(crate) const FILE: &str = "store.meta";
+/// Every version of the file starts with these bytes and then its version number.
+const MAGIC: &[u8] = b"DSNSTORE";
+const COPY_BYTES: usize = 65;
+
+/// Where a directory's history comes from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Origin {
+    /// The chain.
+    pub network: Network,
+    /// The first block, unless that is genesis.
+    pub checkpoint: Option<BlockId>,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Meta {
+    pub(crate) origin: Origin,
+    pub(crate) salt: Salt,
+}
+
+impl Meta {
+    /// Reads the first good copy, and tells whether the whole file is intact.
+    pub(crate) fn read(dir: &Path) -> Result<Option<(Self, bool)>> {
+        let path = dir.join(FILE);
+        let Some(file) = files::existing(File::open(&path)).at(&path)? else { return Ok(None) };
+        let mut bytes = Vec::new();
+        file.take(4096).read_to_end(&mut bytes).at(&path)?;
+
+        if let Some(meta) = bytes.chunks(COPY_BYTES).find_map(Self::decode) {
+            return Ok(Some((meta, meta.encode() == bytes)));
+        }
+        match bytes.strip_prefix(MAGIC).and_then(|mut rest| rest.try_get_u32_le().ok()) {
+            Some(version) if version > FORMAT_VERSION => {
+                Err(StoreError::NewerFormat { dir: dir.to_owned(), version })
+            }
+            _ => Err(StoreError::Unusable {
+                file: path,
+                cure: "restore it from a backup, or start again in a new data directory",
+            }),
+        }
+    }
+
+    pub(crate) fn write(&self, dir: &Path) -> Result<()> {
+        files::replace(&dir.join(FILE), &self.encode())
+    }
+
+    /// Refuses a request for other history than the directory holds.
+    pub(crate) fn check(&self, dir: &Path, wanted: Origin) -> Result<()> {
+        let (dir, Origin { network, checkpoint }) = (dir.to_owned(), self.origin);
+        if network != wanted.network {
+            let requested = wanted.network;
+            return Err(StoreError::WrongNetwork { dir, stored: network, requested });
+        }
+        match wanted.checkpoint {
+            Some(requested) if requested != checkpoint.unwrap_or_else(|| network.genesis()) => {
+                Err(StoreError::WrongCheckpoint { dir, stored: checkpoint, requested })
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn encode(&self) -> Vec<u8> {
+        let checkpoint = self.origin.checkpoint;
+        let mut copy = MAGIC.to_vec();
+        copy.put_u32_le(FORMAT_VERSION);
+        copy.put_slice(&self.origin.network.magic());
+        copy.put_u64_le(self.salt.0);
+        copy.put_u8(checkpoint.is_some().into());
+        copy.put_u32_le(checkpoint.map_or(0, |id| id.height));
+        copy.put_slice(&checkpoint.map_or([0; 32], |id| id.hash.to_byte_array()));
+        copy.put_u32_le(crc32fast::hash(&copy));
+        copy.repeat(2)
+    }
+
+    fn decode(copy: &[u8]) -> Option<Self> {
+        let (body, checksum) = copy.split_last_chunk()?;
+        if copy.len() != COPY_BYTES || crc32fast::hash(body) != u32::from_le_bytes(*checksum) {
+            return None;
+        }
+        let mut rest = body.strip_prefix(MAGIC)?.strip_prefix(&FORMAT_VERSION.to_le_bytes())?;
+        let network = Network::from_magic(rest.get_u32().to_be_bytes())?;
+        let salt = Salt(rest.get_u64_le());
+        let (present, height) = (rest.get_u8() != 0, rest.get_u32_le());
+        let hash = BlockHash::from_byte_array(rest.try_into().ok()?);
+        let checkpoint = present.then_some(BlockId { height, hash });
+        Some(Self { origin: Origin { network, checkpoint }, salt })
+    }
+}

@@ -1,0 +1,83 @@
+//! The body of a share's record.
+
+use bytes::{Buf, BufMut, Bytes};
+use dsn_chain::{BlockId, Share};
+use dsn_policy::SectorSet;
+
+use crate::record::{Record, Salt};
+use crate::{Result, StoreError};
+
+pub(crate) fn encode(salt: Salt, id: BlockId, sectors: SectorSet, share: &Share) -> Result<Record> {
+    let transactions = &share.transactions;
+    if !transactions.is_sorted_by(|a, b| a.0 < b.0) {
+        return Err(StoreError::Invalid("a share whose transactions are out of order"));
+    }
+    let capacity = share.manifest.as_ref().map_or(0, Bytes::len)
+        + transactions.iter().map(|(_, bytes)| bytes.len() + 4).sum::<usize>();
+    Record::new(salt, id, capacity + 32, |body| {
+        put_sectors(body, sectors);
+        put_number(body, share.transaction_count.into());
+        body.put_u8(share.manifest.is_some().into());
+        if let Some(manifest) = &share.manifest {
+            put_bytes(body, manifest);
+        }
+        let mut next = 0;
+        for (index, bytes) in transactions {
+            put_number(body, u64::from(*index) - next);
+            put_bytes(body, bytes);
+            next = u64::from(*index) + 1;
+        }
+    })
+}
+
+/// The parts of the share are slices of `body`.
+pub(crate) fn decode(mut body: Bytes) -> Option<(SectorSet, Share)> {
+    let sectors = get_sectors(&mut body)?;
+    let transaction_count = get_number(&mut body)?;
+    let manifest = if body.try_get_u8().ok()? == 0 { None } else { Some(get_bytes(&mut body)?) };
+    let mut transactions: Vec<(u32, Bytes)> = Vec::new();
+    while body.has_remaining() {
+        let next = transactions.last().map_or(Some(0), |(index, _)| index.checked_add(1))?;
+        transactions.push((next.checked_add(get_number(&mut body)?)?, get_bytes(&mut body)?));
+    }
+    Some((sectors, Share { transaction_count, manifest, transactions }))
+}
+
+pub(crate) fn put_sectors(out: &mut Vec<u8>, sectors: SectorSet) {
+    put_bytes(out, &sectors.to_bytes());
+}
+
+pub(crate) fn get_sectors(input: &mut impl Buf) -> Option<SectorSet> {
+    SectorSet::from_bytes(&get_bytes(input)?).ok()
+}
+
+fn put_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
+    put_number(out, bytes.len() as u64);
+    out.put_slice(bytes);
+}
+
+fn get_bytes(input: &mut impl Buf) -> Option<Bytes> {
+    let len = get_number(input)? as usize;
+    (len <= input.remaining()).then(|| input.copy_to_bytes(len))
+}
+
+/// Unsigned LEB128.
+fn put_number(out: &mut Vec<u8>, mut number: u64) {
+    while number >= 0x80 {
+        out.put_u8(number as u8 | 0x80);
+        number >>= 7;
+    }
+    out.put_u8(number as u8);
+}
+
+fn get_number(input: &mut impl Buf) -> Option<u32> {
+    let mut number = 0;
+    for shift in [0, 7, 14, 21, 28] {
+        let byte = input.try_get_u8().ok()?;
+        number |= u64::from(byte & 0x7f) << shift;
+        if byte < 0x80 {
+            return number.try_into().ok();
+        }
+    }
+    None
+}

@@ -1,0 +1,299 @@
+//! The store's interface, and the order in which its parts reach the disk.
+
+use std::fmt;
+use std::io::{self, Read, Write};
+use std::path::{Path, PathBuf};
+
+use bitcoin::block::Header;
+use bytes::Bytes;
+use dsn_chain::{BlockId, Network, Share};
+use dsn_policy::SectorSet;
+use parking_lot::Mutex;
+
+use crate::directory::{self, Lock};
+use crate::error::At;
+use crate::headers::HeaderLog;
+use crate::large::{LARGE_BYTES, LargeBlocks};
+use crate::meta::{Meta, Origin};
+use crate::record::{Key, Record};
+use crate::records::{Records, Writer};
+use crate::segment::Kind;
+use crate::shelf::Shelf;
+use crate::snapshots::Snapshots;
+use crate::tables::{Table, Tables};
+use crate::verify::Findings;
+use crate::{Result, StoreError, files, share};
+
+/// What a store holds of one block.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Held {
+    /// Whether it has the whole block.
+    pub whole: bool,
+    /// If it has a share, the sectors for which that is complete.
+    pub share: Option<SectorSet>,
+}
+
+/// An open data directory. Dropping it flushes it.
+///
+/// Any method that touches the disk can fail with [`StoreError::Io`], and any that writes with
+/// [`StoreError::DiskFull`]. The store stays usable after either.
+pub struct Store {
+    pub(crate) dir: PathBuf,
+    pub(crate) meta: Meta,
+    identity: [u8; 32],
+    pub(crate) findings: Findings,
+    pub(crate) writer: Mutex<Writer>,
+    headers: HeaderLog,
+    pub(crate) shares: Shelf,
+    pub(crate) small: Shelf,
+    large: LargeBlocks,
+    pub(crate) snapshots: Snapshots,
+    pub(crate) tables: Tables,
+    /// Last, so that it is released after everything else has been closed.
+    _lock: Lock,
+}
+
+impl Store {
+    /// Opens `dir`, or creates it. Without a `checkpoint`, an existing directory keeps its own.
+    ///
+    /// # Errors
+    /// If the directory is in use, holds another network or checkpoint, has a newer format, or
+    /// belongs to another program.
+    pub fn open(dir: &Path, network: Network, checkpoint: Option<BlockId>) -> Result<Self> {
+        let findings = Findings::default();
+        let (lock, meta) = directory::claim(dir, Origin { network, checkpoint }, &findings)?;
+        let salt = meta.salt;
+        let store = Self {
+            dir: dir.to_owned(),
+            meta,
+            identity: directory::identity(dir)?,
+            writer: Mutex::new(Writer),
+            headers: HeaderLog::open(dir.join(directory::HEADERS), salt)?,
+            shares: Shelf::open(dir.join(directory::SHARES), Kind::Shares, salt, &findings)?,
+            small: Shelf::open(dir.join(directory::SMALL), Kind::Blocks, salt, &findings)?,
+            large: LargeBlocks::open(dir.join(directory::LARGE), salt)?,
+            snapshots: Snapshots::open(dir.join(directory::SNAPSHOTS), salt)?,
+            tables: Tables::open(dir.join(directory::TABLES), findings.clone())?,
+            findings,
+            _lock: lock,
+        };
+        files::sync_dir(dir)?;
+        Ok(store)
+    }
+
+    /// What `dir` was made for, or `None` if it is not a store. Works while it is in use.
+    pub fn peek(dir: &Path) -> Result<Option<Origin>> {
+        Ok(Meta::read(dir)?.map(|(meta, _)| meta.origin))
+    }
+
+    /// What this directory was made for.
+    pub fn origin(&self) -> Origin {
+        self.meta.origin
+    }
+
+    /// The secret seed of the node's ed25519 key.
+    pub fn identity(&self) -> [u8; 32] {
+        self.identity
+    }
+
+    /// Adds headers to the log. Each must come after its parent.
+    pub fn append_headers(&self, headers: &[Header]) -> Result<()> {
+        self.headers.append(headers)
+    }
+
+    /// Visits the logged headers in order. `visit` must not append headers or flush.
+    pub fn read_headers(&self, visit: impl FnMut(Header)) -> Result<()> {
+        self.headers.read(&self.findings, visit)
+    }
+
+    /// Keeps a whole block.
+    pub fn put_block(&self, id: BlockId, block: &[u8]) -> Result<()> {
+        let record = Record::new(self.meta.salt, id, block.len(), |b| b.extend_from_slice(block))?;
+        if block.len() < LARGE_BYTES {
+            let writer = self.writer.lock();
+            self.small.put(&writer, &record, SectorSet::EMPTY)?;
+            self.large.remove(&writer, self.key(id), false)
+        } else {
+            let draft = self.large.prepare(&record)?;
+            let writer = self.writer.lock();
+            self.large.put(&writer, &record, draft)?;
+            self.small.remove(&writer, self.key(id), false)
+        }
+    }
+
+    /// Reads a whole block.
+    ///
+    /// # Errors
+    /// [`StoreError::Corrupt`] if it is damaged. It is then no longer held.
+    pub fn block(&self, id: BlockId) -> Result<Option<Bytes>> {
+        let body = |record: Record| Some((record.id == id).then(|| record.body()));
+        match self.read(&self.large, self.key(id), body)? {
+            Some(block) => Ok(block),
+            None => Ok(self.read(&self.small, self.key(id), body)?.flatten()),
+        }
+    }
+
+    /// Removes a whole block. If its share was put first, no crash can lose both.
+    pub fn remove_block(&self, id: BlockId) -> Result<()> {
+        let (writer, key) = (self.writer.lock(), self.key(id));
+        if self.large.get(key).is_some() {
+            // Its file goes now and not at the next flush, so the share cannot wait either.
+            self.shares.sync_height(&writer, id.height)?;
+            self.large.remove(&writer, key, false)?;
+        }
+        self.small.remove(&writer, key, false)
+    }
+
+    /// Keeps a share that is complete for `sectors`, in place of any earlier share of the block.
+    /// After a crash, one of the two is there.
+    pub fn put_share(&self, id: BlockId, sectors: SectorSet, share: &Share) -> Result<()> {
+        let record = share::encode(self.meta.salt, id, sectors, share)?;
+        self.shares.put(&self.writer.lock(), &record, sectors)
+    }
+
+    /// Reads a share, and the sectors for which it is complete.
+    ///
+    /// # Errors
+    /// [`StoreError::Corrupt`] if it is damaged. It is then no longer held.
+    pub fn share(&self, id: BlockId) -> Result<Option<(SectorSet, Share)>> {
+        let decode = |record: Record| Some((record.id, share::decode(record.body())?));
+        let found = self.read(&self.shares, self.key(id), decode)?;
+        Ok(found.filter(|(stored, _)| *stored == id).map(|(_, share)| share))
+    }
+
+    /// Removes a share.
+    pub fn remove_share(&self, id: BlockId) -> Result<()> {
+        self.shares.remove(&self.writer.lock(), self.key(id), false)
+    }
+
+    /// What is held of a block. It does not touch the disk.
+    pub fn held(&self, id: BlockId) -> Held {
+        let key = self.key(id);
+        Held {
+            whole: self.small.get(key).is_some() || self.large.get(key).is_some(),
+            share: self.shares.get(key).map(|(_, sectors)| sectors),
+        }
+    }
+
+    /// Removes what is held of the other blocks at the height of `id`.
+    pub fn remove_others(&self, id: BlockId) -> Result<()> {
+        for records in self.all_records() {
+            for rival in records.rivals(self.key(id)) {
+                records.remove(&self.writer.lock(), rival, false)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes everything before it durable, and frees the space of removed records.
+    ///
+    /// Writers wait for it and readers do not.
+    pub fn flush(&self) -> Result<()> {
+        // Headers go first, since a block is no use without its header. Removals go after all
+        // additions, since one often stands in for the other. Tables go last, since they may
+        // speak of the rest.
+        self.headers.sync()?;
+        let (writer, shelves) = (self.writer.lock(), [&self.shares, &self.small]);
+        self.large.sync(&writer)?;
+        shelves.iter().try_for_each(|shelf| shelf.sync(&writer))?;
+        shelves.iter().try_for_each(|shelf| shelf.drop_empty(&writer))?;
+        shelves.iter().try_for_each(|shelf| shelf.commit(&writer, &self.findings))?;
+        self.tables.sync()
+    }
+
+    /// The length of the store's files.
+    pub fn disk_bytes(&self) -> u64 {
+        self.all_records().iter().map(|records| records.disk_bytes()).sum::<u64>()
+            + self.headers.disk_bytes()
+            + self.snapshots.disk_bytes()
+            + self.tables.disk_bytes()
+    }
+
+    /// Reads a small record.
+    pub fn get(&self, table: Table, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        self.tables.get(table, key)
+    }
+
+    /// Sets a small record.
+    pub fn put(&self, table: Table, key: &[u8], value: &[u8]) -> Result<()> {
+        self.tables.set(table, key, Some(value))
+    }
+
+    /// Deletes a small record.
+    pub fn delete(&self, table: Table, key: &[u8]) -> Result<()> {
+        self.tables.set(table, key, None)
+    }
+
+    /// The keys that start with `prefix`, ascending and in full, with their values.
+    pub fn scan(&self, table: Table, prefix: &[u8]) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
+        self.tables.scan(table, prefix)
+    }
+
+    /// Replaces the snapshot `name` with what `fill` writes, atomically and durably. The name may
+    /// have letters, digits, `-`, `_` and `.`.
+    pub fn write_snapshot(
+        &self,
+        name: &str,
+        fill: impl FnOnce(&mut dyn Write) -> io::Result<()>,
+    ) -> Result<()> {
+        self.snapshots.write(name, fill)
+    }
+
+    /// Gives the snapshot `name` to `parse`, if there is one.
+    ///
+    /// # Errors
+    /// [`StoreError::Corrupt`] if it is damaged. It is then deleted, and `parse` is not called.
+    pub fn read_snapshot<T>(
+        &self,
+        name: &str,
+        parse: impl FnOnce(&mut dyn Read) -> io::Result<T>,
+    ) -> Result<Option<T>> {
+        self.snapshots.read(name, &self.findings, parse)
+    }
+
+    pub(crate) fn all_records(&self) -> [&dyn Records; 3] {
+        [&self.shares, &self.small, &self.large]
+    }
+
+    /// Reads a record. If it fails its checksums or `decode`, it is forgotten.
+    pub(crate) fn read<T>(
+        &self,
+        records: &dyn Records,
+        key: Key,
+        decode: impl FnOnce(Record) -> Option<T>,
+    ) -> Result<Option<T>> {
+        let Some(mut found) = records.locate(key)? else { return Ok(None) };
+        let record = found.place.read(self.meta.salt, found.file.as_mut()).at(&found.path)?;
+        if let Some(value) = record.and_then(decode) {
+            return Ok(Some(value));
+        }
+        self.findings.add(Some(key.height), &found.path);
+        let writer = self.writer.lock();
+        // A good copy may have been put since.
+        if records.get(key).is_some_and(|(place, _)| place == found.place) {
+            records.remove(&writer, key, true)?;
+        }
+        Err(StoreError::Corrupt { file: found.path })
+    }
+
+    fn key(&self, id: BlockId) -> Key {
+        self.meta.salt.key(id)
+    }
+}
+
+impl Drop for Store {
+    fn drop(&mut self) {
+        // With the directory deleted there is nothing to keep.
+        if self.dir.exists()
+            && let Err(error) = self.flush()
+        {
+            tracing::warn!(%error, "the last changes may not have been saved");
+        }
+    }
+}
+
+impl fmt::Debug for Store {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Store").field("dir", &self.dir).finish_non_exhaustive()
+    }
+}
