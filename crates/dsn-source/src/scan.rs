@@ -1,0 +1,218 @@
+//! Finding the blocks in one file, whatever lies between them.
+
+use std::fmt::Display;
+use std::io;
+use std::path::Path;
+
+use bitcoin::VarInt;
+use bitcoin::block::Header;
+use bitcoin::consensus::{deserialize, deserialize_partial};
+use dsn_chain::{MAX_BLOCK_BYTES, Network, transaction_len};
+
+use crate::discover::Source;
+use crate::file::{BlockFile, CHUNK_BYTES};
+use crate::summary::Notes;
+
+const HEADER_BYTES: usize = 80;
+/// A record's magic and length.
+const PREFIX_BYTES: u64 = 8;
+/// Each broken record costs a read of the length it claims. This bounds their total in a file.
+const MAX_WASTED_BYTES: u64 = 1 << 30;
+
+/// A copy of a block in a file.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Found {
+    pub(crate) header: Header,
+    pub(crate) offset: u64,
+    /// Zero if only the header is intact.
+    pub(crate) len: u32,
+}
+
+/// Reports each block in the file to `found`, with the network that its record names.
+pub(crate) fn scan(
+    source: &Source,
+    notes: &mut Notes,
+    found: &mut dyn FnMut(Found, Option<Network>),
+) -> io::Result<()> {
+    let file = BlockFile::open(source)?;
+    let mut scanner = Scanner { file, path: &source.path, notes, found, explained: 0, wasted: 0 };
+    scanner.bare_blocks()?;
+    scanner.records()
+}
+
+struct Scanner<'a> {
+    file: BlockFile,
+    path: &'a Path,
+    notes: &'a mut Notes,
+    found: &'a mut dyn FnMut(Found, Option<Network>),
+    /// Everything before this offset is part of a block, is blank, or has a note.
+    explained: u64,
+    wasted: u64,
+}
+
+impl Scanner<'_> {
+    /// Takes the blocks that stand back to back, without magic or length, at the file's start.
+    fn bare_blocks(&mut self) -> io::Result<()> {
+        loop {
+            let offset = self.explained;
+            let Some(header) = self.header_at(offset)? else { return Ok(()) };
+            if self.magic_at(offset)?.is_some() {
+                return Ok(());
+            }
+            let len = match block_len(self.file.read(offset, CHUNK_BYTES)?) {
+                None => block_len(self.file.read(offset, MAX_BLOCK_BYTES)?),
+                small => small,
+            };
+            let Some(len) = len else { return Ok(()) };
+            (self.found)(Found { header, offset, len: len as u32 }, None);
+            self.explained += len as u64;
+        }
+    }
+
+    fn records(&mut self) -> io::Result<()> {
+        let mut from = self.explained;
+        while let Some((offset, network)) = self.next_magic(from)? {
+            if self.wasted > MAX_WASTED_BYTES {
+                self.note(offset, "too many broken records; the rest of the file was not read");
+                return Ok(());
+            }
+            self.explain_gap(offset)?;
+            from = self.record(offset, network)?;
+        }
+        let cause = match self.file.not_hex.take() {
+            _ if self.explained > 0 => return self.explain_gap(self.file.len),
+            Some(cause) => format!("not a block in hex: {cause}"),
+            None if self.is_blank(0, self.file.len)? => "is empty or all zeros".into(),
+            None if self.header_at(0)?.is_some() => "not a whole block; was it cut short?".into(),
+            None => describe(self.file.read(0, 6)?).into(),
+        };
+        self.notes.push(format_args!("{}: {cause}", self.path.display()));
+        Ok(())
+    }
+
+    /// Examines the record at `start`, and returns where to look for the next one.
+    ///
+    /// A torn record claims bytes that belong to the records after it, so the search goes on
+    /// inside it. Only a large record that ends exactly where another starts is passed unread.
+    fn record(&mut self, start: u64, network: Network) -> io::Result<u64> {
+        let offset = start + PREFIX_BYTES;
+        let claimed = self.file.read(start + 4, 4)?.try_into().map_or(0, u32::from_le_bytes);
+        let (len, end) = (claimed as usize, offset + u64::from(claimed));
+        let inside_another = start < self.explained;
+        let Some(header) = self.header_at(offset)? else {
+            if !inside_another {
+                self.note(start, "a record with no block in it");
+                self.explained = offset;
+            }
+            return Ok(start + 1);
+        };
+
+        let plausible = len <= MAX_BLOCK_BYTES;
+        if plausible && len > CHUNK_BYTES && !inside_another && self.magic_at(end)?.is_some() {
+            (self.found)(Found { header, offset, len: claimed }, Some(network));
+            self.explained = end;
+            return Ok(end);
+        }
+
+        // The length may be all that is wrong, so the block gets to say where it ends.
+        let mut actual = block_len(self.file.read(offset, if plausible { len } else { 0 })?);
+        if actual != Some(len) || inside_another {
+            self.wasted += (self.file.len - offset).min(MAX_BLOCK_BYTES as u64);
+            actual = block_len(self.file.read(offset, MAX_BLOCK_BYTES)?);
+        }
+        if actual != Some(len) {
+            let hash = header.block_hash();
+            let fault = match actual {
+                _ if inside_another && actual.is_none() => return Ok(start + 1),
+                _ if !plausible => format!("has an absurd length, {len}"),
+                _ if end > self.file.len => "is cut short, or still being written".into(),
+                _ => "is torn or damaged".into(),
+            };
+            self.note(start, format_args!("the record of block {hash} {fault}"));
+        }
+        // A torn body can run on into what follows and still parse, hence the lesser of the two.
+        let sure = actual.map_or(HEADER_BYTES, |actual| actual.min(len.max(HEADER_BYTES)));
+        self.explained = self.explained.max(offset + sure as u64);
+        if actual != Some(len) {
+            // The note covers the remains of the body.
+            let next = self.next_magic(self.explained)?;
+            self.explained = next.map_or(self.file.len, |(offset, _)| offset);
+        }
+        (self.found)(Found { header, offset, len: actual.unwrap_or(0) as u32 }, Some(network));
+        Ok(start + 1)
+    }
+
+    /// The header at `offset`, if it has the proof of work that it claims.
+    fn header_at(&mut self, offset: u64) -> io::Result<Option<Header>> {
+        let header = deserialize::<Header>(self.file.read(offset, HEADER_BYTES)?).ok();
+        // No network has a target above 2^255, and larger exponents overflow.
+        let sane = |header: &Header| header.bits.to_consensus() >> 24 <= 0x20;
+        Ok(header.filter(|header| sane(header) && header.target().is_met_by(header.block_hash())))
+    }
+
+    fn magic_at(&mut self, offset: u64) -> io::Result<Option<Network>> {
+        Ok(self.file.read(offset, 4)?.try_into().ok().and_then(Network::from_magic))
+    }
+
+    fn next_magic(&mut self, mut from: u64) -> io::Result<Option<(u64, Network)>> {
+        /// Small next to a chunk, so that most steps need no read.
+        const STEP_BYTES: usize = 4_096;
+        let magics = Network::ALL.map(Network::magic);
+        while from + 4 <= self.file.len {
+            let bytes = self.file.read(from, STEP_BYTES + 3)?;
+            if let Some(index) = bytes.array_windows().position(|word| magics.contains(word)) {
+                let offset = from + index as u64;
+                return Ok(self.magic_at(offset)?.map(|network| (offset, network)));
+            }
+            from += STEP_BYTES as u64;
+        }
+        Ok(None)
+    }
+
+    /// Notes the unexplained bytes before `end`, unless they are blank.
+    fn explain_gap(&mut self, end: u64) -> io::Result<()> {
+        let start = self.explained;
+        if !self.is_blank(start, end)? {
+            self.note(start, format_args!("{} bytes that are not a block", end - start));
+        }
+        self.explained = start.max(end);
+        Ok(())
+    }
+
+    fn is_blank(&mut self, start: u64, end: u64) -> io::Result<bool> {
+        let key = self.file.key;
+        for from in (start..end).step_by(CHUNK_BYTES) {
+            let bytes = self.file.read(from, (end - from).min(CHUNK_BYTES as u64) as usize)?;
+            if !bytes.iter().zip(from..).all(|(&byte, offset)| key.is_blank(byte, offset)) {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    fn note(&mut self, offset: u64, what: impl Display) {
+        self.notes.push(format_args!("{}, byte {offset}: {what}", self.path.display()));
+    }
+}
+
+/// The length of the block that `bytes` start with.
+fn block_len(bytes: &[u8]) -> Option<usize> {
+    let (VarInt(count), count_len) = deserialize_partial(bytes.get(HEADER_BYTES..)?).ok()?;
+    let next = |len: usize, _| Some(len + transaction_len(bytes.get(len..)?)?);
+    (0..count).try_fold(HEADER_BYTES + count_len, next).filter(|_| count > 0)
+}
+
+/// The likely reason why a file that starts like this holds no block.
+fn describe(head: &[u8]) -> &'static str {
+    match head {
+        [0x1f, 0x8b, ..]
+        | [b'P', b'K', 3, 4, ..]
+        | [b'B', b'Z', b'h', ..]
+        | [0xfd, b'7', b'z', b'X', b'Z', 0]
+        | [0x28, 0xb5, 0x2f, 0xfd, ..] => "is compressed; unpack it first",
+        _ => {
+            "holds no raw block, hex or blk record; \
+             if it is a damaged blk file, put Bitcoin Core's xor.dat beside it"
+        }
+    }
+}

@@ -1,0 +1,7 @@
+//! Imports from real files on disk into a real header chain.
+
+mod core_directory;
+mod damage;
+mod formats;
+mod support;
+mod text;
