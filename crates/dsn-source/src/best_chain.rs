@@ -24,7 +24,7 @@ pub fn read_chain(
     network: Option<Network>,
     mut visit: impl FnMut(Block),
 ) -> Result<Summary, ImportError> {
-    let mut catalog = Catalog::build(paths, network)?;
+    let mut catalog = Catalog::build(paths, network, |_, _| Ok(()))?;
     let eligible = catalog.leads_to_body();
     let best = catalog.tips(&eligible).into_iter().max_by_key(|&(tip, work)| (work, Reverse(tip)));
     let run = catalog.run_to(best.map(|(tip, _)| tip), &eligible);

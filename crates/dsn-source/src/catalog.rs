@@ -11,7 +11,7 @@ use bitcoin::block::Header;
 use bytes::Bytes;
 use dsn_chain::{Block, Network};
 
-use crate::ImportError;
+use crate::{ImportError, SinkError};
 use crate::discover::{Source, discover};
 use crate::file::BlockFile;
 use crate::scan::{Found, scan};
@@ -51,6 +51,7 @@ impl Catalog {
     pub(crate) fn build(
         paths: &[PathBuf],
         mut network: Option<Network>,
+        mut searched: impl FnMut(usize, usize) -> Result<(), SinkError>,
     ) -> Result<Self, ImportError> {
         let mut notes = Notes::default();
         let sources = discover(paths, network, &mut notes)?;
@@ -76,6 +77,7 @@ impl Catalog {
                 notes.push(format_args!("{path}: passed over its {other} blocks"));
                 foreign = Some(other);
             }
+            searched(index + 1, sources.len()).map_err(ImportError::Sink)?;
         }
 
         let network = network.unwrap_or(Network::Mainnet);

@@ -10,6 +10,15 @@ use crate::{ImportError, SinkError, Summary};
 
 /// Where [`import`] puts what it reads: first all headers, then the bodies.
 pub trait Sink {
+    /// `done` of `total` files have been searched for blocks, which comes before the first header.
+    ///
+    /// # Errors
+    ///
+    /// To stop the import.
+    fn searched(&mut self, _done: usize, _total: usize) -> Result<(), SinkError> {
+        Ok(())
+    }
+
     /// Takes a header. Parents come before their children. A known header is not an error.
     ///
     /// # Errors
@@ -64,7 +73,7 @@ pub fn import(
     network: Network,
     sink: &mut impl Sink,
 ) -> Result<Summary, ImportError> {
-    let mut catalog = Catalog::build(paths, Some(network))?;
+    let mut catalog = Catalog::build(paths, Some(network), |done, total| sink.searched(done, total))?;
     let fates = add_headers(&mut catalog, sink);
     sink.headers_done().map_err(ImportError::Sink)?;
 
