@@ -38,7 +38,7 @@ mod verify;
 
 pub use error::StoreError;
 pub use meta::{FORMAT_VERSION, Origin};
-pub use store::{Held, Store};
+pub use store::{Held, Store, Usage};
 pub use tables::Table;
 pub use verify::{Damage, Verified};
 

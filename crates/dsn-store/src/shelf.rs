@@ -120,9 +120,13 @@ impl Shelf {
         if changed.is_empty() { Ok(()) } else { files::sync_dir(&self.dir) }
     }
 
+    pub(crate) fn live_bytes(&self) -> u64 {
+        self.segments.read().values().map(|segment| segment.index.live_bytes()).sum()
+    }
+
     fn wasteful(&self) -> Vec<u32> {
+        let allowed = self.live_bytes() / DEAD_SHARE;
         let segments = self.segments.read();
-        let allowed = segments.values().map(|s| s.index.live_bytes()).sum::<u64>() / DEAD_SHARE;
         let mut dead: u64 = segments.values().map(Segment::dead_bytes).sum();
         let mut candidates: Vec<_> = segments.iter().filter(|(_, s)| s.dead_bytes() > 0).collect();
         candidates.sort_by_key(|(_, s)| (!s.tainted, s.index.live_bytes() * 1024 / s.end));

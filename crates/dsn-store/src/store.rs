@@ -33,6 +33,16 @@ pub struct Held {
     pub share: Option<SectorSet>,
 }
 
+/// The length of the records that a store holds, without dead space or indexes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Usage {
+    /// Of whole blocks.
+    pub block_bytes: u64,
+    /// Of shares.
+    pub share_bytes: u64,
+}
+
 /// An open data directory. Dropping it flushes it.
 ///
 /// Any method that touches the disk can fail with [`StoreError::Io`], and any that writes with
@@ -207,6 +217,12 @@ impl Store {
             + self.headers.disk_bytes()
             + self.snapshots.disk_bytes()
             + self.tables.disk_bytes()
+    }
+
+    /// How much is held. It does not touch the disk.
+    pub fn usage(&self) -> Usage {
+        let block_bytes = self.small.live_bytes() + self.large.disk_bytes();
+        Usage { block_bytes, share_bytes: self.shares.live_bytes() }
     }
 
     /// Reads a small record.

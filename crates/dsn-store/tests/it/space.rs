@@ -23,6 +23,9 @@ fn following_a_chain_leaves_only_the_window_and_the_shares() {
         let needed = 100 * len / 16 + 2 * len;
         assert!(total - tables < needed * 106 / 100, "{total} bytes for {needed}");
         assert!(tables < 200_000, "sled takes {tables} bytes");
+        let usage = store.usage();
+        assert_eq!(usage.block_bytes as usize, 2 * (len + 48));
+        assert_eq!(usage.share_bytes as usize / len, 100 / 16);
         assert!(store.disk_bytes().abs_diff(total as u64) < total as u64 / 100);
     }
 }
