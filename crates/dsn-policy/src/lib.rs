@@ -14,8 +14,11 @@
 //! # Ok::<(), dsn_policy::PolicyError>(())
 //! ```
 
+mod ages;
 mod coverage;
+mod entropy;
 mod error;
+mod fit;
 mod holdings;
 mod placement;
 mod repair;
@@ -23,8 +26,11 @@ mod seating;
 mod sectors;
 mod window;
 
+pub use ages::{Age, SpendAges, Tally};
 pub use coverage::{Coverage, Member};
+pub use entropy::{DurationCurve, Exponential};
 pub use error::PolicyError;
+pub use fit::Fit;
 pub use holdings::Holdings;
 pub use placement::{Factor, Placement, manifest_sector, soliton_draw, transaction_sector};
 pub use repair::{Repair, repair, repair_within};

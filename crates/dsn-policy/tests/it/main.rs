@@ -1,0 +1,6 @@
+//! The policy, through its public interface.
+
+mod entropy;
+mod placement;
+mod swarm;
+mod swarm_behaviour;
