@@ -1,0 +1,6 @@
+//! Charts.
+
+mod axis;
+mod chart;
+
+pub use chart::Chart;
