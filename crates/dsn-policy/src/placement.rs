@@ -50,6 +50,9 @@ pub fn soliton_draw(node_seed: &[u8; 32], hash: &[u8; 32], transaction_count: u3
 pub struct Factor(u16);
 
 impl Factor {
+    /// The factor that keeps everything.
+    pub const ONE: Self = Self(1);
+
     /// Checks a factor.
     ///
     /// # Errors
