@@ -1,0 +1,34 @@
+//! Fuzz targets for what a node reads from peers and files. `docs/fuzzing.md` says how to run them.
+//!
+//! The targets are plain functions, so the ordinary tests keep them working without libFuzzer.
+
+mod advert;
+mod chain;
+mod decoder;
+mod files;
+mod recovery;
+mod sample;
+mod store;
+
+/// Something to fuzz.
+#[derive(Debug)]
+pub struct Target {
+    /// Its name on the command line.
+    pub name: &'static str,
+    /// Handles one input, and panics if the code under test does or gives a wrong result.
+    pub run: fn(&[u8]),
+    /// Well-formed inputs to start from.
+    pub seeds: fn() -> Vec<Vec<u8>>,
+}
+
+/// Every target.
+pub static TARGETS: [Target; 8] = [
+    Target { name: "request", run: recovery::request, seeds: recovery::request_seeds },
+    Target { name: "response", run: recovery::response, seeds: recovery::response_seeds },
+    Target { name: "advert", run: advert::run, seeds: advert::seeds },
+    Target { name: "manifest", run: chain::manifest, seeds: chain::manifest_seeds },
+    Target { name: "block", run: chain::block, seeds: chain::block_seeds },
+    Target { name: "block-file", run: files::run, seeds: files::seeds },
+    Target { name: "decoder", run: decoder::run, seeds: decoder::seeds },
+    Target { name: "store", run: store::run, seeds: store::seeds },
+];

@@ -1,0 +1,141 @@
+//! Both sides of a recovery.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use dsn_chain::BlockId;
+use dsn_policy::{Factor, Holdings, SectorSet, manifest_sector, transaction_sector};
+use dsn_recovery::{
+    Event, Goal, Holder, Kept, Library, MAX_RESPONSE_BYTES, Output, Recovery, Strategy, Target,
+    serve,
+};
+
+use crate::sample::{NETWORK, large_block};
+
+/// Peer 0 has the whole block and may lie. The others are honest, and have half of it each.
+const LIAR: u32 = 0;
+const MAX_EVENTS: usize = 2000;
+
+struct Peer(u32);
+
+impl Peer {
+    fn sectors(&self) -> SectorSet {
+        // Alternate sectors, since the block is too short to span two runs.
+        (0..1024).filter(|sector| self.0 == LIAR || u32::from(*sector) % 2 == self.0 % 2).collect()
+    }
+}
+
+impl Library for Peer {
+    fn get(&self, id: BlockId) -> Option<Kept> {
+        let (block, sectors, hash) = (large_block(), self.sectors(), id.hash.as_ref());
+        let keep = |index| sectors.contains(transaction_sector(hash, index));
+        (id == block.id()).then(|| match self.0 {
+            LIAR => Kept::Block(block.clone()),
+            _ => Kept::Share {
+                sectors,
+                share: block.share(keep, sectors.contains(manifest_sector(hash))),
+            },
+        })
+    }
+}
+
+fn goals() -> [Goal; 8] {
+    [
+        Goal::Block(Strategy::Fountain),
+        Goal::Block(Strategy::Direct),
+        Goal::Sectors(Factor::ONE.run(0)),
+        Goal::Draw([3; 32]),
+        Goal::Manifest,
+        Goal::Transaction(large_block().txid(7).unwrap()),
+        Goal::Block(Strategy::OneShot),
+        Goal::Block(Strategy::Whole),
+    ]
+}
+
+/// Runs the recovery that `scenario` selects. `tamper` gets each request to the liar with its
+/// honest answer, and gives the answer to send.
+fn recover(scenario: u8, mut tamper: impl FnMut(&Bytes, Bytes) -> Bytes) {
+    let (block, goal) = (large_block(), goals()[usize::from(scenario % 8)]);
+    // The honest peers can finish the job, but not under the last two strategies.
+    let (with_honest, must_succeed) = (scenario & 8 != 0, scenario & 8 != 0 && scenario % 8 < 6);
+    let holder = |peer: u32| {
+        let sectors = vec![(Peer(peer).sectors(), 0..=u32::MAX)];
+        let whole = Vec::from_iter((peer == LIAR && scenario & 16 != 0).then_some(0..=u32::MAX));
+        let latency = Some(Duration::from_millis(u64::from(peer) * 10 + 1));
+        Holder { peer, holdings: Holdings { sectors, whole, drawn: None }, latency, misses: 0 }
+    };
+    let holders = (0..if with_honest { 3 } else { 1 }).map(holder).collect();
+    let (target, mut now) = (Target::new(block.id(), block.header(), goal), Duration::ZERO);
+    let mut recovery = Recovery::new(NETWORK, vec![target], holders, 1, now);
+
+    for _ in 0..MAX_EVENTS {
+        match recovery.poll(now) {
+            Some(Event::Send { id, peer, request }) => {
+                let honest = serve(request.clone(), &Peer(peer)).unwrap();
+                let response = if peer == LIAR { tamper(&request, honest) } else { honest };
+                recovery.handle_response(id, response, now);
+            }
+            Some(Event::Liar { peer, lie }) => assert_eq!(peer, LIAR, "blamed for: {lie}"),
+            Some(Event::Done { result: Ok(output), .. }) => return check(output),
+            Some(Event::Done { result: Err(failure), .. }) => {
+                return assert!(!must_succeed, "one liar made it fail: {failure}");
+            }
+            Some(_) => {}
+            None => now = recovery.next_timeout().expect("stalled").max(now),
+        }
+    }
+    panic!("the recovery does not end");
+}
+
+fn check(output: Output) {
+    let block = large_block();
+    match output {
+        Output::Block(found) => assert_eq!(found.bytes(), block.bytes()),
+        Output::Share(share) => {
+            assert_eq!(share, block.share(|i| share.transaction(i).is_some(), true))
+        }
+        Output::Transaction { index, bytes } => {
+            assert_eq!((index, Some(bytes)), (7, block.transaction(7)))
+        }
+        _ => panic!("an output that is not checked"),
+    }
+}
+
+/// The input is a request, to a holder of the whole block and to one of a share.
+pub(crate) fn request(input: &[u8]) {
+    for peer in [LIAR, 1] {
+        let response = serve(Bytes::copy_from_slice(input), &Peer(peer));
+        assert!(response.map_or(0, |response| response.len()) <= MAX_RESPONSE_BYTES);
+    }
+}
+
+/// The input is a scenario, a bit for each of the liar's turns, and its answer at those turns.
+pub(crate) fn response(input: &[u8]) {
+    let &[scenario, turns, ref answer @ ..] = input else { return };
+    let mut turn = 0;
+    recover(scenario, |_, honest| {
+        turn += 1;
+        if turns >> ((turn - 1) % 8) & 1 == 1 { Bytes::copy_from_slice(answer) } else { honest }
+    });
+}
+
+/// What `record` makes of the first exchanges with an honest peer 0, in every scenario.
+fn exchanges(record: impl Fn(u8, u8, &[u8], &[u8]) -> Vec<u8>) -> Vec<Vec<u8>> {
+    let mut seeds = Vec::new();
+    for scenario in 0..32 {
+        let mut turns = 0..4;
+        recover(scenario, |request, response| {
+            seeds.extend(turns.next().map(|turn| record(scenario, turn, request, &response)));
+            response
+        });
+    }
+    seeds
+}
+
+pub(crate) fn request_seeds() -> Vec<Vec<u8>> {
+    exchanges(|_, _, request, _| request.to_vec())
+}
+
+pub(crate) fn response_seeds() -> Vec<Vec<u8>> {
+    exchanges(|scenario, turn, _, response| [&[scenario, 1 << turn], response].concat())
+}
