@@ -5,8 +5,8 @@ use std::ops::Range;
 use bytes::{Buf, BufMut};
 use dsn_policy::SectorSet;
 
+use crate::fields::{get_sectors, put_sectors};
 use crate::record::{ALIGNMENT, Key, MAX_BODY_BYTES, Place, Salt, framed};
-use crate::share::{get_sectors, put_sectors};
 
 const GROUP_HEIGHTS: u32 = 1024;
 /// Bounds the size of an index file, and keeps set numbers within 16 bits.

@@ -21,6 +21,7 @@
 
 mod directory;
 mod error;
+mod fields;
 mod files;
 mod headers;
 mod index;
@@ -32,6 +33,7 @@ mod segment;
 mod share;
 mod shelf;
 mod snapshots;
+mod state;
 mod store;
 mod tables;
 mod verify;

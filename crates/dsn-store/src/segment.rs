@@ -14,7 +14,7 @@ use crate::files::{self, Draft};
 use crate::index::{Index, MAX_ENCODED_BYTES, MAX_FILE_BYTES, group_name, group_of};
 use crate::record::{ALIGNMENT, HEAD_BYTES, Head, Place, Salt, framed};
 use crate::verify::Findings;
-use crate::{Result, share};
+use crate::{Result, fields};
 
 /// What the records of a segment hold.
 #[derive(Clone, Copy)]
@@ -131,7 +131,7 @@ impl SegmentFiles {
             body.resize(framed(head.len) as usize - HEAD_BYTES, 0);
             file.read_exact(&mut body)?;
             let sectors = match kind {
-                Kind::Shares => share::get_sectors(&mut &body[..]),
+                Kind::Shares => fields::get_sectors(&mut &body[..]),
                 Kind::Blocks => Some(SectorSet::EMPTY),
             };
             match sectors.filter(|_| self.salt.checksum(&body) == head.checksum) {

@@ -20,6 +20,7 @@ use crate::records::{Records, Writer};
 use crate::segment::Kind;
 use crate::shelf::Shelf;
 use crate::snapshots::Snapshots;
+use crate::state::State;
 use crate::tables::{Table, Tables};
 use crate::verify::Findings;
 use crate::{Result, StoreError, files, share};
@@ -59,6 +60,7 @@ pub struct Store {
     large: LargeBlocks,
     pub(crate) snapshots: Snapshots,
     pub(crate) tables: Tables,
+    pub(crate) state: State,
     /// Last, so that it is released after everything else has been closed.
     _lock: Lock,
 }
@@ -73,6 +75,8 @@ impl Store {
         let findings = Findings::default();
         let (lock, meta) = directory::claim(dir, Origin { network, checkpoint }, &findings)?;
         let salt = meta.salt;
+        let snapshots = Snapshots::open(dir.join(directory::SNAPSHOTS), salt)?;
+        let tables = Tables::open(dir.join(directory::TABLES), findings.clone())?;
         let store = Self {
             dir: dir.to_owned(),
             meta,
@@ -82,8 +86,9 @@ impl Store {
             shares: Shelf::open(dir.join(directory::SHARES), Kind::Shares, salt, &findings)?,
             small: Shelf::open(dir.join(directory::SMALL), Kind::Blocks, salt, &findings)?,
             large: LargeBlocks::open(dir.join(directory::LARGE), salt)?,
-            snapshots: Snapshots::open(dir.join(directory::SNAPSHOTS), salt)?,
-            tables: Tables::open(dir.join(directory::TABLES), findings.clone())?,
+            state: State::open(&snapshots, &tables, &findings)?,
+            snapshots,
+            tables,
             findings,
             _lock: lock,
         };
@@ -208,6 +213,7 @@ impl Store {
         shelves.iter().try_for_each(|shelf| shelf.sync(&writer))?;
         shelves.iter().try_for_each(|shelf| shelf.drop_empty(&writer))?;
         shelves.iter().try_for_each(|shelf| shelf.commit(&writer, &self.findings))?;
+        self.state.save(&self.snapshots, &self.tables)?;
         self.tables.sync()
     }
 
@@ -227,26 +233,29 @@ impl Store {
 
     /// Reads a small record.
     pub fn get(&self, table: Table, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        self.tables.get(table, key)
+        if table == Table::State { Ok(self.state.get(key)) } else { self.tables.get(table, key) }
     }
 
     /// Sets a small record.
     pub fn put(&self, table: Table, key: &[u8], value: &[u8]) -> Result<()> {
-        self.tables.set(table, key, Some(value))
+        self.set(table, key, Some(value))
     }
 
     /// Deletes a small record.
     pub fn delete(&self, table: Table, key: &[u8]) -> Result<()> {
-        self.tables.set(table, key, None)
+        self.set(table, key, None)
     }
 
     /// The keys that start with `prefix`, ascending and in full, with their values.
     pub fn scan(&self, table: Table, prefix: &[u8]) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
-        self.tables.scan(table, prefix)
+        match table {
+            Table::State => Ok(self.state.scan(prefix)),
+            _ => self.tables.scan(table, prefix),
+        }
     }
 
     /// Replaces the snapshot `name` with what `fill` writes, atomically and durably. The name may
-    /// have letters, digits, `-`, `_` and `.`.
+    /// have letters, digits, `-`, `_` and `.`. The store itself uses `state-table`.
     pub fn write_snapshot(
         &self,
         name: &str,
@@ -290,6 +299,14 @@ impl Store {
             records.remove(&writer, key, true)?;
         }
         Err(StoreError::Corrupt { file: found.path })
+    }
+
+    fn set(&self, table: Table, key: &[u8], value: Option<&[u8]>) -> Result<()> {
+        match table {
+            Table::State => self.state.set(key, value),
+            _ => self.tables.set(table, key, value)?,
+        }
+        Ok(())
     }
 
     fn key(&self, id: BlockId) -> Key {

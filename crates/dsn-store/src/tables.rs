@@ -22,7 +22,7 @@ const LOCK_PATIENCE: Duration = Duration::from_secs(10);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Table {
-    /// The node's settings and progress.
+    /// The node's settings. It is held in memory and rewritten whole, so keep it small.
     State = 0,
     /// Peers and their addresses.
     Peers = 1,
@@ -145,7 +145,7 @@ impl Tables {
         }
     }
 
-    /// Starts over. All that the tables hold can be learnt again from the files and the swarm.
+    /// Starts over. The state has another copy, and the rest can be learnt again.
     fn discard(&self) -> Result<()> {
         self.findings.add(None, &self.dir);
         files::existing(fs::remove_dir_all(&self.dir)).map(drop).at(&self.dir)

@@ -43,7 +43,7 @@ fn lost(store: &Store) -> Vec<u32> {
     }
     let snapshot = served(store.read_snapshot("pool", |input| io::read_to_string(input)));
     assert!(snapshot.is_none_or(|text| text == "coins"));
-    assert!(served(store.get(Table::State, b"key")).is_none_or(|value| value == b"value"));
+    assert_eq!(store.get(Table::State, b"key").unwrap().unwrap(), b"value");
     let missing = |&height: &u32| {
         let (id, len) = (id(height), if height == 3 { 13 } else { LARGE });
         let found = match height {
@@ -117,7 +117,7 @@ fn damage_is_gone_from_the_disk_once_it_has_been_fetched_again() {
             flip(&dir.path().join(name), 50.min(bytes.len() - 1));
         }
     }
-    assert_eq!(store.verify(drop).unwrap().damaged.len(), 5);
+    assert_eq!(store.verify(drop).unwrap().damaged.len(), 6);
     fill(&store);
     drop(store);
 
@@ -197,7 +197,7 @@ fn files_deleted_under_a_running_store_are_forgotten() {
 }
 
 #[test]
-fn damage_in_sled_costs_no_block_and_leaves_it_usable() {
+fn damage_in_sled_costs_no_block_or_state_and_leaves_it_usable() {
     let files = sample();
     for (name, bytes) in files.iter().filter(|(name, _)| name.starts_with("tables")) {
         let used = bytes.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1);
@@ -207,9 +207,45 @@ fn damage_in_sled_costs_no_block_and_leaves_it_usable() {
             flip(&dir.path().join(name), position);
             let store = open(dir.path());
             assert_eq!(lost(&store), []);
-            store.put(Table::State, b"key", b"new").unwrap();
+            store.put(Table::Peers, b"key", b"new").unwrap();
             drop(store);
-            assert_eq!(open(dir.path()).get(Table::State, b"key").unwrap().unwrap(), b"new");
+            // The state is back in sled too.
+            fs::remove_file(dir.path().join("snapshots/state-table.dat")).unwrap();
+            let store = open(dir.path());
+            assert_eq!(lost(&store), []);
+            assert_eq!(store.get(Table::Peers, b"key").unwrap().unwrap(), b"new");
         }
+    }
+}
+
+#[test]
+fn damage_in_a_long_table_never_gives_a_wrong_value() {
+    let dir = restore(&BTreeMap::new());
+    let store = open(dir.path());
+    for n in 0..3000 {
+        let key = id(n).hash;
+        store.put(Table::TxIndex, key.as_ref(), &block(id(n), 40)).unwrap();
+        if n % 500 == 0 {
+            store.flush().unwrap();
+        }
+    }
+    drop(store);
+    let files = contents(dir.path());
+    let len = files[Path::new("tables/db")].len();
+    for position in (0..len).step_by(len / 100) {
+        println!("at {position}");
+        let dir = restore(&files);
+        flip(&dir.path().join("tables/db"), position);
+        let store = open(dir.path());
+        for n in (0..3000).step_by(7) {
+            match store.get(Table::TxIndex, id(n).hash.as_ref()) {
+                Ok(value) => assert!(value.is_none_or(|value| value == block(id(n), 40))),
+                Err(error) => assert!(error.is_corrupt(), "{error}"),
+            }
+        }
+        store.verify(drop).unwrap();
+        store.put(Table::Peers, b"key", b"new").unwrap();
+        store.flush().unwrap();
+        assert_eq!(store.scan(Table::Peers, b"").unwrap().len(), 1);
     }
 }

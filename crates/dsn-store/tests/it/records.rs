@@ -111,6 +111,9 @@ fn headers_tables_and_snapshots_survive_a_restart() {
         store.put(table, key.as_bytes(), b"value").unwrap();
     }
     store.put(Table::State, b"long", &block(id(0), 100_000)).unwrap();
+    store.put(Table::State, b"gone", b"").unwrap();
+    store.flush().unwrap();
+    store.delete(Table::State, b"gone").unwrap();
     store.delete(Table::Peers, b"b").unwrap();
     store.write_snapshot("pool", |out| out.write_all(b"first")).unwrap();
     store.write_snapshot("pool", |_| Err(io::Error::other("gave up"))).unwrap_err();
@@ -122,6 +125,7 @@ fn headers_tables_and_snapshots_survive_a_restart() {
     let pair = |key: &str| (key.as_bytes().to_vec(), b"value".to_vec());
     assert_eq!(store.scan(Table::Peers, b"").unwrap(), [pair("aa"), pair("ab")]);
     assert_eq!(store.scan(Table::Peers, b"ab").unwrap(), [pair("ab")]);
+    assert_eq!(store.scan(Table::State, b"").unwrap().len(), 1);
     assert_eq!(store.get(Table::Bans, b"aa").unwrap(), None);
     assert_eq!(store.get(Table::State, b"long").unwrap().unwrap(), block(id(0), 100_000));
     let read = |name| store.read_snapshot(name, |input| io::read_to_string(input)).unwrap();
