@@ -2,6 +2,7 @@
 //!
 //! A [`HeaderChain`] finds the chain with the most work. A [`Block`] is a body that matches its
 //! header, and its [`Manifest`] lets anyone who has only the header check each transaction alone.
+//! A [`Ledger`] judges new transactions against the outputs of the newest blocks.
 //! Nothing here touches a socket, a disk or a clock.
 //!
 //! ```
@@ -20,12 +21,17 @@
 mod block;
 mod hash;
 mod headers;
+mod ledger;
 mod manifest;
 mod network;
 mod raw;
 
 pub use block::{Block, BodyError, MAX_BLOCK_BYTES, MAX_TRANSACTIONS, Share};
 pub use headers::{HeaderChain, HeaderError, Inserted, Located, MAX_SIDE_HEADERS};
+pub use ledger::{
+    Accuracy, ChainView, Coin, CoinState, Invalid, Judgement, Ledger, Mempool, MempoolEntry,
+    MempoolLimits, Progress, ScriptFlags, Unknown, Verdict, check_alone, check_scripts,
+};
 pub use manifest::{Manifest, ManifestError};
 pub use network::{BlockId, Network, ParseError};
 pub use raw::{transaction_len, txid};

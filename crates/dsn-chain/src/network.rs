@@ -26,6 +26,7 @@ pub enum Network {
 
 /// The first height at which each soft fork binds.
 pub(crate) struct Forks {
+    pub(crate) p2sh: u32,
     pub(crate) bip34: u32,
     pub(crate) bip66: u32,
     pub(crate) bip65: u32,
@@ -72,13 +73,13 @@ impl Network {
     }
 
     pub(crate) fn forks(self) -> Forks {
-        let [bip34, bip66, bip65, csv, segwit, taproot] = match self {
-            Self::Mainnet => [227_931, 363_725, 388_381, 419_328, 481_824, 709_632],
-            Self::Testnet3 => [21_111, 330_776, 581_885, 770_112, 834_624, 2_011_968],
-            Self::Testnet4 | Self::Signet => [1; 6],
-            Self::Regtest => [1, 1, 1, 1, 0, 0],
+        let [p2sh, bip34, bip66, bip65, csv, segwit, taproot] = match self {
+            Self::Mainnet => [173_805, 227_931, 363_725, 388_381, 419_328, 481_824, 709_632],
+            Self::Testnet3 => [515, 21_111, 330_776, 581_885, 770_112, 834_624, 2_011_968],
+            Self::Testnet4 | Self::Signet => [1; 7],
+            Self::Regtest => [0, 1, 1, 1, 1, 0, 0],
         };
-        Forks { bip34, bip66, bip65, csv, segwit, taproot }
+        Forks { p2sh, bip34, bip66, bip65, csv, segwit, taproot }
     }
 
     fn name(self) -> &'static str {

@@ -1,0 +1,155 @@
+//! The rules that need nothing but a transaction and the outputs that it spends.
+
+use std::collections::{HashMap, HashSet};
+
+use bitcoin::{Script, Transaction, TxOut};
+use bitcoinconsensus as consensus;
+
+use super::Invalid;
+use crate::Network;
+
+const MAX_MONEY: u64 = 21_000_000 * 100_000_000;
+const MAX_BASE_BYTES: usize = 1_000_000;
+const MAX_STANDARD_WEIGHT: u64 = 400_000;
+const MAX_STANDARD_SIGOPS: usize = 16_000;
+const WEIGHT_PER_SIGOP: u64 = 20;
+
+/// The script rules in force: a set of Bitcoin Core's consensus `SCRIPT_VERIFY_*` bits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ScriptFlags(u32);
+
+impl ScriptFlags {
+    /// The rules for a block at this height.
+    pub fn at(network: Network, height: u32) -> Self {
+        let forks = network.forks();
+        let rules = [
+            (forks.p2sh, consensus::VERIFY_P2SH),
+            (forks.bip66, consensus::VERIFY_DERSIG),
+            (forks.bip65, consensus::VERIFY_CHECKLOCKTIMEVERIFY),
+            (forks.csv, consensus::VERIFY_CHECKSEQUENCEVERIFY),
+            (forks.segwit, consensus::VERIFY_WITNESS | consensus::VERIFY_NULLDUMMY),
+            (forks.taproot, consensus::VERIFY_TAPROOT),
+        ];
+        Self(rules.iter().filter(|(from, _)| height >= *from).fold(0, |all, (_, bits)| all | bits))
+    }
+
+    /// `None` if a bit is not a consensus rule, or if segwit comes without P2SH, on which the
+    /// interpreter aborts the process.
+    pub fn from_bits(bits: u32) -> Option<Self> {
+        let known = consensus::VERIFY_ALL_PRE_TAPROOT | consensus::VERIFY_TAPROOT;
+        let sound = bits & consensus::VERIFY_WITNESS == 0 || bits & consensus::VERIFY_P2SH != 0;
+        (bits & !known == 0 && sound).then_some(Self(bits))
+    }
+}
+
+/// Runs every input's script. `spent` holds the output that each input spends, in order.
+///
+/// # Errors
+///
+/// At the first input that fails, or that has no entry in `spent`.
+pub fn check_scripts(
+    transaction: &Transaction,
+    spent: &[TxOut],
+    flags: ScriptFlags,
+) -> Result<(), Invalid> {
+    if let Some(input) = transaction.input.get(spent.len()) {
+        return Err(Invalid::MissingInput { outpoint: input.previous_output });
+    }
+    let spent = &spent[..transaction.input.len()];
+    let raw = bitcoin::consensus::serialize(transaction);
+    // A taproot signature covers all the spent outputs. The library copies them for each input,
+    // so only taproot inputs are given them.
+    let all: Vec<_> = (spent.iter())
+        .map(|output| consensus::Utxo {
+            script_pubkey: output.script_pubkey.as_bytes().as_ptr(),
+            script_pubkey_len: output.script_pubkey.len() as u32,
+            value: output.value.to_sat() as i64,
+        })
+        .collect();
+    for (input, output) in spent.iter().enumerate() {
+        let (all, flags) = if output.script_pubkey.is_p2tr() {
+            (Some(&all[..]), flags.0)
+        } else {
+            (None, flags.0 & !consensus::VERIFY_TAPROOT)
+        };
+        let (script, value) = (output.script_pubkey.as_bytes(), output.value.to_sat());
+        consensus::verify_with_flags(script, value, &raw, all, input, flags)
+            .map_err(|_| Invalid::Script { input })?;
+    }
+    Ok(())
+}
+
+/// The consensus rules that need no chain. A coinbase with a script of a legal length passes.
+///
+/// # Errors
+///
+/// With the first rule that it breaks.
+pub fn check_alone(transaction: &Transaction) -> Result<(), Invalid> {
+    require(!transaction.input.is_empty(), Invalid::Malformed)?;
+    require(!transaction.output.is_empty(), Invalid::NoOutputs)?;
+    require(transaction.base_size() <= MAX_BASE_BYTES, Invalid::Oversize)?;
+    let mut total = 0;
+    for (output, value) in transaction.output.iter().map(|out| out.value.to_sat()).enumerate() {
+        require(value.cast_signed() >= 0, Invalid::NegativeAmount { output })?;
+        require(value <= MAX_MONEY, Invalid::AmountTooLarge { output })?;
+        total += value;
+        require(total <= MAX_MONEY, Invalid::TotalTooLarge)?;
+    }
+    let mut seen = HashSet::with_capacity(transaction.input.len());
+    for outpoint in transaction.input.iter().map(|input| input.previous_output) {
+        require(seen.insert(outpoint), Invalid::DuplicateInput { outpoint })?;
+    }
+    if transaction.is_coinbase() {
+        require((2..=100).contains(&transaction.input[0].script_sig.len()), Invalid::Coinbase)
+    } else {
+        require(!seen.iter().any(|outpoint| outpoint.is_null()), Invalid::NullInput)
+    }
+}
+
+/// The part of Bitcoin Core's relay policy that concerns a transaction's shape.
+pub(super) fn check_standard(transaction: &Transaction) -> Result<(), Invalid> {
+    require(!transaction.is_coinbase(), Invalid::Coinbase)?;
+    require((1..=3).contains(&transaction.version.0), Invalid::Version)?;
+    require(transaction.weight().to_wu() <= MAX_STANDARD_WEIGHT, Invalid::TooHeavy)?;
+    for (output, TxOut { value, script_pubkey }) in transaction.output.iter().enumerate() {
+        require(is_standard(script_pubkey), Invalid::NonStandardOutput { output })?;
+        require(*value >= script_pubkey.minimal_non_dust(), Invalid::Dust { output })?;
+    }
+    require(transaction.base_size() >= 65, Invalid::TooSmall)
+}
+
+fn is_standard(script: &Script) -> bool {
+    match script.witness_version() {
+        Some(bitcoin::WitnessVersion::V0) => script.is_p2wpkh() || script.is_p2wsh(),
+        Some(_) => true,
+        None => {
+            script.is_p2pkh()
+                || script.is_p2sh()
+                || script.is_p2pk()
+                || script.is_multisig()
+                || script.is_op_return()
+        }
+    }
+}
+
+/// The fee and the virtual size of a transaction that has passed [`check_alone`].
+pub(super) fn price(transaction: &Transaction, spent: &[TxOut]) -> Result<(u64, u32), Invalid> {
+    let sum = |outputs: &[TxOut]| {
+        outputs.iter().fold(0u64, |sum, output| sum.saturating_add(output.value.to_sat()))
+    };
+    let (inputs, outputs) = (sum(spent), sum(&transaction.output));
+    require(inputs <= MAX_MONEY, Invalid::InputsTooLarge)?;
+    let fee = inputs.checked_sub(outputs).ok_or(Invalid::Overspend { inputs, outputs })?;
+
+    let by_outpoint: HashMap<_, _> =
+        transaction.input.iter().map(|input| input.previous_output).zip(spent).collect();
+    let sigops =
+        transaction.total_sigop_cost(|outpoint| by_outpoint.get(outpoint).copied().cloned());
+    require(sigops <= MAX_STANDARD_SIGOPS, Invalid::TooManySigops)?;
+    let weight = transaction.weight().to_wu().max(sigops as u64 * WEIGHT_PER_SIGOP);
+    Ok((fee, weight.div_ceil(4) as u32))
+}
+
+pub(super) fn require(holds: bool, or_else: Invalid) -> Result<(), Invalid> {
+    if holds { Ok(()) } else { Err(or_else) }
+}
