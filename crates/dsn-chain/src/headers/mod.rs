@@ -3,6 +3,8 @@
 mod best;
 mod rules;
 mod side;
+#[cfg(test)]
+mod tests;
 
 use std::fmt;
 use std::ops::RangeInclusive;

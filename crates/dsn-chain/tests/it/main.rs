@@ -1,0 +1,10 @@
+//! The crate through its public interface.
+
+mod bodies;
+mod data;
+mod headers;
+mod made;
+mod mempool;
+mod pool;
+mod scripts;
+mod verdicts;
