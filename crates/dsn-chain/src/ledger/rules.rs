@@ -14,6 +14,9 @@ const MAX_STANDARD_WEIGHT: u64 = 400_000;
 const MAX_STANDARD_SIGOPS: usize = 16_000;
 const WEIGHT_PER_SIGOP: u64 = 20;
 
+/// `OP_CHECKSIG`, `OP_CHECKMULTISIG` and their `VERIFY` forms.
+const SIGNATURE_OPCODES: [u8; 4] = [0xac, 0xad, 0xae, 0xaf];
+
 /// The script rules in force: a set of Bitcoin Core's consensus `SCRIPT_VERIFY_*` bits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ScriptFlags(u32);
@@ -73,10 +76,33 @@ pub fn check_scripts(
             (None, flags.0 & !consensus::VERIFY_TAPROOT)
         };
         let (script, value) = (output.script_pubkey.as_bytes(), output.value.to_sat());
-        consensus::verify_with_flags(script, value, &raw, all, input, flags)
-            .map_err(|_| Invalid::Script { input })?;
+        match isolate(transaction, input, &output.script_pubkey) {
+            Some(alone) => consensus::verify_with_flags(script, value, &alone, None, 0, flags),
+            None => consensus::verify_with_flags(script, value, &raw, all, input, flags),
+        }
+        .map_err(|_| Invalid::Script { input })?;
     }
     Ok(())
+}
+
+/// The transaction cut down to one input, if that input's scripts cannot tell the difference.
+///
+/// The library decodes and hashes the whole transaction for each input, which takes minutes for the
+/// 20,000 of one in block 367891. Only a signature check can see the other inputs or the outputs.
+fn isolate(transaction: &Transaction, index: usize, spent: &Script) -> Option<Vec<u8>> {
+    let input = &transaction.input[index];
+    // Any byte counts, even a pushed one, as it may be part of a redeem script.
+    let may_check_signature =
+        |script: &Script| script.as_bytes().iter().any(|byte| SIGNATURE_OPCODES.contains(byte));
+    let blind = input.witness.is_empty()
+        && !spent.is_witness_program()
+        && !may_check_signature(&input.script_sig)
+        && !may_check_signature(spent);
+    blind.then(|| {
+        let &Transaction { version, lock_time, .. } = transaction;
+        let (input, output) = (vec![input.clone()], Vec::new());
+        bitcoin::consensus::serialize(&Transaction { version, lock_time, input, output })
+    })
 }
 
 /// The consensus rules that need no chain. A coinbase with a script of a legal length passes.
