@@ -1,0 +1,107 @@
+//! What an operator chooses.
+
+use std::{
+    num::{NonZeroU32, NonZeroU64, ParseIntError},
+    path::PathBuf,
+    str::FromStr,
+    time::Duration,
+};
+
+use dsn_chain::{BlockId, Network};
+use dsn_policy::{Factor, Placement};
+use libp2p::Multiaddr;
+
+/// How to run a node.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Config {
+    /// Where everything is stored. It is created if need be.
+    pub data_dir: PathBuf,
+    /// The Bitcoin network. It must be the one that the directory was made for.
+    pub network: Network,
+    /// Starts history at this trusted block instead of at genesis. The directory remembers it.
+    pub checkpoint: Option<BlockId>,
+    /// What to keep.
+    pub retention: Retention,
+    /// Where to accept connections. If all of these and all of [`bootstrap`](Self::bootstrap) are
+    /// on loopback, the node dials nothing but loopback.
+    pub listen: Vec<Multiaddr>,
+    /// The addresses to advertise in place of the ones that it listens on.
+    pub announce: Vec<Multiaddr>,
+    /// Peers to join through, with or without `/p2p/…`.
+    pub bootstrap: Vec<Multiaddr>,
+    /// Whether to look for more peers than the bootstrap ones. True by default.
+    pub discovery: bool,
+    /// Whether to relay connections for peers that nobody can dial.
+    pub relay: bool,
+    /// Takes on sectors that have fewer live holders than this. 3 by default.
+    pub min_copies: u16,
+    /// The most sectors to hold, repairs included. By default, twice the node's own.
+    pub max_sectors: Option<u16>,
+    /// How long a shortage must last before the node repairs it. 20 s by default.
+    pub repair_delay: Duration,
+    /// Bytes a second to spend on answering peers. Unlimited by default.
+    pub max_upload: Option<NonZeroU64>,
+    /// How long a proven liar stays banned. A day by default.
+    pub ban_time: Duration,
+}
+
+impl Config {
+    /// The defaults, with no address to listen on and no peer to dial.
+    pub fn new(data_dir: impl Into<PathBuf>, network: Network) -> Self {
+        Self {
+            data_dir: data_dir.into(),
+            network,
+            checkpoint: None,
+            retention: Retention::default(),
+            listen: Vec::new(),
+            announce: Vec::new(),
+            bootstrap: Vec::new(),
+            discovery: true,
+            relay: false,
+            min_copies: 3,
+            max_sectors: None,
+            repair_delay: Duration::from_secs(20),
+            max_upload: None,
+            ban_time: Duration::from_secs(24 * 3600),
+        }
+    }
+}
+
+/// What to keep. The data directory remembers it, and whatever is left out here stays as it was,
+/// so that a forgotten flag deletes nothing.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Retention {
+    /// Keeps every block. An archive becomes a DSN when it is given a factor without this.
+    pub archive: bool,
+    /// Keeps 1/M of old transactions. At first 16, or 1 for an archive, where it only sizes the
+    /// window.
+    pub factor: Option<Factor>,
+    /// How many of the newest blocks to keep whole.
+    pub window: Option<Window>,
+    /// Takes this run of sectors instead of the least-held one.
+    pub seat: Option<u32>,
+    /// How the share is chosen. It cannot change once the directory exists.
+    pub placement: Option<Placement>,
+    /// Allows a change that drops the last known copy of a sector.
+    pub force: bool,
+}
+
+/// The size of the window.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Window {
+    /// The paper's δ = height / factor.
+    Auto,
+    /// A fixed number of blocks.
+    Blocks(NonZeroU32),
+}
+
+impl FromStr for Window {
+    type Err = ParseIntError;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        if text == "auto" { Ok(Self::Auto) } else { text.parse().map(Self::Blocks) }
+    }
+}

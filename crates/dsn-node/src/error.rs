@@ -1,0 +1,131 @@
+//! What can go wrong, in words that say what to do about it.
+
+use std::io;
+
+use dsn_chain::{BlockId, BodyError, HeaderError, Network};
+use dsn_policy::{Placement, SectorSet};
+use dsn_recovery::Failure;
+use dsn_source::ImportError;
+use dsn_store::StoreError;
+use libp2p::Multiaddr;
+
+/// A failure to start a node or to give it something.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The data directory could not be opened, read or written.
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    /// The remembered settings are lost.
+    #[error(
+        "the settings in the data directory are damaged ({0}); \
+         give them again, with --archive or --factor"
+    )]
+    Settings(String),
+    /// The placement differs from the directory's.
+    #[error(
+        "this data directory uses `{stored}` placement, which cannot change; \
+         leave out --placement, or use a new --data-dir"
+    )]
+    Placement {
+        /// The directory's placement.
+        stored: Placement,
+    },
+    /// The new settings would delete something that no other known peer holds.
+    #[error(
+        "this change would drop the last known copy of sectors {sectors}; start with the old \
+         settings and wait until other peers hold them, or pass --force to drop them anyway"
+    )]
+    LastCopy {
+        /// The sectors at stake.
+        sectors: SectorSet,
+    },
+    /// An address could not be listened on.
+    #[error("cannot listen on {address}: {reason}")]
+    Listen {
+        /// The address.
+        address: Multiaddr,
+        /// The cause and the cure.
+        reason: String,
+    },
+    /// A bootstrap or announced address cannot be dialled by anyone.
+    #[error(
+        "{0} is not an address that can be dialled; it should look like /ip4/127.0.0.1/tcp/8433, \
+         /dns4/example.org/tcp/8433 or /ip4/127.0.0.1/udp/8433/quic-v1"
+    )]
+    Address(Multiaddr),
+    /// A client reached no node of its network.
+    #[error(
+        "no {network} node answered at the bootstrap address ({reason}); check the address, that \
+         the node is running, and that --network is the same as that node's"
+    )]
+    Unreachable {
+        /// The network that was looked for.
+        network: Network,
+        /// What happened.
+        reason: String,
+    },
+    /// The operating system refused something.
+    #[error("{context}: {cause}")]
+    System {
+        /// What the node was doing.
+        context: &'static str,
+        /// What the system said.
+        cause: io::Error,
+    },
+    /// A header given to the node was refused.
+    #[error(transparent)]
+    Header(#[from] HeaderError),
+    /// A block given to the node does not match its header.
+    #[error(transparent)]
+    Body(#[from] BodyError),
+    /// Bytes given as a block are too short to hold a header.
+    #[error("a block starts with an 80-byte header, and this has only {0} bytes")]
+    ShortBlock(usize),
+    /// An import failed.
+    #[error(transparent)]
+    Import(#[from] ImportError),
+    /// The node is shutting down.
+    #[error("the node is shutting down")]
+    Stopped,
+}
+
+/// A failure to get a block back.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum RecoverError {
+    /// The block is not among this node's headers.
+    #[error("block {0} is not among this node's headers")]
+    UnknownBlock(BlockId),
+    /// The height is outside the best chain.
+    #[error("there is no block at height {height} here: {}", span(*base, *tip))]
+    NoSuchHeight {
+        /// The height asked for.
+        height: u32,
+        /// Where history starts.
+        base: u32,
+        /// The best height, if any header is known.
+        tip: Option<u32>,
+    },
+    /// The swarm did not supply all of the block. Asking again later may work.
+    #[error("cannot recover block {}: {failure}", block.height)]
+    Incomplete {
+        /// The block.
+        block: BlockId,
+        /// What is missing.
+        failure: Failure,
+    },
+    /// The node is shutting down.
+    #[error("the node is shutting down")]
+    Stopped,
+}
+
+fn span(base: u32, tip: Option<u32>) -> String {
+    match tip {
+        Some(tip) => format!(
+            "the chain runs from height {base} to {tip}; if it should be longer, wait for the \
+             headers to sync and check --network"
+        ),
+        None => "no header has arrived yet; check the bootstrap address and --checkpoint".into(),
+    }
+}

@@ -1,0 +1,156 @@
+//! Reading blocks and shares, and cutting a block down to what the plan keeps.
+
+use std::sync::atomic::Ordering;
+
+use bitcoin::{block::Header, consensus, hashes::Hash};
+use bytes::Bytes;
+use dsn_chain::{Block, BlockId, Inserted, Share};
+use dsn_policy::{Placement, SectorSet, manifest_sector, soliton_draw, transaction_sector};
+use dsn_recovery::{Goal, Kept, Library};
+use dsn_store::StoreError;
+
+use super::{History, Trust, plan::Plan};
+use crate::Error;
+
+impl History {
+    /// The whole block, if it can be had without the swarm.
+    pub(crate) fn block(&self, id: BlockId) -> Option<Block> {
+        let stored = self.store.held(id).whole;
+        if !stored && !self.has_outside(id) {
+            return None;
+        }
+        if let Some(block) = self.cache.lock().get(&id) {
+            return Some(block.clone());
+        }
+        let block = self.stored_block(id).or_else(|| self.outside_block(id))?;
+        self.cache.lock().put(id, block.clone());
+        Some(block)
+    }
+
+    pub(crate) fn stored_block(&self, id: BlockId) -> Option<Block> {
+        let raw = self.read(id, self.store.block(id))?;
+        Block::parse(raw, id.height, self.network).ok()
+    }
+
+    /// Genesis, or a block from the source.
+    pub(crate) fn outside_block(&self, id: BlockId) -> Option<Block> {
+        let raw = if self.is_built_in(id) {
+            self.network.genesis_block()
+        } else if self.source_has(id) {
+            let source = self.source.read().clone()?;
+            source.block(id)?
+        } else {
+            return None;
+        };
+        let block = Block::check(raw, id.height, self.network).ok().filter(|b| b.id() == id);
+        if block.is_none() {
+            tracing::warn!(block = %id, "the block source gave a block that does not match its header");
+        }
+        block
+    }
+
+    pub(crate) fn has_outside(&self, id: BlockId) -> bool {
+        self.is_built_in(id) || self.source_has(id)
+    }
+
+    fn is_built_in(&self, id: BlockId) -> bool {
+        id == self.network.genesis()
+    }
+
+    fn source_has(&self, id: BlockId) -> bool {
+        self.source_heights().is_some_and(|heights| heights.contains(&id.height))
+            && self.chain.read().id_at(id.height) == Some(id)
+    }
+
+    pub(crate) fn share(&self, id: BlockId) -> Option<(SectorSet, Share)> {
+        self.read(id, self.store.share(id))
+    }
+
+    /// Treats what cannot be read as not held.
+    fn read<T>(&self, id: BlockId, result: Result<Option<T>, StoreError>) -> Option<T> {
+        result.unwrap_or_else(|error| {
+            tracing::warn!(block = %id, "{error}");
+            if error.is_corrupt() {
+                self.damaged_records.fetch_add(1, Ordering::Relaxed);
+                self.touch(id.height);
+            }
+            None
+        })
+    }
+
+    /// Takes a block from the operator: its header, and as much of its body as the plan keeps.
+    pub(crate) fn add_block(&self, raw: Bytes) -> Result<BlockId, Error> {
+        let header = raw.get(..Header::SIZE).and_then(|bytes| consensus::deserialize(bytes).ok());
+        let header: Header = header.ok_or(Error::ShortBlock(raw.len()))?;
+        let id = self.add_own_headers(&[header])?.map_or(self.base, |inserted| inserted.id());
+        let block = Block::check(raw, id.height, self.network)?;
+        self.keep(&block)?;
+        self.touch(id.height);
+        Ok(id)
+    }
+
+    /// Adds the operator's headers, and returns what became of the last.
+    pub(crate) fn add_own_headers(&self, headers: &[Header]) -> Result<Option<Inserted>, Error> {
+        let added = self.add_headers(headers, Trust::Operator);
+        added.logged?;
+        Ok(added.last.transpose()?)
+    }
+
+    /// Stores the block whole or as a share, as the plan has it.
+    pub(crate) fn keep(&self, block: &Block) -> Result<(), StoreError> {
+        let id = block.id();
+        if let Some(layout) = self.layout()
+            && id.height < layout.whole_from
+            && layout.plan.is_seated()
+        {
+            self.keep_share_of(block, &layout.plan)
+        } else if self.store.held(id).whole {
+            Ok(())
+        } else {
+            self.written(self.store.put_block(id, block.bytes()))
+        }
+    }
+
+    pub(crate) fn keep_share_of(&self, block: &Block, plan: &Plan) -> Result<(), StoreError> {
+        let (id, sectors) = (block.id(), plan.kept());
+        let hash = id.hash.as_byte_array();
+        let share = match plan.placement {
+            Placement::Soliton => {
+                let drawn = soliton_draw(&self.draw_seed, hash, block.transaction_count());
+                block.share(|index| drawn.binary_search(&index).is_ok(), true)
+            }
+            _ => block.share(
+                |index| sectors.contains(transaction_sector(hash, index)),
+                sectors.contains(manifest_sector(hash)),
+            ),
+        };
+        self.written(self.store.put_share(id, sectors, &share))
+    }
+
+    /// Stores the part of `share` that lies in `sectors`. A soliton draw has no sectors and is
+    /// stored as it is.
+    pub(crate) fn keep_share(
+        &self,
+        id: BlockId,
+        sectors: SectorSet,
+        mut share: Share,
+    ) -> Result<(), StoreError> {
+        if self.plan().placement == Placement::Sectors {
+            let hash = id.hash.as_byte_array();
+            share.transactions.retain(|(i, _)| sectors.contains(transaction_sector(hash, *i)));
+            share.manifest.take_if(|_| !sectors.contains(manifest_sector(hash)));
+        }
+        self.written(self.store.put_share(id, sectors, &share))
+    }
+
+    pub(crate) fn draw_goal(&self) -> Goal {
+        Goal::Draw(self.draw_seed)
+    }
+}
+
+impl Library for History {
+    fn get(&self, id: BlockId) -> Option<Kept> {
+        let share = || self.share(id).map(|(sectors, share)| Kept::Share { sectors, share });
+        self.block(id).map(Kept::Block).or_else(share)
+    }
+}

@@ -1,0 +1,121 @@
+//! Adding headers to the chain, and keeping the header log in step with it.
+
+use std::time::{Duration, Instant};
+
+use bitcoin::block::Header;
+use dsn_chain::{BlockId, HeaderChain, HeaderError, Inserted, Network};
+use dsn_store::{Store, StoreError};
+
+use super::History;
+use crate::clock::unix_time;
+
+/// How long peers have to fetch a new block before they stop counting as synced.
+const NEW_BLOCK_GRACE: Duration = Duration::from_secs(10);
+const LOG_BATCH: usize = 4096;
+
+/// Where headers came from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Trust {
+    /// Side branches stay in memory only, so that a peer cannot fill the disk with them.
+    Peer,
+    Operator,
+}
+
+/// What a batch of headers did. The headers before a refused one are kept.
+pub(crate) struct Added {
+    /// How many were not known before.
+    pub fresh: usize,
+    /// The fate of the last header that was tried.
+    pub last: Option<Result<Inserted, HeaderError>>,
+    pub logged: Result<(), StoreError>,
+}
+
+pub(super) fn load(store: &Store, network: Network) -> Result<HeaderChain, StoreError> {
+    let mut chain = HeaderChain::new(network, store.origin().checkpoint);
+    let now = unix_time().as_secs();
+    let mut refused = 0_u64;
+    store.read_headers(|header| {
+        // A clock that has gone back must not cost headers that were once accepted.
+        refused += u64::from(chain.insert(header, now.max(header.time.into())).is_err());
+    })?;
+    if refused > 0 {
+        tracing::debug!(refused, "skipped stored headers that do not connect");
+    }
+    Ok(chain)
+}
+
+impl History {
+    pub(crate) fn add_headers(&self, headers: &[Header], trust: Trust) -> Added {
+        let mut logged_tip = self.logged.lock();
+        let now = unix_time().as_secs();
+        let (mut fresh, mut last, mut fork) = (Vec::new(), None, u32::MAX);
+
+        let mut chain = self.chain.write();
+        for header in headers {
+            let result = last.insert(chain.insert(*header, now));
+            match result {
+                Ok(Inserted::Known(_)) => continue,
+                Ok(Inserted::Reorganised { fork_height, .. }) => fork = fork.min(*fork_height),
+                Ok(_) => {}
+                Err(_) => break,
+            }
+            fresh.extend(result.as_ref().ok().map(|inserted| (inserted.id(), *header)));
+        }
+        let tip = chain.tip();
+        let side: Vec<Header> = fresh
+            .iter()
+            .filter(|(id, _)| trust == Trust::Operator && chain.id_at(id.height) != Some(*id))
+            .map(|(_, header)| *header)
+            .collect();
+        drop(chain);
+
+        let mut logged = Ok(());
+        if *logged_tip != tip || !side.is_empty() {
+            logged = self.log_best(&mut logged_tip).and_then(|()| self.store.append_headers(&side));
+            logged = self.written(logged);
+        }
+        if let Some(tip) = tip.filter(|tip| Some(*tip) != self.tip()) {
+            self.advance(tip, fork);
+        }
+        Added { fresh: fresh.len(), last, logged }
+    }
+
+    /// Appends the part of the best chain that the log lacks, also after a failed write.
+    fn log_best(&self, logged: &mut Option<BlockId>) -> Result<(), StoreError> {
+        loop {
+            let chain = self.chain.read();
+            let fork = logged.and_then(|tip| chain.fork_height(&tip.hash));
+            let first = fork.map_or(self.base.height, |height| height + 1);
+            let batch: Vec<Header> =
+                (first..).map_while(|height| chain.header_at(height)).take(LOG_BATCH).collect();
+            if batch.is_empty() {
+                return Ok(());
+            }
+            let last = chain.id_at(first + batch.len() as u32 - 1);
+            drop(chain);
+            self.store.append_headers(&batch)?;
+            *logged = last;
+        }
+    }
+
+    fn advance(&self, tip: BlockId, fork: u32) {
+        let old = self.tip();
+        let one_step = fork == u32::MAX && old.is_some_and(|old| old.height + 1 == tip.height);
+        *self.stepped.lock() = one_step.then(Instant::now);
+        if fork != u32::MAX {
+            tracing::info!(fork_height = fork, %tip, "reorganised");
+        } else if one_step {
+            tracing::debug!(%tip, "new tip");
+        }
+        // Bracketed, so that nobody sees the new tip together with stock that looks current.
+        self.touch(u32::MAX);
+        self.tip.send_replace(Some(tip));
+        self.touch(fork);
+    }
+
+    /// The height up to which a peer must hold its sectors to count as synced.
+    pub(crate) fn horizon(&self) -> u32 {
+        let grace = self.stepped.lock().is_some_and(|at| at.elapsed() < NEW_BLOCK_GRACE);
+        self.tip().map_or(self.base.height, |tip| tip.height - u32::from(grace))
+    }
+}

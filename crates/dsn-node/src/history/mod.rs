@@ -1,0 +1,221 @@
+//! What this node holds: the header chain, the store, and the plan that says what belongs in it.
+//!
+//! Nothing here touches the network, and whatever reads or writes blocks. Call it from a blocking
+//! thread.
+
+mod blocks;
+mod headers;
+mod import;
+pub(crate) mod plan;
+pub(crate) mod stock;
+
+use std::{
+    num::NonZeroUsize,
+    ops::RangeInclusive,
+    sync::{
+        Arc,
+        atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering},
+    },
+    time::Instant,
+};
+
+use bytes::Bytes;
+use dsn_chain::{Block, BlockId, HeaderChain, Network};
+use dsn_policy::Member;
+use dsn_store::{Store, StoreError};
+use lru::LruCache;
+use parking_lot::{Mutex, RwLock};
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+use tokio::sync::watch;
+
+pub use self::import::Imported;
+pub(crate) use self::{headers::Trust, import::Importing};
+use self::{plan::Plan, stock::Stock};
+use crate::{Config, Error, peers};
+
+/// A recovery asks about one block up to three times, and a manifest takes milliseconds to make.
+const CACHED_BLOCKS: NonZeroUsize = NonZeroUsize::new(6).unwrap();
+
+/// Whole blocks that live outside the data directory, such as a bitcoind's.
+///
+/// The node fills its window and shares from it first, advertises its heights, and serves peers
+/// from it. Every block is checked against its header.
+pub trait BlockSource: Send + Sync {
+    /// The best-chain heights that it can supply now. It must not block.
+    fn heights(&self) -> Option<RangeInclusive<u32>>;
+
+    /// The raw block, if it can be had. It may block.
+    fn block(&self, id: BlockId) -> Option<Bytes>;
+}
+
+/// The result of reading everything in the data directory against its checksums.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Verified {
+    /// The records read.
+    pub records: u64,
+    /// Their size.
+    pub bytes: u64,
+    /// Each damaged record, in words. The node has forgotten them and will fetch them again.
+    pub damaged: Vec<String>,
+}
+
+pub(crate) struct History {
+    pub network: Network,
+    pub base: BlockId,
+    pub store: Store,
+    pub chain: RwLock<HeaderChain>,
+    pub tip: watch::Sender<Option<BlockId>>,
+    pub plan: watch::Sender<Plan>,
+    pub stock: watch::Sender<Stock>,
+    /// Counts every change that makes [`Self::stock`] out of date.
+    pub revision: watch::Sender<u64>,
+    /// The lowest height that such a change touched since stock was last taken.
+    changed_from: AtomicU32,
+    /// The tip that the header log leads to.
+    logged: Mutex<Option<BlockId>>,
+    /// When the tip last advanced, if it was by a single block.
+    stepped: Mutex<Option<Instant>>,
+    source: RwLock<Option<Arc<dyn BlockSource>>>,
+    cache: Mutex<LruCache<BlockId, Block>>,
+    draw_seed: [u8; 32],
+    imports: AtomicUsize,
+    /// Why the last write failed, until one succeeds.
+    pub write_error: Mutex<Option<String>>,
+    pub damaged_records: AtomicU64,
+}
+
+impl History {
+    pub(crate) fn open(config: &Config) -> Result<Self, Error> {
+        let store = Store::open(&config.data_dir, config.network, config.checkpoint)?;
+        let chain = headers::load(&store, config.network)?;
+        let (base, tip) = (chain.base(), chain.tip());
+
+        let others = peers::last_live_holdings(&store, config.network)?;
+        let heights = tip.map(|tip| base.height..=tip.height);
+        let old = Plan::load(&store)?;
+        let mut plan = Plan::revise(old, &config.retention, &others, heights)?;
+        let usage = store.usage();
+        if old.is_none() && usage.block_bytes + usage.share_bytes > 0 {
+            plan.inherit_unknown(&config.retention)?;
+        }
+        // Writing only on a change lets a node start, and serve, on a full disk.
+        if old != Some(plan) {
+            plan.save(&store)?;
+        }
+
+        let draw_seed = Sha256::new().chain_update("dsn draw").chain_update(store.identity());
+        Ok(Self {
+            network: config.network,
+            base,
+            draw_seed: draw_seed.finalize().into(),
+            store,
+            chain: RwLock::new(chain),
+            tip: watch::Sender::new(tip),
+            plan: watch::Sender::new(plan),
+            stock: watch::Sender::default(),
+            revision: watch::Sender::new(1),
+            changed_from: AtomicU32::new(0),
+            logged: Mutex::new(tip),
+            stepped: Mutex::default(),
+            source: RwLock::default(),
+            cache: Mutex::new(LruCache::new(CACHED_BLOCKS)),
+            imports: AtomicUsize::new(0),
+            write_error: Mutex::default(),
+            damaged_records: AtomicU64::new(0),
+        })
+    }
+
+    pub(crate) fn tip(&self) -> Option<BlockId> {
+        *self.tip.borrow()
+    }
+
+    pub(crate) fn plan(&self) -> Plan {
+        *self.plan.borrow()
+    }
+
+    pub(crate) fn window(&self) -> Option<RangeInclusive<u32>> {
+        self.tip().map(|tip| self.plan().window(self.base.height, tip.height))
+    }
+
+    /// Changes the plan, on disk first.
+    pub(crate) fn replan(&self, change: impl FnOnce(&mut Plan)) -> Result<(), Error> {
+        // Any lock would do to keep two changes from overwriting each other.
+        let _one_at_a_time = self.logged.lock();
+        let mut plan = self.plan();
+        change(&mut plan);
+        if plan != self.plan() {
+            plan.save(&self.store)?;
+            self.plan.send_replace(plan);
+            self.touch(0);
+        }
+        Ok(())
+    }
+
+    /// Takes the least-held run, unless the node has one.
+    pub(crate) fn seat(&self, key: u64, others: &[Member]) -> Result<(), Error> {
+        self.replan(|plan| {
+            if !plan.is_seated() {
+                plan.move_to(dsn_policy::choose_run(plan.factor, key, others));
+                tracing::info!(sectors = %plan.own, "chose a run of sectors");
+            }
+        })
+    }
+
+    /// Notes that what is held or wanted has changed at `height` or above.
+    pub(crate) fn touch(&self, height: u32) {
+        self.changed_from.fetch_min(height, Ordering::SeqCst);
+        self.revision.send_modify(|revision| *revision += 1);
+    }
+
+    pub(crate) fn is_importing(&self) -> bool {
+        self.imports.load(Ordering::SeqCst) > 0
+    }
+
+    /// Whether everything that the plan asks for is on disk, up to the tip.
+    pub(crate) fn is_complete(&self) -> bool {
+        let (importing, revision) = (self.is_importing(), *self.revision.borrow());
+        let stock = self.stock.borrow();
+        !importing && stock.revision == revision && stock.is_complete()
+    }
+
+    pub(crate) fn set_source(&self, source: Arc<dyn BlockSource>) {
+        *self.source.write() = Some(source);
+        self.touch(u32::MAX);
+    }
+
+    pub(crate) fn has_source(&self) -> bool {
+        self.source.read().is_some()
+    }
+
+    pub(crate) fn source_heights(&self) -> Option<RangeInclusive<u32>> {
+        self.source.read().as_ref()?.heights()
+    }
+
+    pub(crate) fn verify(&self, progress: impl FnMut(u64)) -> Result<Verified, Error> {
+        let found = self.store.verify(progress)?;
+        if !found.damaged.is_empty() {
+            self.damaged_records.fetch_add(found.damaged.len() as u64, Ordering::Relaxed);
+            self.cache.lock().clear();
+            self.touch(0);
+        }
+        let describe = |damage: &dsn_store::Damage| match damage.height {
+            Some(height) => format!("block {height} in {}", damage.file.display()),
+            None => damage.file.display().to_string(),
+        };
+        let damaged = found.damaged.iter().map(describe).collect();
+        Ok(Verified { records: found.records, bytes: found.bytes, damaged })
+    }
+
+    /// Passes on the result of a write, and keeps a failure for `status` to show.
+    pub(crate) fn written(&self, result: Result<(), StoreError>) -> Result<(), StoreError> {
+        let message = result.as_ref().err().map(ToString::to_string);
+        let before = std::mem::replace(&mut *self.write_error.lock(), message);
+        if let (Err(error), None) = (&result, before) {
+            tracing::error!("cannot write to the data directory: {error}");
+        }
+        result
+    }
+}

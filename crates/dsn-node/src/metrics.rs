@@ -1,0 +1,95 @@
+//! The node's Prometheus metrics. They are read off its status at each scrape.
+
+use std::{
+    fmt,
+    sync::{Weak, atomic::Ordering},
+};
+
+use prometheus_client::{
+    collector::Collector,
+    encoding::{DescriptorEncoder, EncodeMetric},
+    metrics::{counter::ConstCounter, gauge::ConstGauge},
+};
+
+use crate::shared::Shared;
+
+#[derive(Debug)]
+pub(crate) struct NodeMetrics(pub Weak<Shared>);
+
+impl Collector for NodeMetrics {
+    fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
+        let Some(shared) = self.0.upgrade() else { return Ok(()) };
+        let (status, counters) = (shared.status(), &shared.counters);
+        let gauges = [
+            (
+                "dsn_tip_height",
+                "Height of the best header",
+                status.tip.map_or(0, |tip| tip.height).into(),
+            ),
+            ("dsn_synced", "1 if the node holds all that it should", status.synced.into()),
+            (
+                "dsn_missing_blocks",
+                "Blocks of which something is still to be fetched",
+                status.missing_blocks.into(),
+            ),
+            ("dsn_peers", "Connected peers", status.peers as u64),
+            ("dsn_banned_peers", "Banned peers", shared.peers.banned().len() as u64),
+            ("dsn_disk_bytes", "Size of the data directory", status.disk_bytes),
+            (
+                "dsn_sectors",
+                "Sectors claimed, repairs included",
+                shared.history.plan().claimed().len().into(),
+            ),
+            (
+                "dsn_min_copies",
+                "Live holders of the least-held sector",
+                status.coverage.min_copies.into(),
+            ),
+            ("dsn_warnings", "Warnings that status shows", status.warnings.len() as u64),
+        ];
+        let totals = [
+            (
+                "dsn_downloaded_bytes",
+                "Wire bytes spent on filling the window and shares",
+                &counters.downloaded_bytes,
+            ),
+            (
+                "dsn_uploaded_bytes",
+                "Bytes of blocks, shares and headers sent",
+                &counters.uploaded_bytes,
+            ),
+            ("dsn_recovered_blocks", "Blocks recovered from the swarm", &counters.recovered_blocks),
+            ("dsn_failed_recoveries", "Recoveries that failed", &counters.failed_recoveries),
+            (
+                "dsn_recovery_wire_bytes",
+                "Wire bytes spent on recoveries",
+                &counters.recovery_wire_bytes,
+            ),
+            ("dsn_refused_requests", "Requests refused past a limit", &counters.refused_requests),
+            (
+                "dsn_gossiped_headers",
+                "New headers that arrived by gossip",
+                &counters.gossiped_headers,
+            ),
+            (
+                "dsn_damaged_records",
+                "Records that failed their checksum",
+                &shared.history.damaged_records,
+            ),
+        ];
+        for (name, help, value) in gauges {
+            let gauge = ConstGauge::new(value as i64);
+            gauge.encode(encoder.encode_descriptor(name, help, None, gauge.metric_type())?)?;
+        }
+        for (name, help, value) in totals {
+            let counter = ConstCounter::new(value.load(Ordering::Relaxed));
+            counter.encode(encoder.encode_descriptor(
+                name,
+                help,
+                None,
+                counter.metric_type(),
+            )?)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,129 @@
+//! Which addresses make sense, and which this node may dial.
+
+use std::net::IpAddr;
+
+use libp2p::{Multiaddr, multiaddr::Protocol};
+
+use crate::{Config, limits::ADDRESS_BYTES};
+
+/// Where a node dials. Peers report addresses that are useless, or unwelcome, from here.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Scope {
+    /// It was given nothing but loopback, so nothing that a peer says takes it off this machine.
+    Loopback,
+    /// It joins through other machines, whose loopback addresses are not ours.
+    Remote,
+    Any,
+}
+
+impl Scope {
+    pub(crate) fn of(config: &Config) -> Self {
+        let mut given = config.listen.iter().chain(&config.bootstrap).peekable();
+        if given.peek().is_some() && given.all(is_loopback) {
+            Self::Loopback
+        } else if !config.bootstrap.is_empty() && !config.bootstrap.iter().any(is_loopback) {
+            Self::Remote
+        } else {
+            Self::Any
+        }
+    }
+
+    pub(crate) fn allows(self, address: &Multiaddr) -> bool {
+        is_dialable(address)
+            && match self {
+                Self::Loopback => is_loopback(address),
+                Self::Remote => !is_loopback(address),
+                Self::Any => true,
+            }
+    }
+}
+
+pub(crate) fn ip(address: &Multiaddr) -> Option<IpAddr> {
+    match address.iter().next()? {
+        Protocol::Ip4(ip) => Some(ip.into()),
+        Protocol::Ip6(ip) => Some(ip.to_canonical()),
+        _ => None,
+    }
+}
+
+/// Whether the address leads to this machine.
+pub fn is_loopback(address: &Multiaddr) -> bool {
+    match address.iter().next() {
+        Some(Protocol::Dns(name) | Protocol::Dns4(name) | Protocol::Dns6(name)) => {
+            name == "localhost"
+        }
+        _ => ip(address).is_some_and(|ip| ip.is_loopback()),
+    }
+}
+
+pub(crate) fn is_relayed(address: &Multiaddr) -> bool {
+    address.iter().any(|part| part == Protocol::P2pCircuit)
+}
+
+/// Whether the address names a host and a TCP or QUIC port.
+pub(crate) fn is_dialable(address: &Multiaddr) -> bool {
+    let mut parts = address.iter();
+    let host = match parts.next() {
+        Some(Protocol::Dnsaddr(name)) => return is_host_name(&name),
+        Some(Protocol::Dns(name) | Protocol::Dns4(name) | Protocol::Dns6(name)) => {
+            is_host_name(&name)
+        }
+        _ => ip(address).is_some_and(|ip| !ip.is_unspecified() && !ip.is_multicast()),
+    };
+    let port = match (parts.next(), parts.next()) {
+        (Some(Protocol::Tcp(port)), None | Some(Protocol::P2p(_)))
+        | (Some(Protocol::Udp(port)), Some(Protocol::QuicV1)) => port != 0,
+        _ => false,
+    };
+    let plain = parts.all(|part| matches!(part, Protocol::P2p(_) | Protocol::P2pCircuit));
+    host && port && plain && address.len() <= ADDRESS_BYTES
+}
+
+/// A multiaddr can carry any text as a name, and addresses get printed.
+fn is_host_name(name: &str) -> bool {
+    !name.is_empty()
+        && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte))
+}
+
+pub(crate) fn without_peer_id(mut address: Multiaddr) -> Multiaddr {
+    if matches!(address.iter().last(), Some(Protocol::P2p(_))) {
+        address.pop();
+    }
+    address
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn at(text: &str) -> Multiaddr {
+        text.parse().unwrap()
+    }
+
+    #[test]
+    fn a_node_given_only_loopback_stays_on_loopback() {
+        let mut config = Config::new("", dsn_chain::Network::Regtest);
+        config.listen = vec![at("/ip4/127.0.0.1/tcp/0")];
+        config.bootstrap = vec![at("/dns4/localhost/tcp/1")];
+        let scope = Scope::of(&config);
+        assert!(scope.allows(&at("/ip6/::1/udp/9/quic-v1")));
+        assert!(!scope.allows(&at("/ip4/192.0.2.1/tcp/9")));
+        assert!(!scope.allows(&at("/dns4/peer-3/tcp/9")));
+
+        config.bootstrap = vec![at("/ip4/192.0.2.1/tcp/9")];
+        assert!(!Scope::of(&config).allows(&at("/ip4/127.0.0.1/tcp/9")));
+    }
+
+    #[test]
+    fn half_an_address_is_not_dialable() {
+        for text in [
+            "/ip4/0.0.0.0/tcp/1",
+            "/ip4/192.0.2.1",
+            "/ip4/192.0.2.1/udp/1",
+            "/ip4/192.0.2.1/tcp/0",
+            "/dns4/a\u{1b}b/tcp/1",
+        ] {
+            assert!(!is_dialable(&at(text)), "{text}");
+        }
+    }
+}

@@ -1,0 +1,173 @@
+//! The libp2p protocols that a node speaks, and their settings.
+
+use std::{io, sync::Arc, time::Duration};
+
+use libp2p::{
+    StreamProtocol, allow_block_list, autonat, connection_limits, dcutr, gossipsub, identify,
+    identity::Keypair,
+    kad, ping, relay,
+    request_response::{self, ProtocolSupport},
+    swarm::{NetworkBehaviour, behaviour::toggle::Toggle},
+};
+use sha2::{Digest, Sha256};
+use tokio::sync::Semaphore;
+
+use super::{
+    Service, Topic,
+    address::{self, Scope},
+    budget::Budget,
+    codec::Codec,
+    protocol_name, swarm_name,
+};
+use crate::{Config, limits};
+
+type Gossip =
+    gossipsub::Behaviour<gossipsub::IdentityTransform, gossipsub::WhitelistSubscriptionFilter>;
+pub(super) type Exchange = request_response::Behaviour<Codec>;
+
+#[derive(NetworkBehaviour)]
+pub(super) struct Behaviour {
+    // These two come first so that they refuse a connection before the others prepare for it.
+    pub bans: allow_block_list::Behaviour<allow_block_list::BlockedPeers>,
+    limits: connection_limits::Behaviour,
+    identify: identify::Behaviour,
+    ping: ping::Behaviour,
+    pub kademlia: kad::Behaviour<kad::store::MemoryStore>,
+    pub gossip: Gossip,
+    hello: Exchange,
+    headers: Exchange,
+    recovery: Exchange,
+    pub autonat: Toggle<autonat::Behaviour>,
+    relay_client: relay::client::Behaviour,
+    relay: Toggle<relay::Behaviour>,
+    hole_punch: dcutr::Behaviour,
+}
+
+impl Behaviour {
+    pub(super) fn new(
+        key: &Keypair,
+        config: &Config,
+        relay_client: relay::client::Behaviour,
+        budget: &Arc<Budget>,
+    ) -> io::Result<Self> {
+        let peer = key.public().to_peer_id();
+        let name = |what| {
+            StreamProtocol::try_from_owned(protocol_name(config.network, what))
+                .map_err(io::Error::other)
+        };
+        let unread = Arc::new(Semaphore::new(limits::UNREAD_BYTES));
+        let exchange = |service: Service| -> io::Result<Exchange> {
+            let codec = Codec { service, budget: budget.clone(), unread: unread.clone() };
+            let settings = request_response::Config::default()
+                .with_request_timeout(limits::REQUEST_TIMEOUT)
+                .with_max_concurrent_streams(limits::STREAMS_PER_CONNECTION / 2);
+            Ok(Exchange::with_codec(
+                codec,
+                [(name(service.name())?, ProtocolSupport::Full)],
+                settings,
+            ))
+        };
+
+        // Kademlia only finds peers here, so nobody gets to store records in it.
+        let mut kademlia = kad::Config::new(name("kad")?);
+        kademlia.set_record_filtering(kad::StoreInserts::FilterBoth);
+        kademlia.set_kbucket_inserts(kad::BucketInserts::Manual);
+
+        let identify = identify::Config::new(swarm_name(config.network), key.public())
+            .with_agent_version(format!("dsn/{}", env!("CARGO_PKG_VERSION")))
+            .with_hide_listen_addrs(true)
+            .with_cache_size(0);
+        let limits = connection_limits::ConnectionLimits::default()
+            .with_max_pending_incoming(Some(limits::HANDSHAKES_IN))
+            .with_max_established_incoming(Some(limits::CONNECTIONS_IN))
+            .with_max_established_outgoing(Some(limits::CONNECTIONS_OUT))
+            .with_max_established_per_peer(Some(limits::CONNECTIONS_PER_PEER));
+        let ping = ping::Config::new()
+            .with_interval(Duration::from_secs(5))
+            .with_timeout(Duration::from_secs(8));
+        let probed = Scope::of(config) != Scope::Loopback && !config.listen.is_empty();
+
+        Ok(Self {
+            bans: allow_block_list::Behaviour::default(),
+            limits: connection_limits::Behaviour::new(limits),
+            identify: identify::Behaviour::new(identify),
+            ping: ping::Behaviour::new(ping),
+            kademlia: kad::Behaviour::with_config(
+                peer,
+                kad::store::MemoryStore::new(peer),
+                kademlia,
+            ),
+            gossip: gossip(config)?,
+            hello: exchange(Service::Hello)?,
+            headers: exchange(Service::Headers)?,
+            recovery: exchange(Service::Recovery)?,
+            autonat: probed.then(|| autonat::Behaviour::new(peer, autonat_config(config))).into(),
+            relay_client,
+            relay: config.relay.then(|| relay::Behaviour::new(peer, relay_config())).into(),
+            hole_punch: dcutr::Behaviour::new(peer),
+        })
+    }
+
+    pub(super) fn exchange(&mut self, service: Service) -> &mut Exchange {
+        match service {
+            Service::Hello => &mut self.hello,
+            Service::Headers => &mut self.headers,
+            Service::Recovery => &mut self.recovery,
+        }
+    }
+}
+
+fn gossip(config: &Config) -> io::Result<Gossip> {
+    // Every message proves itself, by work or by signature, so none names its author.
+    let settings = gossipsub::ConfigBuilder::default()
+        .protocol_id(protocol_name(config.network, "gossip"), gossipsub::Version::V1_1)
+        .validation_mode(gossipsub::ValidationMode::Anonymous)
+        .validate_messages()
+        .message_id_fn(|message| {
+            let digest =
+                Sha256::new().chain_update(message.topic.as_str()).chain_update(&message.data);
+            digest.finalize()[..20].into()
+        })
+        .max_transmit_size(limits::GOSSIP_BYTES)
+        .connection_handler_queue_len(limits::GOSSIP_QUEUE)
+        .flood_publish(true)
+        .build()
+        .map_err(io::Error::other)?;
+    let known = Topic::ALL.iter().map(|topic| topic.hash(config.network)).collect();
+    let filter = gossipsub::WhitelistSubscriptionFilter(known);
+    Gossip::new_with_subscription_filter(
+        gossipsub::MessageAuthenticity::Anonymous,
+        settings,
+        filter,
+    )
+    .map_err(io::Error::other)
+}
+
+fn autonat_config(config: &Config) -> autonat::Config {
+    // On the internet a neighbour on the LAN proves nothing. In a private swarm it is all there is.
+    let is_public = |ip| match ip {
+        std::net::IpAddr::V4(ip) => {
+            !(ip.is_private() || ip.is_loopback() || ip.is_link_local() || ip.is_documentation())
+        }
+        std::net::IpAddr::V6(ip) => !(ip.is_loopback() || ip.is_unique_local()),
+    };
+    autonat::Config {
+        only_global_ips: config.bootstrap.iter().filter_map(address::ip).any(is_public),
+        boot_delay: Duration::from_secs(3),
+        retry_interval: Duration::from_secs(15),
+        throttle_server_period: Duration::from_secs(15),
+        ..autonat::Config::default()
+    }
+}
+
+/// libp2p's defaults are meant for hole punching alone. A relayed holder has blocks to send.
+fn relay_config() -> relay::Config {
+    relay::Config {
+        max_reservations: limits::RELAY_RESERVATIONS,
+        max_circuits: limits::RELAY_CIRCUITS,
+        max_circuits_per_peer: limits::WANTED_PEERS,
+        max_circuit_bytes: limits::RELAY_CIRCUIT_BYTES,
+        max_circuit_duration: limits::RELAY_CIRCUIT_TIME,
+        ..relay::Config::default()
+    }
+}

@@ -1,0 +1,228 @@
+//! What the worker does with each event of the swarm.
+
+use std::{sync::atomic::Ordering, time::Instant};
+
+use bytes::Bytes;
+use libp2p::{
+    Multiaddr, PeerId, gossipsub, identify,
+    metrics::Recorder,
+    ping, relay,
+    request_response::{self, ResponseChannel},
+    swarm::{DialError, SwarmEvent},
+};
+
+use super::{
+    Command, Gossip, MessageAcceptance, Service, Worker, address, behaviour::BehaviourEvent,
+    codec::Response, protocol_name, swarm_name, worker::root_cause,
+};
+use crate::{
+    limits::ADDRESSES_PER_PEER,
+    peers::printable,
+    tasks::{hello, serve},
+};
+
+impl Worker {
+    pub(super) fn on_event(&mut self, event: SwarmEvent<BehaviourEvent>) {
+        self.metrics.record(&event);
+        match event {
+            SwarmEvent::Behaviour(event) => self.on_behaviour(event),
+            SwarmEvent::ConnectionEstablished {
+                peer_id,
+                connection_id,
+                endpoint,
+                num_established,
+                ..
+            } => {
+                tracing::debug!(peer = %peer_id, address = %endpoint.get_remote_address(), "connected");
+                let bootstrap = self.bootstraps.remove(&connection_id);
+                let (relayed, dialled) = (endpoint.is_relayed(), endpoint.is_dialer());
+                self.shared.peers.connected(
+                    peer_id,
+                    relayed,
+                    dialled,
+                    bootstrap.map(address::without_peer_id),
+                );
+                if num_established.get() == 1 {
+                    self.shared.spawn(hello::greet(self.shared.clone(), peer_id));
+                }
+            }
+            SwarmEvent::ConnectionClosed { peer_id, endpoint, num_established, cause, .. } => {
+                tracing::debug!(peer = %peer_id, ?cause, "disconnected");
+                self.shared.peers.disconnected(peer_id, endpoint.is_relayed());
+                if num_established == 0 {
+                    self.presence.relays.remove(&peer_id);
+                }
+            }
+            SwarmEvent::OutgoingConnectionError { connection_id, peer_id, error } => {
+                match self.bootstraps.remove(&connection_id) {
+                    Some(address) => self.on_bootstrap_error(&address, &error),
+                    None => self.on_dial_error(peer_id, &error),
+                }
+            }
+            event => self.on_listener(event),
+        }
+    }
+
+    fn on_behaviour(&mut self, event: BehaviourEvent) {
+        match event {
+            BehaviourEvent::Hello(event) => self.on_exchange(Service::Hello, event),
+            BehaviourEvent::Headers(event) => self.on_exchange(Service::Headers, event),
+            BehaviourEvent::Recovery(event) => self.on_exchange(Service::Recovery, event),
+            BehaviourEvent::Gossip(event) => self.on_gossip(event),
+            // Not recorded: its metrics would put peers' own text into labels.
+            BehaviourEvent::Identify(identify::Event::Received { peer_id, info, .. }) => {
+                self.on_identify(peer_id, info);
+            }
+            BehaviourEvent::Ping(event) => {
+                self.metrics.record(&event);
+                match event.result {
+                    Ok(round_trip) => self.shared.peers.measured(event.peer, round_trip),
+                    Err(ping::Failure::Unsupported) => {}
+                    // A peer that is cut off sends no reset, so only this notices.
+                    Err(_) => drop(self.swarm.close_connection(event.connection)),
+                }
+            }
+            BehaviourEvent::Kademlia(event) => self.metrics.record(&event),
+            BehaviourEvent::Relay(event) => self.metrics.record(&event),
+            BehaviourEvent::HolePunch(event) => {
+                tracing::debug!(peer = %event.remote_peer_id, result = ?event.result, "hole punch");
+                self.metrics.record(&event);
+            }
+            BehaviourEvent::Autonat(event) => self.on_autonat(event),
+            _ => {}
+        }
+    }
+
+    pub(super) fn on_dial_error(&mut self, peer: Option<PeerId>, error: &DialError) {
+        let Some(peer) = peer else { return };
+        if !matches!(error, DialError::DialPeerConditionFalse(_) | DialError::Aborted) {
+            tracing::trace!(%peer, "dial failed: {error}");
+            self.shared.peers.dial_failed(peer);
+        }
+    }
+
+    pub(super) fn on_bootstrap_error(&mut self, address: &Multiaddr, error: &DialError) {
+        let reason = match error {
+            DialError::Transport(tries) => {
+                tries.first().map_or_else(String::new, |(_, e)| root_cause(e))
+            }
+            DialError::WrongPeerId { obtained, .. } => format!("the peer there is now {obtained}"),
+            DialError::LocalPeerId { .. } => "that is this node".into(),
+            other => root_cause(other),
+        };
+        self.shared.peers.cannot_join(format!("{address}: {}", printable(&reason, 200)));
+    }
+
+    fn on_identify(&mut self, peer: PeerId, info: identify::Info) {
+        let (config, peers) = (&self.shared.config, &self.shared.peers);
+        if info.protocol_version != swarm_name(config.network) {
+            if peers.is_bootstrap(peer) {
+                peers.cannot_join(match info.protocol_version.strip_prefix("/dsn/") {
+                    Some(network) => format!("the peer there is on {}", printable(network, 16)),
+                    None => "the peer there is not a dsn node".into(),
+                });
+            }
+            let _ = self.swarm.disconnect_peer_id(peer);
+            return;
+        }
+        peers.identified(peer, &info.agent_version);
+
+        let allowed = info.listen_addrs.into_iter().filter(|it| self.shared.scope.allows(it));
+        let addresses: Vec<_> =
+            allowed.take(ADDRESSES_PER_PEER).map(address::without_peer_id).collect();
+        if info.protocols.contains(&relay::HOP_PROTOCOL_NAME) {
+            self.presence.relays.insert(peer, addresses.clone());
+        }
+        let kademlia = protocol_name(config.network, "kad");
+        if config.discovery && info.protocols.iter().any(|name| name.as_ref() == kademlia) {
+            // Replaced, not added to, so that a peer cannot pile addresses up.
+            let table = &mut self.swarm.behaviour_mut().kademlia;
+            table.remove_peer(&peer);
+            for address in addresses {
+                table.add_address(&peer, address);
+            }
+        }
+    }
+
+    fn on_gossip(&mut self, event: gossipsub::Event) {
+        self.metrics.record(&event);
+        let gossipsub::Event::Message { propagation_source: from, message_id: id, message } = event
+        else {
+            return;
+        };
+        let queued = self.inboxes.get(&message.topic).and_then(|inbox| {
+            self.shared.net.budget.admit_gossip(from, Instant::now()).then_some(())?;
+            let _queued =
+                inbox.bytes.clone().try_acquire_many_owned(message.data.len() as u32).ok()?;
+            inbox
+                .messages
+                .try_send(Gossip { from, data: message.data.into(), id: id.clone(), _queued })
+                .ok()
+        });
+        if queued.is_none() {
+            let gossip = &mut self.swarm.behaviour_mut().gossip;
+            gossip.report_message_validation_result(&id, &from, MessageAcceptance::Ignore);
+        }
+    }
+
+    fn on_exchange(&mut self, service: Service, event: request_response::Event<Bytes, Response>) {
+        use request_response::{Event, Message};
+
+        let (id, result) = match event {
+            Event::Message { peer, message: Message::Request { request, channel, .. }, .. } => {
+                return self.on_request(service, peer, request, channel);
+            }
+            Event::Message {
+                peer, message: Message::Response { request_id, response }, ..
+            } => {
+                self.shared.peers.traffic(peer, service, response.bytes.len(), 0);
+                (request_id, Ok(response.bytes))
+            }
+            Event::OutboundFailure { request_id, error, .. } => (request_id, Err(error)),
+            Event::InboundFailure { .. } | Event::ResponseSent { .. } => return,
+        };
+        if let Some(waiting) = self.requests.remove(&(service, id)) {
+            drop(waiting.send(result));
+        }
+    }
+
+    fn on_request(
+        &mut self,
+        service: Service,
+        peer: PeerId,
+        request: Bytes,
+        channel: ResponseChannel<Response>,
+    ) {
+        let shared = self.shared.clone();
+        shared.peers.traffic(peer, service, request.len(), 0);
+        let refusal = move |shared: &crate::shared::Shared| {
+            shared.counters.refused_requests.fetch_add(1, Ordering::Relaxed);
+            serve::refusal(service).map(|bytes| Response { bytes, ticket: None })
+        };
+        let Some(mut ticket) = shared.net.budget.admit(peer, Instant::now()) else {
+            if let Some(response) = refusal(&shared) {
+                drop(self.swarm.behaviour_mut().exchange(service).send_response(channel, response));
+            }
+            return;
+        };
+        self.shared.spawn(async move {
+            let turn = shared.net.serving.acquire().await;
+            // A plain hello is tiny, and a node that is busy uploading must still be found.
+            let plain_hello = service == Service::Hello && request.is_empty();
+            let response = if plain_hello || ticket.has_room() {
+                let answer = shared.blocking(move |shared| serve::answer(shared, service, request));
+                answer.await.ok().flatten().map(|bytes| {
+                    shared.peers.traffic(peer, service, 0, bytes.len());
+                    ticket.charge(bytes.len());
+                    Response { bytes, ticket: Some(ticket) }
+                })
+            } else {
+                refusal(&shared)
+            };
+            drop(turn);
+            if let Some(response) = response {
+                shared.net.send(Command::Respond { service, channel, response }).await;
+            }
+        });
+    }
+}

@@ -1,0 +1,203 @@
+//! The libp2p swarm: one worker task, and a handle through which the rest of the node uses it.
+
+pub(crate) mod address;
+mod behaviour;
+mod budget;
+mod codec;
+mod events;
+mod presence;
+mod transport;
+mod worker;
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use dsn_chain::Network;
+pub(crate) use libp2p::gossipsub::MessageAcceptance;
+use libp2p::{
+    Multiaddr, PeerId, gossipsub,
+    request_response::{OutboundFailure, ResponseChannel},
+};
+use prost::Message;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot, watch};
+
+use self::{budget::Budget, codec::Response};
+pub(crate) use self::{
+    presence::{Presence, Reachability},
+    worker::Worker,
+};
+use crate::{Config, limits};
+
+const COMMAND_QUEUE: usize = 1024;
+
+/// A request-response protocol.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Service {
+    Hello,
+    Headers,
+    Recovery,
+}
+
+impl Service {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Hello => "hello",
+            Self::Headers => "headers",
+            Self::Recovery => "recovery",
+        }
+    }
+
+    fn max_request(self) -> usize {
+        match self {
+            Self::Hello | Self::Headers => limits::SMALL_REQUEST_BYTES,
+            Self::Recovery => dsn_recovery::MAX_REQUEST_BYTES,
+        }
+    }
+
+    fn max_response(self) -> usize {
+        match self {
+            Self::Hello => limits::HELLO_BYTES,
+            Self::Headers => limits::HEADERS_PER_RESPONSE * 80 + 1024,
+            Self::Recovery => dsn_recovery::MAX_RESPONSE_BYTES,
+        }
+    }
+}
+
+/// A gossipsub topic.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Topic {
+    Headers,
+    Adverts,
+}
+
+impl Topic {
+    const ALL: &[Self] = &[Self::Headers, Self::Adverts];
+
+    pub(crate) fn name(self, network: Network) -> String {
+        let what = match self {
+            Self::Headers => "headers",
+            Self::Adverts => "adverts",
+        };
+        protocol_name(network, what)
+    }
+
+    fn hash(self, network: Network) -> gossipsub::TopicHash {
+        gossipsub::TopicHash::from_raw(self.name(network))
+    }
+}
+
+fn protocol_name(network: Network, what: &str) -> String {
+    format!("/dsn/{network}/{what}/1")
+}
+
+/// What identify tells peers, so that a node on the wrong network can be told so.
+fn swarm_name(network: Network) -> String {
+    format!("/dsn/{network}")
+}
+
+/// A gossiped message. It is forwarded only once [`Net::judge`] accepts it.
+pub(crate) struct Gossip {
+    pub from: PeerId,
+    pub data: Bytes,
+    id: gossipsub::MessageId,
+    _queued: OwnedSemaphorePermit,
+}
+
+/// The answer to a request. It is an error of the channel if the node stopped first.
+pub(crate) type Reply = oneshot::Receiver<Result<Bytes, OutboundFailure>>;
+
+pub(crate) enum Command {
+    Request {
+        service: Service,
+        peer: PeerId,
+        bytes: Bytes,
+        reply: oneshot::Sender<Result<Bytes, OutboundFailure>>,
+    },
+    Respond {
+        service: Service,
+        channel: ResponseChannel<Response>,
+        response: Response,
+    },
+    Subscribe {
+        topic: Topic,
+        inbox: mpsc::Sender<Gossip>,
+    },
+    Publish {
+        topic: Topic,
+        data: Vec<u8>,
+    },
+    Judge {
+        id: gossipsub::MessageId,
+        from: PeerId,
+        verdict: MessageAcceptance,
+    },
+    Dial(PeerId),
+    Bootstrap(Multiaddr),
+    Disconnect(PeerId),
+    Block(PeerId),
+    Unblock(PeerId),
+}
+
+pub(crate) struct Net {
+    commands: mpsc::Sender<Command>,
+    budget: Arc<Budget>,
+    serving: Semaphore,
+    pub presence: watch::Sender<Presence>,
+}
+
+impl Net {
+    pub(crate) fn new(config: &Config) -> (Self, mpsc::Receiver<Command>) {
+        let (commands, queue) = mpsc::channel(COMMAND_QUEUE);
+        let net = Self {
+            commands,
+            budget: Arc::new(Budget::new(config.max_upload)),
+            serving: Semaphore::new(limits::SERVING_THREADS),
+            presence: watch::Sender::default(),
+        };
+        (net, queue)
+    }
+
+    /// Passes a command to the worker. After shutdown it goes nowhere, which is as good.
+    pub(crate) async fn send(&self, command: Command) {
+        drop(self.commands.send(command).await);
+    }
+
+    /// Sends a request, dialling if need be, and returns without waiting for the answer.
+    pub(crate) async fn start_request(
+        &self,
+        service: Service,
+        peer: PeerId,
+        bytes: Bytes,
+    ) -> Reply {
+        let (reply, answer) = oneshot::channel();
+        self.send(Command::Request { service, peer, bytes, reply }).await;
+        answer
+    }
+
+    /// Sends a request and decodes the answer. `None` stands for any failure.
+    pub(crate) async fn ask<R: Message + Default>(
+        &self,
+        service: Service,
+        peer: PeerId,
+        request: &impl Message,
+    ) -> Option<R> {
+        let reply = self.start_request(service, peer, request.encode_to_vec().into()).await;
+        let failed =
+            |error: &OutboundFailure| tracing::debug!(%peer, ?service, "no answer: {error}");
+        R::decode(reply.await.ok()?.inspect_err(failed).ok()?).ok()
+    }
+
+    pub(crate) async fn subscribe(&self, topic: Topic) -> mpsc::Receiver<Gossip> {
+        let (inbox, messages) = mpsc::channel(limits::GOSSIP_QUEUE);
+        self.send(Command::Subscribe { topic, inbox }).await;
+        messages
+    }
+
+    pub(crate) async fn publish(&self, topic: Topic, message: &impl Message) {
+        self.send(Command::Publish { topic, data: message.encode_to_vec() }).await;
+    }
+
+    pub(crate) async fn judge(&self, message: Gossip, verdict: MessageAcceptance) {
+        self.send(Command::Judge { id: message.id, from: message.from, verdict }).await;
+    }
+}

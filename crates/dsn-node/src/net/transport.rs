@@ -1,0 +1,123 @@
+//! TCP, QUIC and relayed connections, with DNS, held to the node's [`Scope`].
+
+use std::{
+    io,
+    net::{SocketAddr, TcpListener, UdpSocket},
+    pin::Pin,
+    task::{Context, Poll},
+};
+
+use libp2p::{
+    Multiaddr, PeerId, Transport,
+    core::{
+        muxing::StreamMuxerBox,
+        transport::{Boxed, DialOpts, ListenerId, PortUse, TransportError, TransportEvent},
+        upgrade::Version,
+    },
+    dns,
+    identity::Keypair,
+    metrics::{BandwidthTransport, Registry},
+    multiaddr::Protocol,
+    noise, quic, relay, tcp, yamux,
+};
+
+use super::address::{self, Scope};
+use crate::limits::{HANDSHAKE_TIMEOUT, STREAMS_PER_CONNECTION};
+
+type Link = (PeerId, StreamMuxerBox);
+
+pub(super) fn build(
+    key: &Keypair,
+    relayed: relay::client::Transport,
+    scope: Scope,
+    registry: &mut Registry,
+) -> io::Result<Boxed<Link>> {
+    let noise = noise::Config::new(key).map_err(io::Error::other)?;
+    let mut yamux = yamux::Config::default();
+    yamux.set_max_num_streams(STREAMS_PER_CONNECTION);
+
+    let streams = relayed
+        .or_transport(tcp::tokio::Transport::new(tcp::Config::new().nodelay(true)))
+        .upgrade(Version::V1Lazy)
+        .authenticate(noise)
+        .multiplex(yamux)
+        .timeout(HANDSHAKE_TIMEOUT)
+        .map(|(peer, muxer), _| (peer, StreamMuxerBox::new(muxer)));
+    let mut quic = quic::Config::new(key);
+    quic.max_concurrent_stream_limit = STREAMS_PER_CONNECTION as u32;
+    let quic =
+        quic::tokio::Transport::new(quic).map(|(peer, link), _| (peer, StreamMuxerBox::new(link)));
+    let direct = streams.or_transport(quic).map(|either, _| either.into_inner()).boxed();
+
+    // Without resolv.conf, as in a bare container, addresses with IPs must still work.
+    let (resolvers, options) =
+        hickory_resolver::system_conf::read_system_conf().unwrap_or_else(|_| {
+            (dns::ResolverConfig::from_parts(None, vec![], vec![]), Default::default())
+        });
+    let named = dns::tokio::Transport::custom(direct, resolvers, options).boxed();
+
+    let counted = BandwidthTransport::new(Scoped { inner: named, scope }, registry);
+    Ok(counted.map(|(peer, muxer), _| (peer, StreamMuxerBox::new(muxer))).boxed())
+}
+
+/// Fails if the port is taken. libp2p listens with `SO_REUSEPORT`, so by itself it would share the
+/// port with another node without a word.
+pub(super) fn check_port(address: &Multiaddr) -> io::Result<()> {
+    match (address::ip(address), address.iter().nth(1)) {
+        (Some(ip), Some(Protocol::Tcp(port))) => {
+            TcpListener::bind(SocketAddr::new(ip, port)).map(drop)
+        }
+        (Some(ip), Some(Protocol::Udp(port))) => {
+            UdpSocket::bind(SocketAddr::new(ip, port)).map(drop)
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Kademlia and hole punching dial what peers tell them, so the scope is enforced down here.
+struct Scoped {
+    inner: Boxed<Link>,
+    scope: Scope,
+}
+
+impl Transport for Scoped {
+    type Output = Link;
+    type Error = io::Error;
+    type ListenerUpgrade = <Boxed<Link> as Transport>::ListenerUpgrade;
+    type Dial = <Boxed<Link> as Transport>::Dial;
+
+    fn listen_on(
+        &mut self,
+        id: ListenerId,
+        address: Multiaddr,
+    ) -> Result<(), TransportError<io::Error>> {
+        self.inner.listen_on(id, address)
+    }
+
+    fn remove_listener(&mut self, id: ListenerId) -> bool {
+        self.inner.remove_listener(id)
+    }
+
+    fn dial(
+        &mut self,
+        to: Multiaddr,
+        mut options: DialOpts,
+    ) -> Result<Self::Dial, TransportError<io::Error>> {
+        if !self.scope.allows(&to) {
+            return Err(TransportError::MultiaddrNotSupported(to));
+        }
+        // Dialling from the listening port only helps through a NAT. On loopback it makes two
+        // peers that dial each other collide.
+        if address::is_loopback(&to) && matches!(to.iter().nth(1), Some(Protocol::Tcp(_))) {
+            options.port_use = PortUse::New;
+        }
+        self.inner.dial(to, options)
+    }
+
+    fn poll(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<TransportEvent<Self::ListenerUpgrade, io::Error>> {
+        Pin::new(&mut self.inner).poll(cx)
+    }
+}

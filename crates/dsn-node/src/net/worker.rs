@@ -1,0 +1,193 @@
+//! The task that owns the swarm. It moves bytes, and leaves disk, hashing and decoding to others.
+
+use std::{
+    collections::HashMap,
+    io,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+use futures::StreamExt;
+use libp2p::{
+    Multiaddr, Swarm, TransportError,
+    gossipsub::{IdentTopic, TopicHash},
+    kad,
+    metrics::{Metrics, Registry},
+    relay,
+    request_response::{OutboundFailure, OutboundRequestId},
+    swarm::{self, ConnectionId, dial_opts::DialOpts},
+};
+use tokio::sync::{Semaphore, mpsc, oneshot};
+
+use super::{
+    Command, Gossip, Service, address, behaviour::Behaviour, presence::Tracker, transport,
+};
+use crate::{Error, limits, shared::Shared};
+
+/// Connections are closed on purpose, by the dialler or after failed pings, not for idling.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
+const HOUSEKEEPING: Duration = Duration::from_secs(2);
+
+pub(super) struct Inbox {
+    pub messages: mpsc::Sender<Gossip>,
+    pub bytes: Arc<Semaphore>,
+}
+
+type Waiting = oneshot::Sender<Result<Bytes, OutboundFailure>>;
+
+pub(crate) struct Worker {
+    pub(super) swarm: Swarm<Behaviour>,
+    pub(super) shared: Arc<Shared>,
+    pub(super) metrics: Metrics,
+    pub(super) presence: Tracker,
+    pub(super) inboxes: HashMap<TopicHash, Inbox>,
+    pub(super) requests: HashMap<(Service, OutboundRequestId), Waiting>,
+    pub(super) bootstraps: HashMap<ConnectionId, Multiaddr>,
+    commands: mpsc::Receiver<Command>,
+}
+
+impl Worker {
+    /// Builds the swarm and opens its ports.
+    pub(crate) fn new(
+        shared: Arc<Shared>,
+        commands: mpsc::Receiver<Command>,
+        registry: &mut Registry,
+    ) -> Result<Self, Error> {
+        let failed = |cause| Error::System { context: "cannot set up libp2p", cause };
+        let (relayed, relay_client) = relay::client::new(shared.peer_id);
+        let transport =
+            transport::build(&shared.key, relayed, shared.scope, registry).map_err(failed)?;
+        let behaviour =
+            Behaviour::new(&shared.key, &shared.config, relay_client, &shared.net.budget)
+                .map_err(failed)?;
+        let settings =
+            swarm::Config::with_tokio_executor().with_idle_connection_timeout(IDLE_TIMEOUT);
+        let mut swarm = Swarm::new(transport, behaviour, shared.peer_id, settings);
+
+        let mode =
+            if shared.config.listen.is_empty() { kad::Mode::Client } else { kad::Mode::Server };
+        swarm.behaviour_mut().kademlia.set_mode(Some(mode));
+        for peer in shared.peers.banned() {
+            swarm.behaviour_mut().bans.block_peer(peer);
+        }
+        let mut presence = Tracker::default();
+        for address in &shared.config.listen {
+            let listener = transport::check_port(address)
+                .map_err(TransportError::Other)
+                .and_then(|()| swarm.listen_on(address.clone()))
+                .map_err(|error| Error::Listen {
+                    address: address.clone(),
+                    reason: explain(&error),
+                })?;
+            presence.silent.insert(listener);
+        }
+        if let Some(autonat) = swarm.behaviour_mut().autonat.as_mut() {
+            let announced = shared.config.announce.iter().cloned().map(address::without_peer_id);
+            announced.for_each(|address| autonat.probe_address(address));
+        }
+        Ok(Self {
+            swarm,
+            shared,
+            metrics: Metrics::new(registry),
+            presence,
+            inboxes: HashMap::new(),
+            requests: HashMap::new(),
+            bootstraps: HashMap::new(),
+            commands,
+        })
+    }
+
+    pub(crate) async fn run(mut self) {
+        let mut housekeeping = tokio::time::interval(HOUSEKEEPING);
+        self.publish_presence();
+        loop {
+            tokio::select! {
+                event = self.swarm.select_next_some() => self.on_event(event),
+                Some(command) = self.commands.recv() => self.on_command(command),
+                _ = housekeeping.tick() => {
+                    self.shared.net.budget.sweep(Instant::now());
+                    self.tend_relays();
+                }
+            }
+        }
+    }
+
+    fn on_command(&mut self, command: Command) {
+        let (peers, network) = (&self.shared.peers, self.shared.config.network);
+        let behaviour = self.swarm.behaviour_mut();
+        match command {
+            Command::Request { service, peer, bytes, reply } => {
+                peers.traffic(peer, service, 0, bytes.len());
+                let exchange = behaviour.exchange(service);
+                let addresses =
+                    if exchange.is_connected(&peer) { Vec::new() } else { peers.addresses(peer) };
+                let id = exchange.send_request_with_addresses(&peer, bytes, addresses);
+                self.requests.insert((service, id), reply);
+            }
+            Command::Respond { service, channel, response } => {
+                drop(behaviour.exchange(service).send_response(channel, response));
+            }
+            Command::Subscribe { topic, inbox } => {
+                let bytes = Arc::new(Semaphore::new(limits::GOSSIP_QUEUE_BYTES));
+                self.inboxes.insert(topic.hash(network), Inbox { messages: inbox, bytes });
+                if let Err(error) =
+                    behaviour.gossip.subscribe(&IdentTopic::new(topic.name(network)))
+                {
+                    tracing::error!(?topic, "cannot subscribe: {error}");
+                }
+            }
+            Command::Publish { topic, data } => {
+                // With no subscriber yet this fails. Whoever connects later gets a hello.
+                if let Err(error) = behaviour.gossip.publish(topic.hash(network), data) {
+                    tracing::trace!(?topic, "not published: {error}");
+                }
+            }
+            Command::Judge { id, from, verdict } => {
+                behaviour.gossip.report_message_validation_result(&id, &from, verdict);
+            }
+            Command::Dial(peer) => {
+                let dial = DialOpts::peer_id(peer).addresses(peers.addresses(peer)).build();
+                if let Err(error) = self.swarm.dial(dial) {
+                    self.on_dial_error(Some(peer), &error);
+                }
+            }
+            Command::Bootstrap(address) => {
+                let dial = DialOpts::unknown_peer_id()
+                    .address(address.clone())
+                    .allocate_new_port()
+                    .build();
+                let id = dial.connection_id();
+                match self.swarm.dial(dial) {
+                    Ok(()) => drop(self.bootstraps.insert(id, address)),
+                    Err(error) => self.on_bootstrap_error(&address, &error),
+                }
+            }
+            Command::Disconnect(peer) => drop(self.swarm.disconnect_peer_id(peer)),
+            Command::Block(peer) => {
+                behaviour.bans.block_peer(peer);
+                behaviour.kademlia.remove_peer(&peer);
+            }
+            Command::Unblock(peer) => drop(behaviour.bans.unblock_peer(peer)),
+        }
+    }
+}
+
+fn explain(error: &TransportError<io::Error>) -> String {
+    match error {
+        TransportError::MultiaddrNotSupported(_) => {
+            "it should look like /ip4/0.0.0.0/tcp/8433 or /ip4/0.0.0.0/udp/8433/quic-v1".into()
+        }
+        TransportError::Other(error) if error.kind() == io::ErrorKind::AddrInUse => {
+            "the port is in use; stop what holds it, or give --listen another port (0 picks a free one)".into()
+        }
+        TransportError::Other(error) => format!("{}; give --listen an address of this machine", root_cause(error)),
+    }
+}
+
+/// The operating system's words, from under libp2p's layers of wrapping.
+pub(super) fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
+    let innermost = std::iter::successors(Some(error), |error| error.source()).last();
+    let text = innermost.unwrap_or(error).to_string();
+    text.lines().last().unwrap_or_default().trim_start_matches([' ', '-']).to_owned()
+}

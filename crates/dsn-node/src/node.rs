@@ -1,0 +1,280 @@
+//! The handle to a running node.
+
+use std::{ops::RangeInclusive, path::PathBuf, sync::Arc, time::Duration};
+
+use bitcoin::block::Header;
+use bytes::Bytes;
+use dsn_chain::{Block, BlockId, HeaderChain, Network};
+use dsn_recovery::Strategy;
+use futures::Stream;
+use libp2p::{PeerId, metrics::Registry};
+use tempfile::TempDir;
+use tokio::sync::watch;
+
+use crate::{
+    BlockSource, Config, Error, Imported, PeerStatus, RecoverError, Recovered, Recovering, Status,
+    Verified,
+    history::Importing,
+    metrics::NodeMetrics,
+    net::{Worker, address},
+    recover,
+    shared::Shared,
+    tasks,
+};
+
+/// A listener on an interface that is down reports no address, and must not hold up the start.
+const LISTEN_WAIT: Duration = Duration::from_secs(3);
+
+/// A running node. Clones share it, and dropping the last one stops it.
+#[derive(Clone)]
+pub struct Node(Arc<Handle>);
+
+struct Handle {
+    shared: Arc<Shared>,
+    registry: Registry,
+    /// A client's data directory.
+    _scratch: Option<TempDir>,
+}
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        self.shared.stop.cancel();
+    }
+}
+
+impl Node {
+    /// Opens the data directory and the ports, and starts joining the swarm.
+    ///
+    /// # Errors
+    ///
+    /// If the directory is in use or belongs to another network, the settings would drop the last
+    /// known copy of something, or an address is unusable.
+    pub async fn start(config: Config) -> Result<Self, Error> {
+        Self::launch(config, None).await
+    }
+
+    pub(crate) async fn launch(config: Config, scratch: Option<TempDir>) -> Result<Self, Error> {
+        if let Some(bad) =
+            config.bootstrap.iter().chain(&config.announce).find(|it| !address::is_dialable(it))
+        {
+            return Err(Error::Address(bad.clone()));
+        }
+        let is_client = scratch.is_some();
+        let opened = tokio::task::spawn_blocking(move || Shared::open(config, is_client));
+        let (shared, queues) = opened.await.or(Err(Error::Stopped))??;
+
+        let mut registry = Registry::default();
+        registry.register_collector(Box::new(NodeMetrics(Arc::downgrade(&shared))));
+        let worker = Worker::new(shared.clone(), queues.commands, &mut registry)?;
+        shared.spawn(worker.run());
+        tasks::start(&shared, queues.header_hints);
+
+        let node = Self(Arc::new(Handle { shared, registry, _scratch: scratch }));
+        let mut presence = node.shared().net.presence.subscribe();
+        drop(tokio::time::timeout(LISTEN_WAIT, presence.wait_for(|it| it.ready)).await);
+        Ok(node)
+    }
+
+    pub(crate) fn shared(&self) -> &Arc<Shared> {
+        &self.0.shared
+    }
+
+    /// Stops the node and makes what it holds durable. The data directory stays locked until the
+    /// last clone is dropped.
+    pub async fn shutdown(&self) {
+        let shared = self.shared().clone();
+        shared.stop.cancel();
+        shared.tasks.close();
+        shared.tasks.wait().await;
+        let saved = tokio::task::spawn_blocking(move || {
+            let store = &shared.history.store;
+            shared.peers.save(store, true).and(store.flush())
+        });
+        if let Ok(Err(error)) = saved.await {
+            tracing::error!("cannot write to the data directory: {error}");
+        }
+    }
+
+    /// The Bitcoin network.
+    pub fn network(&self) -> Network {
+        self.shared().config.network
+    }
+
+    /// The node's libp2p identity.
+    pub fn peer_id(&self) -> PeerId {
+        self.shared().peer_id
+    }
+
+    /// A snapshot of the node.
+    pub fn status(&self) -> Status {
+        self.shared().status()
+    }
+
+    /// Every peer that it knows of, banned ones included.
+    pub fn peers(&self) -> Vec<PeerStatus> {
+        self.shared().peer_statuses()
+    }
+
+    /// Its metrics and libp2p's, in the OpenMetrics text format.
+    pub fn metrics(&self) -> String {
+        let mut text = String::new();
+        // Writing to a string cannot fail.
+        let _ = prometheus_client::encoding::text::encode(&mut text, &self.0.registry);
+        text
+    }
+
+    /// Waits until it holds all that it should, up to its tip, or has stopped.
+    pub async fn synced(&self) {
+        let shared = self.shared();
+        let (mut stock, mut catching_up) =
+            (shared.history.stock.subscribe(), shared.catching_up.subscribe());
+        while !shared.is_synced() {
+            tokio::select! {
+                _ = stock.changed() => {}
+                _ = catching_up.changed() => {}
+                () = shared.stop.cancelled() => return,
+            }
+        }
+    }
+
+    /// Looks at the header chain. New headers wait meanwhile, so be brief, and do not call the
+    /// node from inside.
+    pub fn headers<T>(&self, look: impl FnOnce(&HeaderChain) -> T) -> T {
+        look(&self.shared().history.chain.read())
+    }
+
+    /// The best-chain block at `height`.
+    ///
+    /// # Errors
+    ///
+    /// If the height is below the base or above the tip.
+    pub fn id_at(&self, height: u32) -> Result<BlockId, RecoverError> {
+        recover::best_at(self.shared(), height)
+    }
+
+    /// The best header, now and whenever it changes.
+    pub fn watch_tip(&self) -> watch::Receiver<Option<BlockId>> {
+        self.shared().history.tip.subscribe()
+    }
+
+    /// The heights of the window.
+    pub fn window(&self) -> Option<RangeInclusive<u32>> {
+        self.shared().history.window()
+    }
+
+    /// The block, if it is on disk or the block source has it.
+    pub async fn local_block(&self, id: BlockId) -> Option<Block> {
+        self.shared().blocking(move |shared| shared.history.block(id)).await.ok()?
+    }
+
+    /// How many transactions the block has, if this node holds any of it.
+    pub async fn transaction_count(&self, id: BlockId) -> Option<u32> {
+        let count = self.shared().blocking(move |shared| match shared.history.share(id) {
+            Some((_, share)) => Some(share.transaction_count),
+            None => shared.history.block(id).map(|block| block.transaction_count()),
+        });
+        count.await.ok()?
+    }
+
+    /// The block, from this node if it has it and otherwise from the swarm.
+    ///
+    /// # Errors
+    ///
+    /// If the block is unknown, or the swarm lacks a part of it.
+    pub async fn block(&self, id: BlockId) -> Result<Block, RecoverError> {
+        Ok(self.recover(id, Strategy::default()).finish().await?.block)
+    }
+
+    /// Starts getting a block back, or joins the recovery of it that is under way.
+    pub fn recover(&self, id: BlockId, strategy: Strategy) -> Recovering {
+        recover::one(self.shared(), id, strategy)
+    }
+
+    /// Gets a range of the best chain back, several blocks at a time. They come roughly, not
+    /// strictly, in order. The work waits for the reader, and ends when the stream is dropped.
+    pub fn recover_range(
+        &self,
+        heights: RangeInclusive<u32>,
+        strategy: Strategy,
+    ) -> impl Stream<Item = Result<Recovered, RecoverError>> + Send + Unpin + use<> {
+        let mut left = heights.clone().count();
+        let mut results = recover::range(self.shared(), heights, strategy);
+        futures::stream::poll_fn(move |cx| {
+            let next = std::task::ready!(results.poll_recv(cx));
+            // A range that was cut short must not look finished.
+            let cut_short = next.is_none() && left > 0;
+            left = if cut_short { 0 } else { left.saturating_sub(1) };
+            next.or(cut_short.then_some(Err(RecoverError::Stopped))).into()
+        })
+    }
+
+    /// Adds headers, parents first, and gossips the new tip.
+    ///
+    /// # Errors
+    ///
+    /// At the first header that breaks a rule. The ones before it are kept.
+    pub async fn add_headers(&self, headers: Vec<Header>) -> Result<(), Error> {
+        self.shared()
+            .blocking(move |shared| shared.history.add_own_headers(&headers).map(drop))
+            .await?
+    }
+
+    /// Adds a raw block whose parent is known, and gossips it if it is the new tip.
+    ///
+    /// # Errors
+    ///
+    /// If its header breaks a rule, its body does not match, or it cannot be written.
+    pub async fn add_block(&self, raw: Bytes) -> Result<BlockId, Error> {
+        self.shared().blocking(move |shared| shared.history.add_block(raw)).await?
+    }
+
+    /// Gives the node blocks that live elsewhere, in place of any earlier source.
+    pub fn set_source(&self, source: Arc<dyn BlockSource>) {
+        self.shared().history.set_source(source);
+    }
+
+    /// Imports raw blocks, hex, `blk` files or Bitcoin Core's blocks directory. A DSN keeps only
+    /// its window and its share of them. `progress` gets the work done and the work in all.
+    ///
+    /// The import starts at once, and the node is not synced until it ends.
+    ///
+    /// # Errors
+    ///
+    /// If the files hold no usable block, or a write fails.
+    pub fn import<F>(
+        &self,
+        paths: Vec<PathBuf>,
+        progress: F,
+    ) -> impl Future<Output = Result<Imported, Error>> + Send + use<F>
+    where
+        F: FnMut(u64, u64) + Send + 'static,
+    {
+        let importing = Importing::new(self.shared().history.clone());
+        let done = self.shared().blocking(move |shared| {
+            if !shared.history.plan().is_seated() {
+                // The swarm is worth a short wait, since it says which run is the least held.
+                let mut joined = shared.joined.subscribe();
+                let joined = async {
+                    drop(tokio::time::timeout(LISTEN_WAIT, joined.wait_for(|it| *it)).await)
+                };
+                shared.runtime.block_on(shared.stop.run_until_cancelled(joined));
+                shared.take_seat()?;
+            }
+            importing.run(&paths, &shared.stop, progress)
+        });
+        async { done.await? }
+    }
+
+    /// Reads everything stored against its checksums. The node forgets what is damaged, and
+    /// fetches it again. `progress` gets the bytes read so far.
+    ///
+    /// # Errors
+    ///
+    /// If the directory cannot be read.
+    pub async fn verify(
+        &self,
+        progress: impl FnMut(u64) + Send + 'static,
+    ) -> Result<Verified, Error> {
+        self.shared().blocking(move |shared| shared.history.verify(progress)).await?
+    }
+}

@@ -1,0 +1,215 @@
+//! A peer's signed statement of what it holds, and its wire form.
+
+use std::ops::RangeInclusive;
+
+use bitcoin::{BlockHash, hashes::Hash};
+use bytes::Bytes;
+use dsn_chain::{BlockId, Network};
+use dsn_policy::{Holdings, SECTORS, SectorSet};
+use dsn_wire::{self as wire, SignedAdvert};
+use libp2p::{
+    Multiaddr, PeerId,
+    identity::{Keypair, PublicKey},
+};
+use prost::Message;
+
+use crate::{
+    limits::{ADDRESSES_PER_PEER, ADVERT_BYTES, RANGES_PER_ADVERT},
+    net::{Topic, address},
+};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Advert {
+    pub addresses: Vec<Multiaddr>,
+    pub base: BlockId,
+    pub tip: Option<BlockId>,
+    pub holdings: Holdings,
+    pub claim: Option<Claim>,
+    pub archive: bool,
+    pub txindex: bool,
+    pub unreachable: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Claim {
+    pub own: SectorSet,
+    pub claimed: SectorSet,
+    pub max_sectors: u16,
+    pub movable: bool,
+}
+
+/// An advert whose signature holds, with the bytes to pass on.
+#[derive(Clone, Debug)]
+pub(crate) struct Signed {
+    pub peer: PeerId,
+    pub sequence: u64,
+    pub advert: Advert,
+    pub wire: SignedAdvert,
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum BadAdvert {
+    #[error("an advert over {ADVERT_BYTES} bytes")]
+    TooLarge,
+    #[error("an advert with a bad signature")]
+    Signature,
+    #[error("a malformed advert")]
+    Malformed,
+}
+
+impl Signed {
+    pub(crate) fn new(advert: Advert, sequence: u64, key: &Keypair, network: Network) -> Self {
+        let body = advert.to_wire(sequence).encode_to_vec();
+        // Only RSA keys can fail to sign.
+        let signature = key.sign(&signed_bytes(&body, network)).unwrap_or_default();
+        let public_key = key.public().encode_protobuf().into();
+        let wire = SignedAdvert { advert: body.into(), public_key, signature: signature.into() };
+        Self { peer: key.public().to_peer_id(), sequence, advert, wire }
+    }
+
+    pub(crate) fn check(wire: &SignedAdvert, network: Network) -> Result<Self, BadAdvert> {
+        if wire.encoded_len() > ADVERT_BYTES {
+            return Err(BadAdvert::TooLarge);
+        }
+        let key = PublicKey::try_decode_protobuf(&wire.public_key).or(Err(BadAdvert::Signature))?;
+        if !key.verify(&signed_bytes(&wire.advert, network), &wire.signature) {
+            return Err(BadAdvert::Signature);
+        }
+        let body = wire::Advert::decode(&*wire.advert).or(Err(BadAdvert::Malformed))?;
+        // Copied, or one advert would keep the whole message that it came in alive.
+        let wire = SignedAdvert {
+            advert: Bytes::copy_from_slice(&wire.advert),
+            public_key: Bytes::copy_from_slice(&wire.public_key),
+            signature: Bytes::copy_from_slice(&wire.signature),
+        };
+        let advert = Advert::from_wire(&body).ok_or(BadAdvert::Malformed)?;
+        Ok(Self { peer: key.to_peer_id(), sequence: body.sequence, advert, wire })
+    }
+}
+
+/// The topic name keeps a signature from meaning anything on another network or in another use.
+fn signed_bytes(body: &[u8], network: Network) -> Vec<u8> {
+    [Topic::Adverts.name(network).as_bytes(), body].concat()
+}
+
+impl Advert {
+    fn to_wire(&self, sequence: u64) -> wire::Advert {
+        let name = |id: BlockId| wire::BlockName {
+            height: id.height,
+            hash: id.hash.to_byte_array().to_vec().into(),
+        };
+        let heights = |range: &RangeInclusive<u32>| wire::Heights {
+            first: *range.start(),
+            last: *range.end(),
+        };
+        let sectors = self.holdings.sectors.iter().map(|(sectors, range)| wire::SectorHeights {
+            sectors: sectors.to_bytes().into(),
+            heights: Some(heights(range)),
+        });
+        let mut advert = wire::Advert {
+            sequence,
+            addresses: self.addresses.iter().map(|address| address.to_vec().into()).collect(),
+            base: Some(name(self.base)),
+            tip: self.tip.map(name),
+            sectors: sectors.collect(),
+            whole: self.holdings.whole.iter().map(heights).collect(),
+            drawn: self.holdings.drawn.as_ref().map(heights),
+            claim: self.claim.map(|claim| wire::Claim {
+                own: claim.own.to_bytes().into(),
+                claimed: claim.claimed.to_bytes().into(),
+                max_sectors: claim.max_sectors.into(),
+                movable: claim.movable,
+            }),
+            archive: self.archive,
+            txindex: self.txindex,
+            unreachable: self.unreachable,
+        };
+        // Peers ban for an oversize advert. The ranges come largest first, so the last go.
+        while advert.encoded_len() > ADVERT_BYTES - 256 && advert.sectors.pop().is_some() {}
+        advert
+    }
+
+    /// Drops what is past a limit or of an unknown kind, as a later version may send more.
+    fn from_wire(advert: &wire::Advert) -> Option<Self> {
+        let id = |name: &wire::BlockName| {
+            Some(BlockId { height: name.height, hash: BlockHash::from_slice(&name.hash).ok()? })
+        };
+        let heights = |range: &wire::Heights| range.first..=range.last;
+        let set = |bytes: &Bytes| SectorSet::from_bytes(bytes).ok();
+        let addresses =
+            advert.addresses.iter().filter_map(|it| Multiaddr::try_from(it.to_vec()).ok());
+        let sectors = advert.sectors.iter().take(RANGES_PER_ADVERT);
+        let claim = |claim: &wire::Claim| {
+            let own = set(&claim.own)?;
+            let max_sectors = claim.max_sectors.min(SECTORS.into()) as u16;
+            Some(Claim {
+                own,
+                claimed: set(&claim.claimed)? | own,
+                max_sectors,
+                movable: claim.movable,
+            })
+        };
+        Some(Self {
+            addresses: addresses.filter(address::is_dialable).take(ADDRESSES_PER_PEER).collect(),
+            base: id(advert.base.as_ref()?)?,
+            tip: advert.tip.as_ref().map_or(Some(None), |tip| id(tip).map(Some))?,
+            holdings: Holdings {
+                sectors: sectors
+                    .map(|it| Some((set(&it.sectors)?, heights(it.heights.as_ref()?))))
+                    .collect::<Option<_>>()?,
+                whole: advert.whole.iter().take(RANGES_PER_ADVERT).map(heights).collect(),
+                drawn: advert.drawn.as_ref().map(heights),
+            },
+            claim: advert.claim.as_ref().map_or(Some(None), |it| claim(it).map(Some))?,
+            archive: advert.archive,
+            txindex: advert.txindex,
+            unreachable: advert.unreachable,
+        })
+    }
+}
+
+#[cfg(test)]
+pub(super) mod tests {
+    use super::*;
+
+    pub(in crate::peers) fn sample(key: &Keypair, sequence: u64) -> Signed {
+        let sectors: SectorSet = (256..512).collect();
+        let advert = Advert {
+            addresses: vec!["/ip4/127.0.0.1/tcp/8433".parse().unwrap()],
+            base: Network::Regtest.genesis(),
+            tip: Some(BlockId { height: 9, hash: BlockHash::all_zeros() }),
+            holdings: Holdings { sectors: vec![(sectors, 0..=9)], whole: vec![8..=9], drawn: None },
+            claim: Some(Claim { own: sectors, claimed: sectors, max_sectors: 512, movable: true }),
+            archive: false,
+            txindex: true,
+            unreachable: false,
+        };
+        Signed::new(advert, sequence, key, Network::Regtest)
+    }
+
+    #[test]
+    fn an_advert_holds_only_unchanged_and_on_its_own_network() {
+        let signed = sample(&Keypair::generate_ed25519(), 7);
+        let read = Signed::check(&signed.wire, Network::Regtest).unwrap();
+        assert_eq!((read.peer, read.sequence, &read.advert), (signed.peer, 7, &signed.advert));
+        assert_eq!(Signed::check(&signed.wire, Network::Signet).unwrap_err(), BadAdvert::Signature);
+
+        for at in 0..signed.wire.advert.len() {
+            let mut body = signed.wire.advert.to_vec();
+            body[at] ^= 1;
+            let forged = SignedAdvert { advert: body.into(), ..signed.wire.clone() };
+            assert_eq!(Signed::check(&forged, Network::Regtest).unwrap_err(), BadAdvert::Signature);
+        }
+    }
+
+    #[test]
+    fn the_most_scattered_holdings_still_make_a_valid_advert() {
+        let key = Keypair::generate_ed25519();
+        let mut advert = sample(&key, 1).advert;
+        let scattered: SectorSet = (0..SECTORS).step_by(2).collect();
+        advert.holdings.sectors = vec![(scattered, 0..=9); RANGES_PER_ADVERT];
+        let signed = Signed::new(advert, 1, &key, Network::Regtest);
+        let read = Signed::check(&signed.wire, Network::Regtest).unwrap();
+        assert_eq!(read.advert.holdings.sectors_at(0), scattered);
+    }
+}

@@ -1,0 +1,86 @@
+//! What is known of one peer, and what follows from it.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use libp2p::Multiaddr;
+
+use super::advert::Signed;
+
+/// A missed answer counts half as much after this long.
+const MISS_HALF_LIFE: Duration = Duration::from_secs(60);
+
+/// What dialling a peer has shown.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Reach {
+    /// Not dialled yet, or not since its connection dropped.
+    #[default]
+    Untried,
+    Reached,
+    Failed,
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Peer {
+    pub signed: Option<Arc<Signed>>,
+    /// When the advert arrived. Absent if it was read from disk.
+    pub heard: Option<Instant>,
+    /// When what it holds or claims last changed.
+    pub changed: Option<Instant>,
+    /// When a spot check last found it without what it claims.
+    pub doubted: Option<Instant>,
+    /// The address that it was joined through.
+    pub bootstrap: Option<Multiaddr>,
+    pub agent: Option<String>,
+
+    pub connections: u32,
+    pub relayed_connections: u32,
+    pub connected_at: Option<Instant>,
+    /// This node opened the first connection, so it is this node's to close.
+    pub dialled: bool,
+    pub reach: Reach,
+    pub failed_dials: u32,
+    pub last_dial: Option<Instant>,
+
+    pub latency: Option<Duration>,
+    misses: Option<(f64, Instant)>,
+    /// When it was last asked for, or asked for, headers or blocks.
+    pub used: Option<Instant>,
+    pub received: u64,
+    pub sent: u64,
+}
+
+impl Peer {
+    pub(crate) fn is_connected(&self) -> bool {
+        self.connections > 0
+    }
+
+    /// Whether every open connection goes through a relay.
+    pub(crate) fn is_relayed(&self) -> bool {
+        self.is_connected() && self.relayed_connections == self.connections
+    }
+
+    /// Whether there is no reason to think it gone. Such a peer is worth asking.
+    pub(crate) fn is_plausible(&self, advert_lifetime: Duration) -> bool {
+        let fresh = self.heard.is_some_and(|at| at.elapsed() < advert_lifetime);
+        self.is_connected() || (fresh && self.reach != Reach::Failed)
+    }
+
+    pub(crate) fn misses(&self) -> f64 {
+        self.misses.map_or(0.0, |(count, at)| {
+            count * 0.5_f64.powf(at.elapsed().div_duration_f64(MISS_HALF_LIFE))
+        })
+    }
+
+    pub(super) fn miss(&mut self) {
+        self.misses = Some((self.misses() + 1.0, Instant::now()));
+    }
+
+    /// Whether its backoff has run out.
+    pub(crate) fn is_due(&self, longest: Duration) -> bool {
+        let backoff = Duration::from_millis(500 << self.failed_dials.min(12)).min(longest);
+        self.last_dial.is_none_or(|at| at.elapsed() >= backoff)
+    }
+}

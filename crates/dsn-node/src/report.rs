@@ -1,0 +1,208 @@
+//! Puts together what a node says about itself and its peers.
+
+use std::{collections::HashMap, sync::atomic::Ordering};
+
+use dsn_policy::{Coverage, Placement, SECTORS, SectorSet};
+use libp2p::{PeerId, multiaddr::Protocol};
+
+use crate::{
+    CoverageStatus, PeerStatus, Role, Status, history::plan::to_runs, net::Reachability,
+    shared::Shared, view::Neighbour,
+};
+
+/// A list of scattered sectors can run to thousands of characters.
+const LISTED_RUNS: usize = 8;
+
+impl Shared {
+    pub(crate) fn status(&self) -> Status {
+        let (history, synced) = (&self.history, self.is_synced());
+        let (plan, tip) = (history.plan(), history.tip());
+        let neighbours = self.neighbours();
+        let (coverage, holders) = self.coverage(&neighbours);
+        let heights = self.covered_heights();
+        let archives = neighbours.iter().filter(|it| it.is_live() && it.advert().archive);
+        let archives = archives.filter(|it| it.has_everything(heights.clone())).count()
+            + usize::from(plan.archive && synced);
+        let presence = self.net.presence.borrow().clone();
+        let dialable = |address: &libp2p::Multiaddr| {
+            address.clone().with(Protocol::P2p(self.peer_id)).to_string()
+        };
+        let claimed_tips =
+            neighbours.iter().filter(|it| it.is_live()).filter_map(|it| it.advert().tip);
+        let missing_blocks = history.stock.borrow().missing;
+
+        Status {
+            version: env!("CARGO_PKG_VERSION").into(),
+            network: self.config.network.to_string(),
+            peer_id: self.peer_id.to_string(),
+            addresses: presence.addresses.iter().map(dialable).collect(),
+            reachability: presence.reachability.as_str().into(),
+            api: None,
+            role: role(!self.is_client, plan.archive),
+            factor: plan.factor.get(),
+            placement: plan.placement.to_string(),
+            base: history.base.into(),
+            tip: tip.map(Into::into),
+            swarm_height: claimed_tips.chain(tip).map(|tip| tip.height).max().unwrap_or(0),
+            window: history.window().map(Into::into),
+            sectors: to_runs(plan.own),
+            repair_sectors: to_runs(plan.repairs),
+            leaving_sectors: to_runs(plan.leaving),
+            // Asked before and after, so that it is true of the tip given here.
+            synced: synced && self.is_synced() && tip == history.tip(),
+            missing_blocks,
+            peers: self.peers.connected_count(),
+            disk_bytes: history.store.disk_bytes(),
+            chain_bytes: self.chain_bytes(missing_blocks),
+            downloaded_bytes: self.counters.downloaded_bytes.load(Ordering::Relaxed),
+            uploaded_bytes: self.counters.uploaded_bytes.load(Ordering::Relaxed),
+            coverage: CoverageStatus {
+                min_copies: coverage.min_copies(),
+                wanted_copies: self.config.min_copies,
+                tolerated_failures: coverage.min_copies().saturating_sub(1),
+                holders,
+                archives,
+                copies: coverage.copies().to_vec(),
+            },
+            uptime_seconds: self.started.elapsed().as_secs(),
+            warnings: self.warnings(&neighbours, &coverage, archives),
+        }
+    }
+
+    fn chain_bytes(&self, missing_blocks: u32) -> Option<u64> {
+        let (usage, plan) = (self.history.store.usage(), self.history.plan());
+        let older = match usage.share_bytes {
+            0 => 0,
+            bytes => (bytes * u64::from(SECTORS)).checked_div(plan.kept().len().into())?,
+        };
+        // A block or two on the way hardly changes the estimate. Half a sync does.
+        (missing_blocks <= 2).then_some(usage.block_bytes + older)
+    }
+
+    fn warnings(
+        &self,
+        neighbours: &[Neighbour],
+        coverage: &Coverage,
+        archives: usize,
+    ) -> Vec<String> {
+        let (history, mut warnings) = (&self.history, Vec::new());
+        if let Some(error) = &*history.write_error.lock() {
+            warnings.push(format!("Nothing new can be stored: {error}"));
+        }
+        if let Some(reason) =
+            self.peers.join_error.borrow().as_ref().filter(|_| neighbours.is_empty())
+        {
+            warnings.push(format!(
+                "Cannot join the swarm ({reason}). Check --bootstrap and --network."
+            ));
+        }
+        let bases = || neighbours.iter().map(|it| it.advert().base);
+        if let Some(base) = bases().min().filter(|base| {
+            base.height > history.tip().map_or(history.base.height, |tip| tip.height + 1)
+        }) {
+            warnings.push(format!(
+                "No peer has history before block {}. If you trust that block, start a new \
+                 --data-dir with --checkpoint {base}.",
+                base.height
+            ));
+        }
+        if history.plan().placement == Placement::Sectors {
+            warnings.extend(coverage_warning(coverage, self.config.min_copies, archives));
+        }
+        if self.net.presence.borrow().reachability == Reachability::Unreachable {
+            warnings.push(
+                "No peer can dial this node, so its share does not count as a copy. Forward its \
+                 port, or join through a peer that runs with --relay."
+                    .into(),
+            );
+        }
+        let damaged = history.damaged_records.load(Ordering::Relaxed);
+        if damaged > 0 {
+            warnings.push(format!(
+                "{damaged} damaged record(s) found on disk since the start. They are fetched again \
+                 from the swarm. Check the disk, and run `dsn verify`."
+            ));
+        }
+        warnings
+    }
+
+    pub(crate) fn peer_statuses(&self) -> Vec<PeerStatus> {
+        let heights = self.covered_heights();
+        let neighbours = self.neighbours();
+        let neighbours: HashMap<PeerId, &Neighbour> =
+            neighbours.iter().map(|it| (it.id(), it)).collect();
+        let table = self.peers.read(Clone::clone);
+
+        let known = table.iter().map(|(id, peer)| {
+            let (advert, neighbour) =
+                (peer.signed.as_ref().map(|it| &it.advert), neighbours.get(id));
+            PeerStatus {
+                peer_id: id.to_string(),
+                role: role(advert.is_some(), advert.is_some_and(|advert| advert.archive)),
+                agent: peer.agent.clone(),
+                addresses: advert
+                    .iter()
+                    .flat_map(|it| &it.addresses)
+                    .map(ToString::to_string)
+                    .collect(),
+                connected: peer.is_connected(),
+                relayed: peer.is_relayed(),
+                live: neighbour.is_some_and(|it| it.is_live()),
+                height: advert.and_then(|advert| advert.tip).map(|tip| tip.height),
+                sectors: to_runs(
+                    neighbour.map(|it| it.sectors(heights.clone())).unwrap_or_default(),
+                ),
+                latency_ms: peer.latency.map(|latency| latency.as_secs_f64() * 1e3),
+                received_bytes: peer.received,
+                sent_bytes: peer.sent,
+                ..PeerStatus::default()
+            }
+        });
+        let banned = self.peers.bans().into_iter().map(|(id, ban)| PeerStatus {
+            peer_id: id.to_string(),
+            ban_reason: Some(ban.reason),
+            banned_until: Some(ban.until),
+            ..PeerStatus::default()
+        });
+        let mut all: Vec<_> = known.chain(banned).collect();
+        all.sort_by(|a, b| {
+            (!a.live, &a.sectors, &a.peer_id).cmp(&(!b.live, &b.sectors, &b.peer_id))
+        });
+        all
+    }
+}
+
+fn role(stores: bool, archive: bool) -> Role {
+    match (stores, archive) {
+        (false, _) => Role::Client,
+        (true, true) => Role::Archive,
+        (true, false) => Role::Dsn,
+    }
+}
+
+fn coverage_warning(coverage: &Coverage, wanted: u16, archives: usize) -> Option<String> {
+    let (least, hole) = (coverage.min_copies(), coverage.below(1));
+    if least == 0 {
+        let stake = match archives {
+            0 => "Old blocks cannot be recovered until a holder returns",
+            _ => "Only an archive has them, so keep it running",
+        };
+        Some(format!("Coverage has a hole: no live DSN holds sectors {}. {stake}.", listed(hole)))
+    } else {
+        (least < wanted).then(|| {
+            format!(
+                "Coverage is thin: sectors {} have {least} of the {wanted} wanted copies. Add DSNs, \
+                 or raise --max-share.",
+                listed(coverage.below(least + 1))
+            )
+        })
+    }
+}
+
+fn listed(sectors: SectorSet) -> String {
+    let first: SectorSet = sectors.runs().take(LISTED_RUNS).flatten().collect();
+    match (sectors - first).len() {
+        0 => first.to_string(),
+        rest => format!("{first} and {rest} more"),
+    }
+}

@@ -1,0 +1,177 @@
+//! What a node reports about itself and its peers. The fields are those of the JSON.
+
+use std::ops::RangeInclusive;
+
+use dsn_chain::BlockId;
+use serde::{Deserialize, Serialize};
+
+/// A snapshot of a node.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Status {
+    /// The version of the software.
+    pub version: String,
+    /// The Bitcoin network.
+    pub network: String,
+    /// The node's libp2p identity.
+    pub peer_id: String,
+    /// Where to dial it, each with `/p2p/…`.
+    pub addresses: Vec<String>,
+    /// `public`, `relayed`, `unreachable`, or `unknown` until peers have tried to dial back.
+    pub reachability: String,
+    /// The URL of its HTTP interface, if it has one.
+    pub api: Option<String>,
+    /// What kind of node it is.
+    pub role: Role,
+    /// It keeps 1/M of old transactions.
+    pub factor: u32,
+    /// `sectors` or `soliton`.
+    pub placement: String,
+    /// Where history starts: genesis or the checkpoint.
+    pub base: BlockStatus,
+    /// The best header. Absent until the checkpoint's header has arrived.
+    pub tip: Option<BlockStatus>,
+    /// The greatest height that it or a live peer claims.
+    pub swarm_height: u32,
+    /// The heights that it keeps whole and verifies transactions against.
+    pub window: Option<Heights>,
+    /// Its run of sectors, as first and last.
+    pub sectors: Vec<[u16; 2]>,
+    /// The sectors that it took on because they had too few holders.
+    pub repair_sectors: Vec<[u16; 2]>,
+    /// The sectors that it will drop once other holders have passed a spot check.
+    pub leaving_sectors: Vec<[u16; 2]>,
+    /// It holds all that it should, up to its tip.
+    pub synced: bool,
+    /// The blocks for which it still lacks something.
+    pub missing_blocks: u32,
+    /// The number of connected peers.
+    pub peers: usize,
+    /// The size of the data directory.
+    pub disk_bytes: u64,
+    /// The size of all blocks since the base, estimated from what it holds.
+    pub chain_bytes: Option<u64>,
+    /// Wire bytes spent on filling its window and shares since it started.
+    pub downloaded_bytes: u64,
+    /// Bytes of blocks, shares and headers sent to peers since it started.
+    pub uploaded_bytes: u64,
+    /// How well the swarm covers history.
+    pub coverage: CoverageStatus,
+    /// Seconds since it started.
+    pub uptime_seconds: u64,
+    /// What an operator should look at, in plain words.
+    pub warnings: Vec<String>,
+}
+
+/// What kind of node a peer is.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Role {
+    /// It keeps a window and a share.
+    Dsn,
+    /// It keeps every block.
+    Archive,
+    /// It has not advertised anything.
+    #[default]
+    Client,
+}
+
+impl Role {
+    /// The name used in JSON.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Dsn => "dsn",
+            Self::Archive => "archive",
+            Self::Client => "client",
+        }
+    }
+}
+
+/// A block's place in the chain.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct BlockStatus {
+    /// Its height.
+    pub height: u32,
+    /// Its hash, as Bitcoin Core prints it.
+    pub hash: String,
+}
+
+impl From<BlockId> for BlockStatus {
+    fn from(id: BlockId) -> Self {
+        Self { height: id.height, hash: id.hash.to_string() }
+    }
+}
+
+/// A run of heights, both ends included.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Heights {
+    /// The lowest.
+    pub first: u32,
+    /// The highest.
+    pub last: u32,
+}
+
+impl From<RangeInclusive<u32>> for Heights {
+    fn from(range: RangeInclusive<u32>) -> Self {
+        Self { first: *range.start(), last: *range.end() }
+    }
+}
+
+/// Copies of the sectors among live, synced DSNs, this one included. Archives are counted apart,
+/// because the swarm has to outlive them.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct CoverageStatus {
+    /// The holders of the least-held sector.
+    pub min_copies: u16,
+    /// Below this many copies the node starts repairs.
+    pub wanted_copies: u16,
+    /// How many DSNs can vanish, whichever they are, with nothing lost.
+    pub tolerated_failures: u16,
+    /// The DSNs that were counted.
+    pub holders: usize,
+    /// Live archives that hold all of history.
+    pub archives: usize,
+    /// The holders of each of the 1,024 sectors.
+    pub copies: Vec<u16>,
+}
+
+/// What a node knows of one peer.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct PeerStatus {
+    /// Its libp2p identity.
+    pub peer_id: String,
+    /// What it says it is.
+    pub role: Role,
+    /// What it says it runs, without control characters.
+    pub agent: Option<String>,
+    /// Where it says it can be dialled.
+    pub addresses: Vec<String>,
+    /// A connection is open.
+    pub connected: bool,
+    /// Every open connection goes through a relay.
+    pub relayed: bool,
+    /// It is up and can be reached, so what it holds counts towards coverage.
+    pub live: bool,
+    /// The height of its tip.
+    pub height: Option<u32>,
+    /// The sectors that it holds for all of history, each run as first and last.
+    pub sectors: Vec<[u16; 2]>,
+    /// The smoothed round-trip time.
+    pub latency_ms: Option<f64>,
+    /// Bytes of requests and responses received from it.
+    pub received_bytes: u64,
+    /// Bytes of requests and responses sent to it.
+    pub sent_bytes: u64,
+    /// Why it is banned, if it is.
+    pub ban_reason: Option<String>,
+    /// When the ban ends, in seconds since 1970.
+    pub banned_until: Option<u64>,
+}

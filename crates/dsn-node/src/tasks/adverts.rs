@@ -1,0 +1,111 @@
+//! Publishing this node's advert, and checking everyone else's.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use dsn_wire::SignedAdvert;
+use libp2p::PeerId;
+use prost::Message;
+
+use crate::{
+    clock::unix_time,
+    net::{MessageAcceptance, Reachability, Topic},
+    peers::advert::{Advert, BadAdvert, Claim, Signed},
+    shared::Shared,
+};
+
+/// An advert that came in a hello is still forwarded if its gossip follows this soon.
+const ECHO: Duration = Duration::from_secs(10);
+/// A second-hand advert signed further from now than this is a replay, or from a wrong clock.
+const CLOCK_SKEW: Duration = Duration::from_secs(2 * 3600);
+
+pub(super) async fn announce(shared: Arc<Shared>) {
+    let history = &shared.history;
+    let (mut stock, mut plan) = (history.stock.subscribe(), history.plan.subscribe());
+    let mut presence = shared.net.presence.subscribe();
+    drop(presence.wait_for(|presence| presence.ready).await);
+    let mut published = Instant::now();
+    loop {
+        let (advert, last) = (compose(&shared), shared.advert.borrow().clone());
+        let interval = shared.peers.advert_interval();
+        if published.elapsed() >= interval || last.as_ref().is_none_or(|last| last.advert != advert)
+        {
+            let sequence =
+                (unix_time().as_millis() as u64).max(last.map_or(0, |it| it.sequence + 1));
+            let signed =
+                Arc::new(Signed::new(advert, sequence, &shared.key, shared.config.network));
+            shared.advert.send_replace(Some(signed.clone()));
+            shared.net.publish(Topic::Adverts, &signed.wire).await;
+            published = Instant::now();
+            // Every advert reaches every peer, so a larger swarm speaks less often.
+            let peers = shared.peers.read(|table| table.len()) as u32;
+            tokio::time::sleep(Duration::from_millis(10) * (5 + peers)).await;
+        }
+        tokio::select! {
+            _ = stock.changed() => {}
+            _ = plan.changed() => {}
+            _ = presence.changed() => {}
+            () = tokio::time::sleep(Duration::from_secs(2)) => {}
+        }
+    }
+}
+
+fn compose(shared: &Shared) -> Advert {
+    let (stock, plan) = (shared.history.stock.borrow().clone(), shared.history.plan());
+    let presence = shared.net.presence.borrow().clone();
+    Advert {
+        unreachable: presence.reachability == Reachability::Unreachable
+            || presence.addresses.is_empty(),
+        addresses: presence.addresses,
+        base: shared.history.base,
+        tip: stock.tip,
+        holdings: stock.holdings,
+        claim: (!plan.own.is_empty()).then(|| Claim {
+            own: plan.own,
+            claimed: plan.claimed(),
+            max_sectors: shared.max_sectors(),
+            movable: shared.is_movable(),
+        }),
+        archive: plan.archive,
+        txindex: false,
+    }
+}
+
+pub(super) async fn receive(shared: Arc<Shared>) {
+    let mut inbox = shared.net.subscribe(Topic::Adverts).await;
+    while let Some(message) = inbox.recv().await {
+        let (from, data) = (message.from, message.data.clone());
+        let news = shared.blocking(move |shared| {
+            let advert = SignedAdvert::decode(data).or(Err(BadAdvert::Malformed));
+            take(shared, from, &advert.inspect_err(|bad| shared.ban(from, format!("sent {bad}")))?)
+        });
+        let verdict = match news.await {
+            Ok(Ok(true)) => MessageAcceptance::Accept,
+            Ok(Err(_)) => MessageAcceptance::Reject,
+            _ => MessageAcceptance::Ignore,
+        };
+        shared.net.judge(message, verdict).await;
+    }
+}
+
+/// Checks and records an advert that `from` sent, and says whether it is worth passing on.
+///
+/// Honest peers check before they pass one on, so a bad one gets its sender banned.
+pub(super) fn take(
+    shared: &Arc<Shared>,
+    from: PeerId,
+    wire: &SignedAdvert,
+) -> Result<bool, BadAdvert> {
+    if let Some(heard) = shared.peers.heard(wire) {
+        return Ok(heard.elapsed() < ECHO);
+    }
+    let signed = Signed::check(wire, shared.config.network)
+        .inspect_err(|bad| shared.ban(from, format!("sent {bad}")))?;
+    let first_hand = signed.peer == from;
+    let current = unix_time().abs_diff(Duration::from_millis(signed.sequence)) < CLOCK_SKEW;
+    Ok(signed.peer != shared.peer_id
+        && (first_hand || current)
+        && shared.peers.learn(signed, first_hand))
+}

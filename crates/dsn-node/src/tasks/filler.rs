@@ -1,0 +1,345 @@
+//! Fetching what the plan wants and the disk lacks, and cutting down what it no longer keeps.
+
+use std::{
+    ops::{ControlFlow, Range},
+    sync::{Arc, atomic::Ordering},
+    time::{Duration, Instant},
+};
+
+use bitcoin::hashes::Hash;
+use dsn_chain::BlockId;
+use dsn_policy::{Placement, SectorSet, manifest_sector};
+use dsn_recovery::{Goal, Output, Strategy};
+use dsn_store::StoreError;
+use parking_lot::Mutex;
+
+use crate::{
+    fetch::{self, Holders, Pace, Step},
+    history::stock::{Layout, Stocktaker},
+    shared::Shared,
+};
+
+/// A long sync stops this often to make its work durable and to advertise it.
+const ROUND: Duration = Duration::from_secs(5);
+/// These go first, so that a node in a long sync still follows the tip.
+const NEWEST: u32 = 8;
+const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
+const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+const REPORT_EVERY: Duration = Duration::from_secs(30);
+
+enum Outcome {
+    /// Something changed on disk, so stock must be taken again at once.
+    Worked,
+    /// Something is missing, and no live peer claims it.
+    Starved,
+    /// What was tried did not work.
+    Failed,
+    Idle,
+}
+
+#[derive(Default)]
+struct Filler {
+    stocktaker: Stocktaker,
+    pace: Pace,
+    /// Where the last round stopped. Going on from there keeps a bad stretch from blocking the rest.
+    cursor: u32,
+}
+
+pub(super) async fn run(shared: Arc<Shared>) {
+    let history = &shared.history;
+    let (mut revisions, mut peers) =
+        (history.revision.subscribe(), shared.peers.changed.subscribe());
+    let mut catching_up = shared.catching_up.subscribe();
+    let (mut filler, mut pause) = (Filler::default(), SHORTEST_PAUSE);
+    let (mut reported, mut behind) = (Instant::now(), true);
+    loop {
+        revisions.mark_unchanged();
+        peers.mark_unchanged();
+        let preoccupied = *catching_up.borrow_and_update() || history.is_importing();
+        let began = Instant::now();
+        let round = shared.blocking(move |shared| (filler.round(shared, !preoccupied), filler));
+        let Ok((outcome, back)) = round.await else { return };
+        filler = back;
+
+        let stock = history.stock.borrow().clone();
+        if behind && shared.is_synced() {
+            behind = false;
+            tracing::info!(height = stock.tip.map(|tip| tip.height), "synced");
+        } else if stock.missing > NEWEST && reported.elapsed() > REPORT_EVERY {
+            (reported, behind) = (Instant::now(), true);
+            tracing::info!("{} blocks to go", stock.missing);
+        }
+
+        match outcome {
+            Outcome::Worked => pause = SHORTEST_PAUSE,
+            Outcome::Failed => {
+                tokio::time::sleep(SHORTEST_PAUSE).await;
+                drop(tokio::time::timeout(pause, revisions.changed()).await);
+                pause = (pause * 2).min(LONGEST_PAUSE);
+            }
+            Outcome::Starved | Outcome::Idle => {
+                let starved = matches!(outcome, Outcome::Starved);
+                if preoccupied || starved {
+                    // The tip or the peers may change without end, and stock takes time to take.
+                    tokio::time::sleep((began.elapsed() * 4).clamp(SHORTEST_PAUSE / 10, ROUND))
+                        .await;
+                }
+                // A block source changes its heights, and an import its files, without a signal.
+                let polled = preoccupied || starved || history.has_source();
+                tokio::select! {
+                    _ = revisions.changed() => {}
+                    _ = catching_up.changed() => {}
+                    _ = peers.changed(), if starved => {}
+                    () = tokio::time::sleep(Duration::from_secs(2)), if polled => {}
+                }
+            }
+        }
+    }
+}
+
+impl Filler {
+    fn round(&mut self, shared: &Arc<Shared>, may_fetch: bool) -> Outcome {
+        let history = &shared.history;
+        let Some(layout) = self.stocktaker.take(history) else { return Outcome::Idle };
+        let missing = history.stock.borrow().missing > 0;
+        let fetched = if missing && may_fetch && layout.plan.is_seated() {
+            self.fetch(shared, layout)
+        } else {
+            Outcome::Idle
+        };
+        match self.stocktaker.tidy(history, &layout) {
+            Ok(true) => Outcome::Worked,
+            Ok(false)
+                if matches!(fetched, Outcome::Idle) && history.write_error.lock().is_some() =>
+            {
+                Outcome::Failed
+            }
+            Ok(false) => fetched,
+            Err(error) => {
+                drop(history.written(Err(error)));
+                Outcome::Failed
+            }
+        }
+    }
+
+    fn fetch(&mut self, shared: &Arc<Shared>, layout: Layout) -> Outcome {
+        let (first, end) = (self.stocktaker.settled, layout.tip.height + 1);
+        let newest = end.saturating_sub(NEWEST).max(first);
+        let cursor = self.cursor.clamp(first, newest);
+        let holders = shared.holders();
+        let queue = Mutex::new(Queue {
+            heights: (newest..end).rev().chain(cursor..newest).chain(first..cursor),
+            supply: Supply::new(holders.clone()),
+            pace: self.pace,
+            cursor,
+            tried: 0,
+            stored: 0,
+            halted: false,
+        });
+        let (began, revision) = (Instant::now(), *shared.history.revision.borrow());
+        fetch::in_lanes(|| {
+            loop {
+                let jobs = queue.lock().next_batch(shared, &layout, newest);
+                if jobs.is_empty() {
+                    return;
+                }
+                let mut batch = Batch { shared, holders: &holders, stored: 0, wire_bytes: 0 };
+                let flow = batch.run(&jobs);
+                let mut queue = queue.lock();
+                queue.pace.observe(batch.stored, batch.wire_bytes);
+                queue.stored += batch.stored;
+                queue.halted |= flow.is_break()
+                    || began.elapsed() > ROUND
+                    || *shared.history.revision.borrow() != revision;
+            }
+        });
+        let queue = queue.into_inner();
+        (self.pace, self.cursor) = (queue.pace, queue.cursor);
+        match (queue.tried, queue.stored) {
+            (0, _) => Outcome::Starved,
+            (_, 0) => Outcome::Failed,
+            _ => Outcome::Worked,
+        }
+    }
+}
+
+/// What the lanes of one round share.
+struct Queue<I> {
+    heights: I,
+    supply: Supply,
+    pace: Pace,
+    cursor: u32,
+    tried: usize,
+    stored: usize,
+    halted: bool,
+}
+
+impl<I: Iterator<Item = u32>> Queue<I> {
+    fn next_batch(&mut self, shared: &Shared, layout: &Layout, newest: u32) -> Vec<Job> {
+        let mut jobs = Vec::new();
+        while !self.halted
+            && jobs.len() < self.pace.blocks()
+            && let Some(height) = self.heights.next()
+        {
+            if height < newest {
+                self.cursor = height + 1;
+            }
+            jobs.extend(Job::at(shared, layout, height, self.supply.at(height)));
+        }
+        self.tried += jobs.len();
+        jobs
+    }
+}
+
+/// One block to fetch something of.
+#[derive(Clone, Copy)]
+struct Job {
+    id: BlockId,
+    want: Want,
+}
+
+#[derive(Clone, Copy)]
+enum Want {
+    /// Genesis, or from the block source.
+    Local,
+    Block(Strategy),
+    Sectors(SectorSet),
+    Draw,
+}
+
+impl Job {
+    /// What to ask for at `height`, if something is lacking that can be had.
+    fn at(shared: &Shared, layout: &Layout, height: u32, offer: Offer) -> Option<Self> {
+        let history = &shared.history;
+        let id = history.chain.read().id_at(height)?;
+        let held = history.store.held(id);
+        if !layout.lacks(height, &held) {
+            return None;
+        }
+        if history.has_outside(id) {
+            return Some(Self { id, want: Want::Local });
+        }
+        let have = held.share.unwrap_or_default();
+        let offered = if offer.whole || offer.drawn { SectorSet::ALL } else { offer.sectors };
+        if !(offered | have).contains(manifest_sector(id.hash.as_byte_array())) {
+            return None;
+        }
+        let want = if height >= layout.whole_from {
+            Want::Block(if offer.whole { Strategy::Whole } else { Strategy::Direct })
+        } else if layout.plan.placement == Placement::Soliton {
+            Want::Draw
+        } else {
+            let new = (layout.plan.claimed() - have) & offered;
+            Want::Sectors(Some(new | have).filter(|_| !new.is_empty())?)
+        };
+        Some(Self { id, want })
+    }
+}
+
+struct Batch<'a> {
+    shared: &'a Arc<Shared>,
+    holders: &'a Holders,
+    stored: usize,
+    wire_bytes: u64,
+}
+
+impl Batch<'_> {
+    /// Breaks if the node is stopping or cannot write.
+    fn run(&mut self, jobs: &[Job]) -> ControlFlow<()> {
+        let (shared, history) = (self.shared, &self.shared.history);
+        let (mut targets, mut again) = (Vec::new(), Vec::new());
+        for job in jobs {
+            let goal = match job.want {
+                Want::Local => match history.outside_block(job.id) {
+                    Some(block) => {
+                        self.wire_bytes += block.bytes().len() as u64;
+                        self.count(history.keep(&block))?;
+                        continue;
+                    }
+                    None => Goal::Block(Strategy::Direct),
+                },
+                Want::Block(strategy) => Goal::Block(strategy),
+                Want::Sectors(sectors) => Goal::Sectors(sectors),
+                Want::Draw => history.draw_goal(),
+            };
+            targets.extend(fetch::target(shared, job.id, goal));
+        }
+        let wants: std::collections::HashMap<_, _> =
+            jobs.iter().map(|job| (job.id, job.want)).collect();
+        fetch::run(shared, targets, self.holders.clone(), |step| {
+            let Step::Done(done) = step else { return ControlFlow::Continue(()) };
+            self.wire_bytes += done.report.wire_bytes;
+            shared.counters.downloaded_bytes.fetch_add(done.report.wire_bytes, Ordering::Relaxed);
+            match (done.result, wants.get(&done.id)) {
+                (Ok(Output::Block(block)), _) => self.count(history.keep(&block))?,
+                (Ok(Output::Share(share)), Some(Want::Sectors(sectors))) => {
+                    self.count(history.keep_share(done.id, *sectors, share))?;
+                }
+                (Ok(Output::Share(share)), _) => {
+                    self.count(history.keep_share(done.id, SectorSet::EMPTY, share))?
+                }
+                // Whoever had it whole may have cut it down since, or lied.
+                (Err(_), Some(Want::Block(Strategy::Whole))) => {
+                    again.push(Job { id: done.id, want: Want::Block(Strategy::Direct) });
+                }
+                (Err(failure), _) => tracing::debug!(block = %done.id, "not fetched: {failure}"),
+                (Ok(_), _) => {}
+            }
+            ControlFlow::Continue(())
+        })?;
+        if again.is_empty() { ControlFlow::Continue(()) } else { self.run(&again) }
+    }
+
+    fn count(&mut self, written: Result<(), StoreError>) -> ControlFlow<()> {
+        self.stored += usize::from(written.is_ok());
+        if written.is_ok() && !self.shared.stop.is_cancelled() {
+            ControlFlow::Continue(())
+        } else {
+            ControlFlow::Break(())
+        }
+    }
+}
+
+/// What all holders together claim at one height.
+#[derive(Clone, Copy, Default)]
+struct Offer {
+    sectors: SectorSet,
+    whole: bool,
+    drawn: bool,
+}
+
+/// Works out [`Offer`]s once for each stretch of heights over which no advert changes.
+struct Supply {
+    holders: Holders,
+    edges: Vec<u32>,
+    last: (Range<u32>, Offer),
+}
+
+impl Supply {
+    fn new(holders: Holders) -> Self {
+        let ranges = holders.iter().map(|it| &it.holdings).flat_map(|held| {
+            held.sectors.iter().map(|(_, range)| range).chain(&held.whole).chain(&held.drawn)
+        });
+        let mut edges: Vec<u32> =
+            ranges.flat_map(|it| [*it.start(), it.end().saturating_add(1)]).collect();
+        edges.extend([0, u32::MAX]);
+        edges.sort_unstable();
+        Self { holders, edges, last: Default::default() }
+    }
+
+    fn at(&mut self, height: u32) -> Offer {
+        if !self.last.0.contains(&height) {
+            let next = self.edges.partition_point(|edge| *edge <= height).min(self.edges.len() - 1);
+            let offer =
+                self.holders.iter().map(|it| &it.holdings).fold(Offer::default(), |all, held| {
+                    Offer {
+                        sectors: all.sectors | held.sectors_at(height),
+                        whole: all.whole || held.whole_at(height),
+                        drawn: all.drawn || held.drawn_at(height),
+                    }
+                });
+            self.last = (self.edges[next - 1]..self.edges[next], offer);
+        }
+        self.last.1
+    }
+}

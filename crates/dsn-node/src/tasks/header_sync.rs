@@ -1,0 +1,184 @@
+//! Fetching headers from peers that have a tip this node does not know.
+
+use std::{
+    collections::{HashMap, HashSet},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use bitcoin::{BlockHash, block::Header, consensus, hashes::Hash};
+use dsn_chain::{HeaderError, Inserted};
+use dsn_wire::{HeadersRequest, HeadersResponse};
+use futures::{StreamExt, stream::FuturesUnordered};
+use libp2p::PeerId;
+use parking_lot::Mutex;
+use tokio::sync::mpsc;
+
+use crate::{
+    history::Trust,
+    limits::{HEADERS_PER_RESPONSE, LOCATOR_HASHES},
+    net::Service,
+    shared::Shared,
+};
+
+/// Another peer is asked as well once the running ones have been quiet for this long.
+const PATIENCE: Duration = Duration::from_secs(2);
+const PARALLEL: usize = 16;
+const RETRY_AFTER_SILENCE: Duration = Duration::from_secs(2);
+const RETRY_AFTER_NOTHING: Duration = Duration::from_secs(15);
+/// After this long a node with a chain of its own stops waiting for its bootstrap peers.
+const JOIN_WAIT: Duration = Duration::from_secs(10);
+/// A node that has heard of a better tip at the start waits this long for its first headers.
+const FIRST_HEADERS_WAIT: Duration = Duration::from_secs(10);
+
+/// When a full batch last moved the tip, so that more are to be expected.
+type Bulk = Mutex<Option<Instant>>;
+
+pub(super) async fn run(shared: Arc<Shared>, mut hints: mpsc::Receiver<PeerId>) {
+    let (mut changes, mut joined) = (shared.peers.changed.subscribe(), shared.joined.subscribe());
+    let bulk = Bulk::default();
+    let mut running = FuturesUnordered::new();
+    let (mut busy, mut hinted) = (HashSet::new(), HashSet::new());
+    let mut resting: HashMap<PeerId, Instant> = HashMap::new();
+    let (mut last_start, mut joined_at) = (Instant::now(), None);
+    let mut starting = *shared.catching_up.borrow();
+    loop {
+        let now = Instant::now();
+        // Read first: the adverts that come with joining are then among the candidates.
+        joined_at = joined_at.or(joined.borrow_and_update().then_some(now));
+        resting.retain(|_, until| *until > now);
+        let flowing = bulk.lock().is_some_and(|at| at.elapsed() < PATIENCE);
+        let stalled = !flowing && last_start.elapsed() > PATIENCE && running.len() < PARALLEL;
+        if running.is_empty() || stalled {
+            let free = |peer: &PeerId| !busy.contains(peer) && !resting.contains_key(peer);
+            let next = hinted.drain().find(free).or_else(|| ahead(&shared).into_iter().find(free));
+            if let Some(peer) = next {
+                busy.insert(peer);
+                last_start = now;
+                let (shared, bulk) = (&shared, &bulk);
+                running.push(async move { (peer, sync(shared, peer, bulk).await) });
+            }
+        }
+        starting &= match joined_at {
+            Some(at) => !running.is_empty() && at.elapsed() < FIRST_HEADERS_WAIT,
+            None => !gave_up_joining(&shared),
+        };
+        let catching_up = starting || (flowing && !running.is_empty());
+        shared.catching_up.send_if_modified(|it| std::mem::replace(it, catching_up) != catching_up);
+
+        tokio::select! {
+            Some((peer, rest)) = running.next() => {
+                busy.remove(&peer);
+                resting.extend(rest.map(|rest| (peer, Instant::now() + rest)));
+            }
+            Some(peer) = hints.recv(), if hinted.len() < PARALLEL => drop(hinted.insert(peer)),
+            _ = changes.changed(), if running.is_empty() => {}
+            _ = joined.changed() => {}
+            () = tokio::time::sleep(PATIENCE / 4) => {}
+        }
+    }
+}
+
+/// A node with nothing but its base has nothing to call synced, so it never gives up.
+fn gave_up_joining(shared: &Shared) -> bool {
+    let has_chain = shared.history.tip().is_some_and(|tip| tip != shared.history.base);
+    has_chain
+        && (shared.peers.join_error.borrow().is_some() || shared.started.elapsed() > JOIN_WAIT)
+}
+
+/// The peers whose tip is unknown here, the most promising first.
+fn ahead(shared: &Shared) -> Vec<PeerId> {
+    let lifetime = shared.peers.advert_lifetime();
+    let mut peers: Vec<_> = shared.peers.read(|table| {
+        let plausible =
+            table.iter().filter(|(_, peer)| peer.heard.is_some() && peer.is_plausible(lifetime));
+        let rank = |peer: &crate::peers::Peer| {
+            (!peer.is_connected(), peer.misses().round() as u32, peer.latency)
+        };
+        plausible
+            .filter_map(|(id, peer)| Some((rank(peer), *id, peer.signed.as_ref()?.advert.tip?)))
+            .collect()
+    });
+    let chain = shared.history.chain.read();
+    peers.retain(|(_, _, tip)| {
+        tip.height >= chain.base().height && chain.locate(&tip.hash).is_none()
+    });
+    peers.sort_unstable();
+    peers.into_iter().map(|(_, id, _)| id).collect()
+}
+
+/// Takes headers from one peer for as long as it has more. Returns how long to leave it alone.
+async fn sync(shared: &Arc<Shared>, peer: PeerId, bulk: &Bulk) -> Option<Duration> {
+    let claimed = shared.peers.advert(peer).and_then(|signed| signed.advert.tip);
+    let mut reached: Option<dsn_chain::BlockId> = None;
+    let mut fresh = 0;
+    loop {
+        let request = request(shared, reached.map(|id| id.hash));
+        let response = shared.net.ask::<HeadersResponse>(Service::Headers, peer, &request).await;
+        let Some(response) = response.filter(|response| !response.busy) else {
+            shared.peers.missed(peer);
+            return Some(RETRY_AFTER_SILENCE);
+        };
+        let chunks = response.headers.chunks(Header::SIZE).take(HEADERS_PER_RESPONSE);
+        let headers: Vec<Header> =
+            chunks.map_while(|bytes| consensus::deserialize(bytes).ok()).collect();
+        // A short batch ends it, so that a peer cannot string the node along header by header.
+        let more = response.more && headers.len() >= HEADERS_PER_RESPONSE / 4;
+        if more
+            && fresh == 0
+            && shared.history.tip().is_some_and(|tip| tip.hash == headers[0].prev_blockhash)
+        {
+            shared.catching_up.send_replace(true);
+        }
+        let added = shared
+            .blocking(move |shared| shared.history.add_headers(&headers, Trust::Peer))
+            .await
+            .ok()?;
+        fresh += added.fresh;
+        match added.last {
+            Some(Ok(last)) if more && reached.is_none_or(|id| id.height < last.id().height) => {
+                if matches!(last, Inserted::Extended(_) | Inserted::Reorganised { .. }) {
+                    *bulk.lock() = Some(Instant::now());
+                }
+                reached = Some(last.id());
+            }
+            Some(Err(error)) => {
+                tracing::debug!(%peer, "refused a header: {error}");
+                blame(shared, peer, &error);
+                return Some(RETRY_AFTER_NOTHING);
+            }
+            _ => break,
+        }
+    }
+    if reached.is_some() {
+        tracing::info!(%peer, "synced {fresh} headers");
+    }
+    let delivered =
+        claimed.is_some_and(|tip| shared.history.chain.read().locate(&tip.hash).is_some());
+    (fresh == 0 && !delivered).then(|| {
+        shared.peers.missed(peer);
+        RETRY_AFTER_NOTHING
+    })
+}
+
+/// `reached` is the last header that this peer sent, which may be on a side branch so far.
+fn request(shared: &Shared, reached: Option<BlockHash>) -> HeadersRequest {
+    let chain = shared.history.chain.read();
+    let inclusive = chain.tip().is_none();
+    let known = if inclusive { vec![chain.base().hash] } else { chain.locator() };
+    let hashes = reached.into_iter().chain(known).take(LOCATOR_HASHES);
+    HeadersRequest { locator: hashes.flat_map(|hash| hash.to_byte_array()).collect(), inclusive }
+}
+
+/// Bans the sender of a header that no honest peer sends, and says whether it did.
+///
+/// A peer with another checkpoint checks with other knowledge, so it gets the benefit of the doubt.
+pub(super) fn blame(shared: &Arc<Shared>, peer: PeerId, error: &HeaderError) -> bool {
+    let same_base =
+        shared.peers.advert(peer).is_some_and(|it| it.advert.base == shared.history.base);
+    let guilty = error.is_invalid() && same_base;
+    if guilty {
+        shared.ban(peer, format!("sent an invalid header: {error}"));
+    }
+    guilty
+}

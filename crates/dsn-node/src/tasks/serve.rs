@@ -1,0 +1,65 @@
+//! Answers to peers' requests.
+
+use std::sync::atomic::Ordering;
+
+use bitcoin::{BlockHash, consensus::Encodable, hashes::Hash};
+use bytes::Bytes;
+use dsn_wire::{HeadersRequest, HeadersResponse, HelloRequest};
+use prost::Message;
+
+use super::hello;
+use crate::{
+    limits::{HEADERS_PER_RESPONSE, LOCATOR_HASHES},
+    net::Service,
+    shared::Shared,
+};
+
+/// The answer, or `None` for a request that makes no sense. It blocks.
+pub(crate) fn answer(shared: &Shared, service: Service, request: Bytes) -> Option<Bytes> {
+    let response: Bytes = match service {
+        Service::Hello => {
+            return Some(
+                hello::answer(shared, HelloRequest::decode(request).ok()?).encode_to_vec().into(),
+            );
+        }
+        Service::Headers => {
+            headers(shared, &HeadersRequest::decode(request).ok()?).encode_to_vec().into()
+        }
+        Service::Recovery => dsn_recovery::serve(request, &*shared.history).ok()?,
+    };
+    shared.counters.uploaded_bytes.fetch_add(response.len() as u64, Ordering::Relaxed);
+    Some(response)
+}
+
+/// The quick answer past a limit, or `None` to close the stream.
+pub(crate) fn refusal(service: Service) -> Option<Bytes> {
+    match service {
+        Service::Hello => None,
+        Service::Headers => {
+            Some(HeadersResponse { busy: true, ..Default::default() }.encode_to_vec().into())
+        }
+        Service::Recovery => Some(dsn_recovery::busy()),
+    }
+}
+
+fn headers(shared: &Shared, request: &HeadersRequest) -> HeadersResponse {
+    let hashes = request.locator.as_chunks::<32>().0.iter().take(LOCATOR_HASHES);
+    let locator: Vec<_> = hashes.map(|hash| BlockHash::from_byte_array(*hash)).collect();
+
+    let chain = shared.history.chain.read();
+    // A peer with which nothing is shared could not connect our headers anyway.
+    let first = locator.iter().filter_map(|hash| chain.locate(hash)).find(|it| it.best);
+    let first = first.map(|it| it.id.height + u32::from(!request.inclusive)).or_else(|| {
+        let base = chain.base().height;
+        locator.contains(&chain.header_at(base)?.prev_blockhash).then_some(base)
+    });
+    let mut following =
+        first.into_iter().flat_map(|first| (first..).map_while(|it| chain.header_at(it)));
+
+    let mut bytes = Vec::new();
+    for header in following.by_ref().take(HEADERS_PER_RESPONSE) {
+        // Writing to a vector cannot fail.
+        drop(header.consensus_encode(&mut bytes));
+    }
+    HeadersResponse { headers: bytes.into(), more: following.next().is_some(), busy: false }
+}

@@ -1,0 +1,220 @@
+//! Deciding which sectors to hold: taking a seat, repairing thin coverage, and giving back.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use dsn_policy::{Coverage, Member, SECTORS, SectorSet, rebalance, repair_within};
+
+use super::spot_check;
+use crate::{
+    Error,
+    history::plan::covers,
+    shared::Shared,
+    view::{Neighbour, rank},
+};
+
+/// Nodes that join together choose blindly, so for this long they may still move.
+const MOVABLE_FOR: Duration = Duration::from_secs(120);
+/// A holder may trail the tip by this much before its sectors are thought to need repair.
+const LAG: u32 = 6;
+/// A claim that is neither fetched nor being fetched stops counting after this many repair delays.
+const IDLE_CLAIM_DELAYS: u32 = 15;
+const RECHECK_AFTER: Duration = Duration::from_secs(5);
+
+impl Shared {
+    /// Takes the least-held run, unless the node has one. It blocks.
+    pub(crate) fn take_seat(&self) -> Result<(), Error> {
+        if self.history.plan().is_seated() {
+            return Ok(());
+        }
+        *self.movable_until.lock() = Some(Instant::now() + MOVABLE_FOR);
+        let others = View::of(self).others;
+        self.history.seat(rank(self.peer_id), &others)
+    }
+
+    pub(crate) fn is_movable(&self) -> bool {
+        self.movable_until.lock().is_some_and(|until| Instant::now() < until)
+    }
+
+    pub(crate) fn max_sectors(&self) -> u16 {
+        let own = self.history.plan().own.len();
+        self.config.max_sectors.unwrap_or(own * 2).clamp(own, SECTORS)
+    }
+}
+
+/// The swarm in the policy's terms.
+struct View {
+    me: Member,
+    others: Vec<Member>,
+    neighbours: Vec<Neighbour>,
+    /// The sectors that someone could supply for all of history.
+    obtainable: SectorSet,
+}
+
+impl View {
+    fn of(shared: &Shared) -> Self {
+        let (history, plan) = (&shared.history, shared.history.plan());
+        let base = history.base.height;
+        let tip = history.tip().map_or(base, |tip| tip.height);
+        let heights = base..=tip.saturating_sub(LAG).max(tip.min(base + 1));
+        let idle = shared.config.repair_delay.max(Duration::from_secs(4)) * IDLE_CLAIM_DELAYS;
+
+        let neighbours = shared.neighbours();
+        let member = |it: &Neighbour| {
+            let (claim, held) = (it.advert().claim?, it.sectors(heights.clone()));
+            let stalled =
+                held != claim.claimed && it.peer.changed.is_some_and(|at| at.elapsed() > idle);
+            let claimed = if stalled { held } else { claim.claimed };
+            let max_sectors = if stalled { 0 } else { claim.max_sectors };
+            let movable = claim.movable && !stalled;
+            Some(Member {
+                key: rank(it.id()),
+                own: claim.own & claimed,
+                claimed,
+                held,
+                max_sectors,
+                movable,
+            })
+        };
+        let me = Member {
+            key: rank(shared.peer_id),
+            own: plan.own,
+            claimed: plan.claimed(),
+            held: shared.own_sectors(heights.clone()),
+            max_sectors: shared.max_sectors(),
+            movable: shared.is_movable(),
+        };
+        let local = covers(&history.stock.borrow().holdings, heights.clone());
+        Self {
+            me,
+            others: neighbours.iter().filter(|it| it.is_credible()).filter_map(member).collect(),
+            obtainable: neighbours
+                .iter()
+                .fold(local, |all, it| all | covers(&it.holdings, heights.clone())),
+            neighbours,
+        }
+    }
+}
+
+#[derive(Default)]
+struct Steward {
+    /// Since when the policy has had a repair for this node.
+    assigned_since: Option<Instant>,
+    /// The sectors that nobody has taken on, and since when.
+    neglected: Option<(SectorSet, Instant)>,
+    last_check: Option<Instant>,
+}
+
+pub(super) async fn run(shared: Arc<Shared>) {
+    let mut joined = shared.joined.subscribe();
+    if !shared.history.plan().is_seated() {
+        drop(joined.wait_for(|joined| *joined).await);
+    }
+    let mut steward = Steward::default();
+    loop {
+        let step = shared.blocking(move |shared| (steward.step(shared), steward));
+        let Ok((result, back)) = step.await else { return };
+        steward = back;
+        if let Err(error) = result {
+            tracing::debug!("cannot change the plan: {error}");
+        }
+        let peers = shared.peers.read(|table| table.len()) as u32;
+        tokio::time::sleep(Duration::from_millis(400) + Duration::from_millis(5) * peers).await;
+    }
+}
+
+impl Steward {
+    fn step(&mut self, shared: &Arc<Shared>) -> Result<(), Error> {
+        shared.take_seat()?;
+        let (history, view) = (&shared.history, View::of(shared));
+        if view.me.movable
+            && let Some(run) = rebalance(history.plan().factor, &view.me, &view.others)
+        {
+            tracing::info!(sectors = %run, "moving to a less-held run");
+            return history.replan(|plan| plan.move_to(run));
+        }
+        if view.me.claimed.len() > view.me.max_sectors {
+            return history.replan(|plan| plan.move_to(plan.own));
+        }
+        let repair =
+            repair_within(&view.me, &view.others, shared.config.min_copies, view.obtainable);
+        let take = self.due(shared, &view, repair.take);
+        if !take.is_empty() {
+            tracing::info!(sectors = %take, "taking on sectors that have too few holders");
+            return history.replan(|plan| {
+                (plan.repairs, plan.leaving) = (plan.repairs | take, plan.leaving - take)
+            });
+        }
+        self.give_back(shared, &view, repair.give_back)
+    }
+
+    /// The repairs to start now. A shortage has to last, since holders restart and reconnect.
+    fn due(&mut self, shared: &Shared, view: &View, assigned: SectorSet) -> SectorSet {
+        let (now, config) = (Instant::now(), &shared.config);
+        self.assigned_since = (!assigned.is_empty()).then(|| self.assigned_since.unwrap_or(now));
+        let claims = Coverage::new(view.others.iter().chain([&view.me]).map(|it| it.claimed));
+        let short = claims.below(config.min_copies) & view.obtainable;
+        self.neglected =
+            self.neglected.filter(|(sectors, _)| *sectors == short).or(Some((short, now)));
+        if !shared.is_synced() {
+            return SectorSet::EMPTY;
+        }
+        if self.assigned_since.is_some_and(|since| now - since >= config.repair_delay) {
+            return assigned;
+        }
+        // Those whose turn it is may want fewer copies, or be lying. The others step in, spread
+        // out in time.
+        let turn =
+            config.repair_delay.max(Duration::from_secs(1)) * (4 + (view.me.key % 16) as u32);
+        if !short.is_empty() && self.neglected.is_some_and(|(_, since)| now - since >= turn) {
+            let full: Vec<_> =
+                view.others.iter().map(|it| Member { max_sectors: 0, ..*it }).collect();
+            return repair_within(&view.me, &full, config.min_copies, view.obtainable).take;
+        }
+        SectorSet::EMPTY
+    }
+
+    fn give_back(
+        &mut self,
+        shared: &Arc<Shared>,
+        view: &View,
+        surplus: SectorSet,
+    ) -> Result<(), Error> {
+        let (history, plan) = (&shared.history, shared.history.plan());
+        let unfetched = surplus - view.me.held;
+        if !unfetched.is_empty() {
+            // Some of it may be on disk by now, so it leaves the way everything else does.
+            return history.replan(|plan| {
+                (plan.repairs, plan.leaving) = (plan.repairs - unfetched, plan.leaving | unfetched)
+            });
+        }
+        // What is new is fetched before what is old is dropped.
+        let waiting = self.last_check.is_some_and(|at| at.elapsed() < RECHECK_AFTER);
+        if (surplus | plan.leaving).is_empty() || waiting || !shared.is_synced() {
+            return Ok(());
+        }
+        let enough = shared.config.min_copies.max(1);
+        let mut gone = spot_check::confirmed(shared, &view.neighbours, surplus, enough, false);
+        gone |= if plan.forced {
+            plan.leaving
+        } else {
+            spot_check::confirmed(shared, &view.neighbours, plan.leaving, 1, true)
+        };
+        self.last_check = Some(Instant::now());
+
+        // The checks took time, and holders may have gone meanwhile.
+        let now = View::of(shared);
+        let still =
+            repair_within(&now.me, &now.others, shared.config.min_copies, now.obtainable).give_back;
+        let gone = gone & (still | plan.leaving);
+        if !gone.is_empty() {
+            tracing::info!(sectors = %gone, "giving back sectors that others hold");
+        }
+        history.replan(|plan| {
+            (plan.repairs, plan.leaving) = (plan.repairs - gone, plan.leaving - gone);
+            plan.forced &= !plan.leaving.is_empty();
+        })
+    }
+}

@@ -1,0 +1,148 @@
+//! The swarm as this node sees it: who is live, and what they hold on this node's best chain.
+
+use std::{ops::RangeInclusive, sync::Arc, time::Duration};
+
+use dsn_chain::HeaderChain;
+use dsn_policy::{Coverage, Holdings, SectorSet};
+use dsn_recovery::Holder;
+use libp2p::PeerId;
+use sha2::{Digest, Sha256};
+
+use crate::{
+    fetch::Holders,
+    history::plan::covers,
+    net::Reachability,
+    peers::{
+        Peer, Reach,
+        advert::{Advert, Signed},
+    },
+    shared::Shared,
+};
+
+/// How long a failed spot check keeps a peer's claims from counting.
+const DOUBT: Duration = Duration::from_secs(120);
+
+/// A peer that has advertised and is not known to be gone.
+pub(crate) struct Neighbour {
+    pub peer: Peer,
+    pub signed: Arc<Signed>,
+    /// Without the heights at which it is on another branch.
+    pub holdings: Holdings,
+}
+
+impl Neighbour {
+    pub(crate) fn id(&self) -> PeerId {
+        self.signed.peer
+    }
+
+    pub(crate) fn advert(&self) -> &Advert {
+        &self.signed.advert
+    }
+
+    /// Whether others can be expected to get what it claims.
+    pub(crate) fn is_credible(&self) -> bool {
+        !self.advert().unreachable && self.peer.doubted.is_none_or(|at| at.elapsed() > DOUBT)
+    }
+
+    /// Whether it counts as a copy. An advert alone is not enough: it must have been reached.
+    pub(crate) fn is_live(&self) -> bool {
+        self.is_credible() && self.peer.reach == Reach::Reached
+    }
+
+    /// The sectors that it holds at all of `heights` and means to go on holding.
+    pub(crate) fn sectors(&self, heights: RangeInclusive<u32>) -> SectorSet {
+        let claimed = self.advert().claim.map(|claim| claim.claimed).unwrap_or_default();
+        self.holdings.sectors_through(heights) & claimed
+    }
+
+    pub(crate) fn has_everything(&self, heights: RangeInclusive<u32>) -> bool {
+        let whole = Holdings { whole: self.holdings.whole.clone(), ..Holdings::default() };
+        covers(&whole, heights) == SectorSet::ALL
+    }
+
+    pub(crate) fn holder(&self) -> Holder<PeerId> {
+        let unproven = !self.peer.is_connected() && self.peer.reach != Reach::Reached;
+        let handicaps = [unproven, !self.is_credible(), self.peer.is_relayed()];
+        Holder {
+            peer: self.id(),
+            holdings: self.holdings.clone(),
+            latency: self.peer.latency.filter(|_| self.peer.is_connected()),
+            misses: self.peer.misses().round() as u32
+                + handicaps.into_iter().map(u32::from).sum::<u32>(),
+        }
+    }
+}
+
+/// The number that breaks ties between nodes. Every node works out the same one.
+pub(crate) fn rank(peer: PeerId) -> u64 {
+    Sha256::digest(peer.to_bytes())[..8].iter().fold(0, |rank, byte| rank << 8 | u64::from(*byte))
+}
+
+impl Shared {
+    pub(crate) fn neighbours(&self) -> Vec<Neighbour> {
+        let lifetime = self.peers.advert_lifetime();
+        let peers: Vec<Peer> = self.peers.read(|table| {
+            table
+                .values()
+                .filter(|peer| peer.heard.is_some() && peer.is_plausible(lifetime))
+                .cloned()
+                .collect()
+        });
+        let chain = self.history.chain.read();
+        let neighbour = |peer: Peer| {
+            let signed = peer.signed.clone()?;
+            Some(Neighbour { holdings: on_best_chain(&signed.advert, &chain), signed, peer })
+        };
+        peers.into_iter().filter_map(neighbour).collect()
+    }
+
+    pub(crate) fn holders(&self) -> Holders {
+        self.neighbours().iter().map(Neighbour::holder).collect()
+    }
+
+    /// The heights that a holder must have for its sectors to count.
+    pub(crate) fn covered_heights(&self) -> RangeInclusive<u32> {
+        self.history.base.height..=self.history.horizon()
+    }
+
+    /// The claimed sectors that this node has fetched at all of `heights`.
+    pub(crate) fn own_sectors(&self, heights: RangeInclusive<u32>) -> SectorSet {
+        let stock = self.history.stock.borrow().clone();
+        let chain = self.history.chain.read();
+        let fork = stock.tip.and_then(|tip| chain.fork_height(&tip.hash));
+        if fork.is_none_or(|fork| fork < *heights.end()) {
+            return SectorSet::EMPTY;
+        }
+        stock.holdings.sectors_through(heights) & self.history.plan().claimed()
+    }
+
+    /// The copies among live DSNs, this one included, and how many DSNs those are.
+    pub(crate) fn coverage(&self, neighbours: &[Neighbour]) -> (Coverage, usize) {
+        let heights = self.covered_heights();
+        let reachable = self.net.presence.borrow().reachability != Reachability::Unreachable;
+        let own = reachable.then(|| self.own_sectors(heights.clone()));
+        let others =
+            neighbours.iter().filter(|it| it.is_live()).map(|it| it.sectors(heights.clone()));
+        let sets: Vec<_> = others.chain(own).filter(|sectors| !sectors.is_empty()).collect();
+        (Coverage::new(sets.iter().copied()), sets.len())
+    }
+}
+
+/// An advert names heights. Past the point where its chain leaves ours they mean other blocks.
+fn on_best_chain(advert: &Advert, chain: &HeaderChain) -> Holdings {
+    let Some(tip) = advert.tip else { return Holdings::default() };
+    let last = chain.fork_height(&tip.hash).unwrap_or(tip.height);
+    let clip = |range: &RangeInclusive<u32>| {
+        Some(*range.start()..=last.min(*range.end())).filter(|it| !it.is_empty())
+    };
+    let held = &advert.holdings;
+    Holdings {
+        sectors: held
+            .sectors
+            .iter()
+            .filter_map(|(sectors, range)| Some((*sectors, clip(range)?)))
+            .collect(),
+        whole: held.whole.iter().filter_map(clip).collect(),
+        drawn: held.drawn.as_ref().and_then(clip),
+    }
+}
