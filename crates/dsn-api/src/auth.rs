@@ -15,7 +15,7 @@ use subtle::{Choice, ConstantTimeEq};
 pub(crate) const COOKIE_FILE: &str = ".cookie";
 
 /// The logins that the node accepts. Dropping it removes the cookie file.
-pub struct Credentials {
+pub(crate) struct Credentials {
     cookie_path: PathBuf,
     // Only digests are kept: they compare in the same time whatever a login's length.
     cookie: Digest,
@@ -31,7 +31,7 @@ impl Credentials {
     /// # Errors
     ///
     /// If the file cannot be written, the password is empty, or the user contains a colon.
-    pub fn create(data_dir: &Path, login: Option<(String, String)>) -> io::Result<Self> {
+    pub(crate) fn create(data_dir: &Path, login: Option<(String, String)>) -> io::Result<Self> {
         let invalid = |why| io::Error::new(io::ErrorKind::InvalidInput, why);
         let login = match login {
             Some((user, _)) if user.contains(':') => {

@@ -1,0 +1,155 @@
+//! The routes that `dsn`'s own commands use, and the ones for monitoring. See docs/api.md.
+
+use std::{convert::Infallible, path::PathBuf, sync::Arc, time::Duration};
+
+use axum::{
+    Json, Router,
+    body::Body,
+    extract::{DefaultBodyLimit, State},
+    http::{StatusCode, header::CONTENT_TYPE},
+    middleware::from_fn_with_state,
+    response::{IntoResponse, Response},
+    routing::{get, post},
+};
+use bytes::Bytes;
+use dsn_node::{Node, PeerStatus, Status};
+use futures::{Stream, StreamExt, stream};
+use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
+
+use crate::{
+    BlockReport, Recovery,
+    auth::Credentials,
+    frame::{Frame, Refusal},
+    guard,
+};
+
+const REQUEST_BYTES: usize = 1 << 20;
+const PROGRESS_EVERY: Duration = Duration::from_millis(200);
+/// A node is healthy while it fetches the block that has just been announced.
+const HEALTHY_LAG: u32 = 2;
+
+#[derive(Clone)]
+struct Api {
+    node: Node,
+    url: Arc<str>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct RecoverRequest {
+    pub blocks: String,
+    pub strategy: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct ImportRequest {
+    pub paths: Vec<PathBuf>,
+}
+
+pub(crate) fn router(node: Node, url: &str, credentials: Arc<Credentials>) -> Router {
+    Router::new()
+        .route("/api/v1/recover", post(recover))
+        .route("/api/v1/import", post(import))
+        .route("/api/v1/verify", post(verify))
+        .route_layer(from_fn_with_state(credentials, guard::authenticated))
+        .route("/api/v1/status", get(status))
+        .route("/api/v1/peers", get(peers))
+        .route("/metrics", get(metrics))
+        .route("/health", get(health))
+        .layer(DefaultBodyLimit::max(REQUEST_BYTES))
+        .with_state(Api { node, url: url.into() })
+}
+
+pub(crate) fn refuse(status: StatusCode, error: impl ToString) -> Response {
+    (status, Json(Refusal { error: error.to_string() })).into_response()
+}
+
+async fn status(State(api): State<Api>) -> Json<Status> {
+    let mut status = api.node.status();
+    status.api = Some(api.url.to_string());
+    Json(status)
+}
+
+async fn peers(State(api): State<Api>) -> Json<Vec<PeerStatus>> {
+    Json(api.node.peers())
+}
+
+async fn metrics(State(api): State<Api>) -> impl IntoResponse {
+    (
+        [(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")],
+        api.node.metrics(),
+    )
+}
+
+async fn health(State(api): State<Api>) -> (StatusCode, &'static str) {
+    let status = api.node.status();
+    let following = status.tip.is_some_and(|tip| tip.height > status.base.height + HEALTHY_LAG)
+        && (1..=HEALTHY_LAG).contains(&status.missing_blocks);
+    if status.synced || following {
+        (StatusCode::OK, "ok\n")
+    } else {
+        (StatusCode::SERVICE_UNAVAILABLE, "not synced\n")
+    }
+}
+
+/// Each result line is followed by that block's raw bytes.
+async fn recover(State(api): State<Api>, Json(request): Json<RecoverRequest>) -> Response {
+    let blocks = match request.blocks.parse() {
+        Ok(blocks) => blocks,
+        Err(error) => return refuse(StatusCode::BAD_REQUEST, error),
+    };
+    let strategy = match request.strategy.as_deref().map(str::parse).transpose() {
+        Ok(strategy) => strategy.unwrap_or_default(),
+        Err(error) => return refuse(StatusCode::BAD_REQUEST, error),
+    };
+    let recovery = match Recovery::start(&api.node, blocks, strategy) {
+        Ok(recovery) => recovery,
+        Err(error) => return refuse(StatusCode::NOT_FOUND, error),
+    };
+    let chunks = stream::unfold(Some(recovery), |recovery| async {
+        let mut recovery = recovery?;
+        Some(match recovery.0.next().await? {
+            Ok((report, block)) => (vec![Frame::Result(report).line(), block], Some(recovery)),
+            Err(error) => (vec![Frame::<BlockReport>::Error(error).line()], None),
+        })
+    });
+    streamed("application/octet-stream", chunks.flat_map(stream::iter))
+}
+
+async fn import(State(api): State<Api>, Json(request): Json<ImportRequest>) -> Response {
+    let (report, progress) = watch::channel((0, 0));
+    job(progress, api.node.import(request.paths, move |done, total| _ = report.send((done, total))))
+}
+
+async fn verify(State(api): State<Api>) -> Response {
+    let (report, progress) = watch::channel((0, 0));
+    let total = api.node.status().disk_bytes;
+    job(progress, async move { api.node.verify(move |done| _ = report.send((done, total))).await })
+}
+
+/// Streams the progress of `work`, and then its result.
+fn job<T: Serialize + Send>(
+    progress: watch::Receiver<(u64, u64)>,
+    work: impl Future<Output = Result<T, dsn_node::Error>> + Send + 'static,
+) -> Response {
+    let lines = stream::unfold(Some((Box::pin(work), progress)), |state| async {
+        let (mut work, progress) = state?;
+        Some(match tokio::time::timeout(PROGRESS_EVERY, &mut work).await {
+            Ok(Ok(result)) => (Frame::Result(result).line(), None),
+            Ok(Err(error)) => (Frame::<T>::Error(error.to_string()).line(), None),
+            Err(_) => {
+                let (done, total) = *progress.borrow();
+                (Frame::<T>::Progress { done, total }.line(), Some((work, progress)))
+            }
+        })
+    });
+    streamed("application/x-ndjson", lines)
+}
+
+fn streamed(
+    content_type: &'static str,
+    chunks: impl Stream<Item = Bytes> + Send + 'static,
+) -> Response {
+    ([(CONTENT_TYPE, content_type)], Body::from_stream(chunks.map(Ok::<_, Infallible>)))
+        .into_response()
+}
