@@ -1,0 +1,89 @@
+//! The subcommands, a module each.
+
+mod demo;
+mod import;
+mod node;
+mod peers;
+mod recover;
+mod status;
+mod verify;
+
+use std::io::{self, Write};
+
+use clap::{ArgMatches, CommandFactory, parser::ValueSource};
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Command {
+    /// Run a swarm on this machine, stop part of it, and recover blocks from the rest
+    Demo(demo::Flags),
+    /// Run a node
+    Node(Box<node::Flags>),
+    /// Add blocks from files, or from Bitcoin Core's blocks directory
+    Import(import::Flags),
+    /// Show what the running node holds, and how well the swarm covers history
+    Status(status::Flags),
+    /// List the running node's peers
+    Peers(peers::Flags),
+    /// Get blocks back from the swarm
+    Recover(recover::Flags),
+    /// Check everything in the data directory against its checksums
+    Verify(verify::Flags),
+    /// Print a completion script for a shell
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+}
+
+impl Command {
+    pub(crate) async fn run(self, matches: &ArgMatches) -> anyhow::Result<()> {
+        let typed = |flag| {
+            matches
+                .subcommand()
+                .is_some_and(|(_, it)| it.value_source(flag) == Some(ValueSource::CommandLine))
+        };
+        match self {
+            Self::Demo(flags) => interruptible(demo::run(flags)).await,
+            Self::Node(flags) => node::run(*flags).await,
+            Self::Import(flags) => import::run(flags).await,
+            Self::Status(flags) => status::run(flags).await,
+            Self::Peers(flags) => peers::run(flags).await,
+            Self::Recover(flags) => interruptible(recover::run(flags, typed("bootstrap"))).await,
+            Self::Verify(flags) => verify::run(flags).await,
+            Self::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut crate::Cli::command(), "dsn", &mut script);
+                Ok(io::stdout().write_all(&script)?)
+            }
+        }
+    }
+}
+
+/// Lets a command drop its temporary files on Ctrl-C.
+async fn interruptible(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+    let stop = stop_signal()?;
+    tokio::select! {
+        result = command => result,
+        () = stop => anyhow::bail!("interrupted"),
+    }
+}
+
+/// Resolves on the next SIGINT or SIGTERM.
+#[cfg(unix)]
+fn stop_signal() -> io::Result<impl Future<Output = ()>> {
+    use tokio::signal::unix::{SignalKind, signal};
+
+    let (mut interrupt, mut terminate) =
+        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    })
+}
+
+#[cfg(not(unix))]
+fn stop_signal() -> io::Result<impl Future<Output = ()>> {
+    Ok(async { drop(tokio::signal::ctrl_c().await) })
+}

@@ -1,0 +1,168 @@
+//! `dsn node`.
+
+use std::{
+    net::{Ipv4Addr, TcpListener as StdListener, UdpSocket},
+    num::NonZeroU64,
+    path::PathBuf,
+    time::Duration,
+};
+
+use anyhow::Context;
+use dsn_api::{Options, Server};
+use dsn_chain::Network;
+use dsn_node::{Config, Multiaddr, Node};
+use tokio::net::TcpListener;
+
+use super::{import, stop_signal};
+use crate::flags::{self, Chain, DataDir, Retention};
+
+#[derive(clap::Args)]
+pub(crate) struct Flags {
+    #[command(flatten)]
+    data_dir: DataDir,
+    #[command(flatten)]
+    chain: Chain,
+    /// Import these blocks at the start
+    #[arg(long, value_name = "PATH")]
+    import: Vec<PathBuf>,
+    /// Where to serve the dashboard, RPC and metrics [default: 127.0.0.1:8434 on mainnet]
+    #[arg(long, value_name = "HOST:PORT")]
+    api: Option<String>,
+    #[command(flatten)]
+    retention: Retention,
+    #[command(flatten)]
+    swarm: Swarm,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "The swarm")]
+struct Swarm {
+    /// Accept peers here; port 0 picks a free one [default: TCP and QUIC port 8433 on mainnet]
+    #[arg(long, value_name = "MULTIADDR", value_parser = flags::multiaddr, value_delimiter = ',')]
+    listen: Vec<Multiaddr>,
+    /// Tell peers to dial this instead of the listening addresses
+    #[arg(long, value_name = "MULTIADDR", value_parser = flags::multiaddr, value_delimiter = ',')]
+    announce: Vec<Multiaddr>,
+    /// Join the swarm through this peer
+    #[arg(long, value_name = "MULTIADDR", value_parser = flags::multiaddr, value_delimiter = ',')]
+    bootstrap: Vec<Multiaddr>,
+    /// Keep connections only to the bootstrap peers, and to peers that dial in
+    #[arg(long)]
+    no_discovery: bool,
+    /// Relay connections for peers that nobody can dial
+    #[arg(long)]
+    relay: bool,
+    /// Take on sectors that have fewer live holders than this [default: 3]
+    #[arg(long, value_name = "N")]
+    min_copies: Option<u16>,
+    /// Hold at most this part of history, repairs included, such as 1/8 [default: 2/M]
+    #[arg(long, value_name = "PART", value_parser = flags::share)]
+    max_share: Option<u16>,
+    /// Repair a shortage once it has lasted this long [default: 20]
+    #[arg(long, value_name = "SECONDS")]
+    repair_delay: Option<u32>,
+    /// Answer peers with at most this many bytes a second, such as 2MB
+    #[arg(long, value_name = "BYTES", value_parser = flags::byte_size)]
+    max_upload: Option<NonZeroU64>,
+    /// Ban a proven liar for this long [default: 86400]
+    #[arg(long, value_name = "SECONDS")]
+    ban_time: Option<u32>,
+}
+
+pub(crate) async fn run(flags: Flags) -> anyhow::Result<()> {
+    let stop = stop_signal()?;
+    let mut config = flags.chain.config(&flags.data_dir)?;
+    flags.retention.apply(&mut config);
+    flags.swarm.apply(&mut config)?;
+    let options = Options::new(&config.data_dir);
+    let (network, data_dir) = (config.network, config.data_dir.clone());
+
+    let node = Node::start(config).await?;
+    // Before the interface is up, so that nobody sees the node synced without these blocks.
+    let import = (!flags.import.is_empty()).then(|| node.import(flags.import, |_, _| ()));
+    let server =
+        Server::start(bind_api(flags.api.as_deref(), network).await?, node.clone(), options)
+            .context("cannot start the HTTP interface")?;
+
+    let status = node.status();
+    tracing::info!(%network, role = status.role.as_str(), data_dir = %data_dir.display(), "dsn {} started", status.version);
+    status.addresses.iter().for_each(|address| tracing::info!("peers can join through {address}"));
+    tracing::info!("dashboard and API at {}", server.url());
+
+    let work = async {
+        if let Some(import) = import {
+            import::summary(&import.await?).iter().for_each(|line| tracing::info!("{line}"));
+        }
+        std::future::pending().await
+    };
+    let result = tokio::select! {
+        result = work => result,
+        () = stop => Ok(()),
+    };
+    tracing::info!("stopping");
+    drop(server);
+    // The directory survives being left at any moment, so a second signal need not wait.
+    tokio::select! {
+        () = node.shutdown() => {}
+        () = stop_signal()? => {}
+    }
+    result
+}
+
+impl Swarm {
+    fn apply(self, config: &mut Config) -> anyhow::Result<()> {
+        let seconds = |seconds: u32| Duration::from_secs(seconds.into());
+        config.listen = if self.listen.is_empty() {
+            default_listen(config.network, &self.bootstrap)?
+        } else {
+            self.listen
+        };
+        (config.announce, config.bootstrap) = (self.announce, self.bootstrap);
+        (config.discovery, config.relay) = (!self.no_discovery, self.relay);
+        (config.max_sectors, config.max_upload) = (self.max_share, self.max_upload);
+        config.min_copies = self.min_copies.unwrap_or(config.min_copies);
+        config.repair_delay = self.repair_delay.map_or(config.repair_delay, seconds);
+        config.ban_time = self.ban_time.map_or(config.ban_time, seconds);
+        Ok(())
+    }
+}
+
+/// The port for peers. The HTTP interface has the next one.
+fn default_port(network: Network) -> u16 {
+    match network {
+        Network::Mainnet => 8433,
+        Network::Testnet3 => 18433,
+        Network::Signet => 38433,
+        Network::Testnet4 => 48433,
+        _ => 28433,
+    }
+}
+
+fn default_listen(network: Network, bootstrap: &[Multiaddr]) -> anyhow::Result<Vec<Multiaddr>> {
+    // Anyone can mine on regtest, so it stays on this machine unless it is pointed elsewhere.
+    let local = network == Network::Regtest && bootstrap.iter().all(dsn_node::is_loopback);
+    let ip = if local { Ipv4Addr::LOCALHOST } else { Ipv4Addr::UNSPECIFIED };
+    let mut port = default_port(network);
+    if StdListener::bind((ip, port)).is_err() || UdpSocket::bind((ip, port)).is_err() {
+        tracing::warn!("port {port} is in use, so a free one is taken; choose one with --listen");
+        port = 0;
+    }
+    Ok(vec![
+        format!("/ip4/{ip}/tcp/{port}").parse()?,
+        format!("/ip4/{ip}/udp/{port}/quic-v1").parse()?,
+    ])
+}
+
+async fn bind_api(address: Option<&str>, network: Network) -> anyhow::Result<TcpListener> {
+    if let Some(address) = address {
+        return TcpListener::bind(address).await.map_err(|error| {
+            anyhow::anyhow!("cannot serve on {address}: {error}; give --api a free HOST:PORT, such as 127.0.0.1:0")
+        });
+    }
+    let port = default_port(network) + 1;
+    if let Ok(listener) = TcpListener::bind((Ipv4Addr::LOCALHOST, port)).await {
+        return Ok(listener);
+    }
+    tracing::warn!("port {port} is in use, so a free one is taken; choose one with --api");
+    TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await.context("cannot listen on 127.0.0.1")
+}

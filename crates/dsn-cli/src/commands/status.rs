@@ -1,0 +1,78 @@
+//! `dsn status`.
+
+use anyhow::ensure;
+use dsn_node::{Role, Status};
+
+use crate::{
+    flags::DataDir,
+    output::{self, say, sector_runs, size},
+};
+
+#[derive(clap::Args)]
+pub(crate) struct Flags {
+    #[command(flatten)]
+    data_dir: DataDir,
+    /// Print it as JSON
+    #[arg(long)]
+    json: bool,
+    /// Fail unless the node is synced
+    #[arg(long)]
+    check: bool,
+}
+
+pub(crate) async fn run(flags: Flags) -> anyhow::Result<()> {
+    let status = flags.data_dir.client().await?.status().await?;
+    if flags.json {
+        output::json(&status)?;
+    } else {
+        for (label, text) in lines(&status) {
+            say!("{label:<10} {text}")?;
+        }
+    }
+    ensure!(status.synced || !flags.check, "the node is not synced yet");
+    Ok(())
+}
+
+fn lines(status: &Status) -> Vec<(&'static str, String)> {
+    let kind = match status.role {
+        Role::Archive => "archive".into(),
+        _ => format!("DSN at factor {}, {} placement", status.factor, status.placement),
+    };
+    let progress = match (status.synced, status.missing_blocks) {
+        (true, _) => "synced".into(),
+        (false, 0) => "not synced".into(),
+        (false, missing) => format!("syncing, {missing} blocks to go"),
+    };
+    let tip =
+        status.tip.as_ref().map_or("none yet".into(), |tip| format!("{} {}", tip.height, tip.hash));
+    let of_chain = status
+        .chain_bytes
+        .map_or(String::new(), |it| format!(", for a chain of about {}", size(it)));
+
+    let mut lines =
+        vec![("Node", format!("{kind}, on {}, {progress}", status.network)), ("Tip", tip)];
+    lines.extend(status.window.map(|it| ("Window", format!("blocks {} to {}", it.first, it.last))));
+    for (label, runs) in [
+        ("Sectors", &status.sectors),
+        ("Repairing", &status.repair_sectors),
+        ("Leaving", &status.leaving_sectors),
+    ] {
+        lines.extend((!runs.is_empty()).then(|| (label, sector_runs(runs))));
+    }
+    lines.push(("Disk", format!("{}{of_chain}", size(status.disk_bytes))));
+    lines.push((
+        "Peers",
+        format!("{} connected; reachability {}", status.peers, status.reachability),
+    ));
+    if status.placement == "sectors" {
+        let coverage = &status.coverage;
+        lines.push(("Coverage", format!(
+            "least-held sector has {} copies among {} DSNs, so any {} can fail; {} archive(s) besides",
+            coverage.min_copies, coverage.holders, coverage.tolerated_failures, coverage.archives
+        )));
+    }
+    lines.extend(status.api.clone().map(|url| ("API", url)));
+    lines.extend(status.addresses.iter().map(|address| ("Address", address.clone())));
+    lines.extend(status.warnings.iter().map(|warning| ("WARNING", warning.clone())));
+    lines
+}

@@ -1,0 +1,112 @@
+//! `dsn verify`.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{bail, ensure};
+use dsn_node::{Multiaddr, Node, Offline, Status, Verified};
+use dsn_store::Store;
+
+use crate::{
+    flags::{self, Chain, DataDir},
+    output::{self, say, size},
+};
+
+/// A repair is given up once it has fetched nothing for this long.
+const STALLED: Duration = Duration::from_secs(30);
+
+#[derive(clap::Args)]
+pub(crate) struct Flags {
+    #[command(flatten)]
+    data_dir: DataDir,
+    /// Fetch a good copy of what is damaged or missing from the swarm, and wait for it
+    #[arg(long)]
+    repair: bool,
+    /// With --repair and no running node, join through this peer besides the remembered ones
+    #[arg(long, value_name = "MULTIADDR", value_parser = flags::multiaddr, value_delimiter = ',')]
+    bootstrap: Vec<Multiaddr>,
+    /// Print the result as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub(crate) async fn run(flags: Flags) -> anyhow::Result<()> {
+    let mut progress = output::progress("Verifying");
+    let found = if let Some(client) = flags.data_dir.running().await? {
+        let found = flags.show(client.verify(progress).await?)?;
+        if flags.repair {
+            repaired(async || Ok(client.status().await?)).await?;
+        }
+        found
+    } else {
+        let mut config = Chain { network: None, checkpoint: None }.config(&flags.data_dir)?;
+        let dir = config.data_dir.display();
+        ensure!(
+            Store::peek(&config.data_dir)?.is_some(),
+            "{dir} is not a dsn data directory; give --data-dir"
+        );
+        let found = tokio::task::block_in_place(|| {
+            let offline = Offline::open(&config)?;
+            let total = offline.disk_bytes();
+            offline.verify(move |done| progress(done, total))
+        });
+        let found = flags.show(found?)?;
+        if flags.repair {
+            config.bootstrap = flags.bootstrap.clone();
+            // It is gone again soon, so it takes on no repairs for others.
+            config.repair_delay = Duration::from_secs(u32::MAX.into());
+            let node = Node::start(config).await?;
+            let result = repaired(async || Ok(node.status())).await;
+            node.shutdown().await;
+            result?;
+        }
+        found
+    };
+    match (found, flags.repair) {
+        (0, false) => {}
+        (_, false) => bail!(
+            "{found} damaged record(s) were dropped; `dsn verify --repair` fetches them again"
+        ),
+        (_, true) => eprintln!("The node holds all that it should."),
+    }
+    Ok(())
+}
+
+impl Flags {
+    /// Prints the findings, and returns how many there are.
+    fn show(&self, verified: Verified) -> anyhow::Result<usize> {
+        if self.json {
+            output::json(&verified)?;
+        } else {
+            say!(
+                "Checked {} records ({}): {} damaged",
+                verified.records,
+                size(verified.bytes),
+                verified.damaged.len()
+            )?;
+            verified.damaged.iter().try_for_each(|damage| say!("damaged: {damage}"))?;
+        }
+        Ok(verified.damaged.len())
+    }
+}
+
+/// Waits for the node to be synced again, for as long as it gets anywhere.
+async fn repaired(status: impl AsyncFn() -> anyhow::Result<Status>) -> anyhow::Result<()> {
+    let (mut fewest, mut since) = (u32::MAX, Instant::now());
+    loop {
+        let status = status().await?;
+        if status.synced {
+            return Ok(());
+        }
+        if (1..fewest).contains(&status.missing_blocks) {
+            (fewest, since) = (status.missing_blocks, Instant::now());
+        }
+        ensure!(
+            since.elapsed() < STALLED,
+            "{} block(s) are still incomplete, and none of the {} connected peers supplied them; \
+             bring their holders back, give --bootstrap, or import the blocks",
+            status.missing_blocks,
+            status.peers
+        );
+        tokio::time::sleep(Duration::from_millis(100)).await;
+    }
+}

@@ -1,1 +1,0 @@
-//! Peer-to-peer storage for Bitcoin's history.

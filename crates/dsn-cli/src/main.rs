@@ -1,0 +1,45 @@
+//! The `dsn` command.
+
+mod commands;
+mod flags;
+mod logging;
+mod output;
+mod settings;
+
+use std::{io, process::ExitCode};
+
+use clap::Parser;
+
+/// Peer-to-peer storage for Bitcoin's history.
+///
+/// Every flag can also be set by a DSN_* variable, or in config.toml in the data directory.
+#[derive(Parser)]
+#[command(name = "dsn", version, max_term_width = 100)]
+struct Cli {
+    #[command(subcommand)]
+    command: commands::Command,
+    #[command(flatten)]
+    logging: logging::Flags,
+}
+
+fn main() -> ExitCode {
+    let Err(error) = run() else { return ExitCode::SUCCESS };
+    // Whoever was reading, such as `head`, has seen enough.
+    if error.downcast_ref::<io::Error>().is_some_and(|it| it.kind() == io::ErrorKind::BrokenPipe) {
+        return ExitCode::SUCCESS;
+    }
+    eprintln!("error: {error:#}");
+    ExitCode::FAILURE
+}
+
+fn run() -> anyhow::Result<()> {
+    let (cli, matches) = settings::parse::<Cli>()?;
+    cli.logging.install(matches!(cli.command, commands::Command::Node(_)))?;
+    // Each peer takes a descriptor, and macOS starts with 256. With fewer the node still runs.
+    drop(rlimit::increase_nofile_limit(16_384));
+
+    let runtime = tokio::runtime::Runtime::new()?;
+    let result = runtime.block_on(cli.command.run(&matches));
+    runtime.shutdown_background();
+    result
+}

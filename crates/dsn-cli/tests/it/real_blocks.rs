@@ -1,0 +1,116 @@
+//! Real blocks through swarms of 16 DSNs.
+
+use std::{fs, path::Path, process::Command};
+
+use sha2::{Digest, Sha256};
+
+use crate::{
+    chains::{REGTEST, read_records},
+    harness::{Swarm, assert_recovers, data, fail, succeed, total},
+};
+
+const CHECKPOINT: &str = "831328:00000000000000000002460ebd4c84e75627a5c4c07e5b1d6b91325c4e4558d6";
+
+/// Kills the archive and three DSNs, and waits until the others have noticed.
+fn thin_out(swarm: &mut Swarm, seats: [usize; 3], tip: u32, copies_left: usize) {
+    swarm.archive.kill();
+    seats.into_iter().for_each(|seat| swarm.dsns[seat].kill());
+    swarm.wait_covered(tip, copies_left);
+}
+
+#[test]
+#[ignore = "needs DSN_TEST_DATA"]
+fn mainnet_blocks_outlive_the_archive_and_three_dsns() {
+    let file = data("chains/mainnet-831328-831335.dat");
+    let blocks = read_records(&file);
+    let mut swarm =
+        Swarm::seed(&format!("--network mainnet --checkpoint {CHECKPOINT}"), &file, 831_335);
+    swarm.join_seated(16, 4, 831_335);
+
+    // A quarter of seven blocks, one whole block, and the manifests.
+    let size = blocks.iter().map(Vec::len).sum::<usize>() as f64;
+    let kept = (size - blocks[7].len() as f64) / 4.0 + blocks[7].len() as f64;
+    let statuses: Vec<_> = swarm.dsns.iter().map(|dsn| dsn.status()).collect();
+    let downloaded = total(&statuses, "downloaded_bytes") / 16.0;
+    println!("a DSN keeps {kept:.0} bytes and downloaded {downloaded:.0}");
+    assert!(downloaded < kept + 0.1 * size);
+
+    // The worst three: they leave one holder of the first quarter.
+    thin_out(&mut swarm, [0, 4, 8], 831_335, 1);
+    let reports = assert_recovers(swarm.client("831328..831335"), 831_328, &blocks);
+    let (wire, coded) = (
+        total(&reports, "wire_bytes") / size,
+        total(&reports, "coded") / total(&reports, "codewords"),
+    );
+    println!("fountain: {wire:.3} times the blocks on the wire, {coded:.2} of the codewords coded");
+    assert!(wire <= 1.20 && coded >= 0.5, "{reports:?}");
+    assert!(reports.iter().all(|report| report["round_trips"].as_u64() <= Some(3)), "{reports:?}");
+
+    for strategy in ["direct", "one-shot"] {
+        assert_recovers(
+            swarm.client(&format!("831328..831329 --strategy {strategy}")),
+            831_328,
+            &blocks[..2],
+        );
+    }
+    assert_recovers(swarm.client("831335..831335 --strategy whole"), 831_335, &blocks[7..]);
+
+    // A client that is given no checkpoint takes the swarm's, and says so.
+    swarm.chain_flags = "--network mainnet".into();
+    let output = swarm.client("831330").output().unwrap();
+    assert!(output.stdout == blocks[2]);
+    assert!(String::from_utf8_lossy(&output.stderr).contains(CHECKPOINT));
+
+    swarm.dsns[12].kill();
+    let out = swarm.archive.scratch("lost.bin");
+    let error = fail(swarm.client("831330 --out").arg(&out));
+    assert!(error.contains("sector") && !out.exists(), "{error}");
+}
+
+/// Checks recovered files against a table of height, hash, count, size and SHA-256.
+fn assert_matches_table(swarm: &Swarm, table: &Path) {
+    let table = fs::read_to_string(table).unwrap();
+    let rows: Vec<Vec<&str>> = table.lines().map(|line| line.split('\t').collect()).collect();
+    let rows: Vec<_> = rows.iter().filter(|row| row[0] != "height").collect();
+    let out = tempfile::tempdir().unwrap();
+    succeed(
+        swarm
+            .client(&format!("{}..{}", rows[0][0], rows[rows.len() - 1][0]))
+            .arg("--out")
+            .arg(out.path()),
+    );
+    for row in rows {
+        let block = fs::read(out.path().join(format!("{}.bin", row[0]))).unwrap();
+        assert_eq!(hex::encode(Sha256::digest(block)), row[4], "height {}", row[0]);
+    }
+}
+
+/// A 17th DSN syncs from the other DSNs alone, and then stands in for the last of its seat.
+fn outlives_its_seeders(blocks: &Path, table: &Path, tip: u32) {
+    let mut swarm = Swarm::seed(REGTEST, blocks, tip);
+    swarm.join_seated(16, 4, tip);
+    thin_out(&mut swarm, [1, 5, 9], tip, 1);
+    assert_matches_table(&swarm, table);
+
+    swarm.join(1, |_| "--factor 4 --window 1 --repair-delay 3600".into());
+    assert_eq!(swarm.dsns[16].wait_synced(tip)["sectors"], serde_json::json!([[256, 511]]));
+    swarm.dsns[13].kill();
+    swarm.wait_covered(tip, 1);
+    assert_matches_table(&swarm, table);
+}
+
+#[test]
+#[ignore = "needs DSN_TEST_DATA"]
+fn every_block_of_a_core_directory_comes_back() {
+    outlives_its_seeders(&data("core/blocks"), &data("core/chain.tsv"), 409);
+}
+
+#[test]
+#[ignore = "needs DSN_TEST_DATA"]
+fn bodies_from_every_era_come_back() {
+    let dir = tempfile::tempdir().unwrap();
+    let (chain, table) = (dir.path().join("eras.dat"), dir.path().join("eras.dat.tsv"));
+    let bodies = fs::read_dir(data("blocks")).unwrap().map(|entry| entry.unwrap().path());
+    succeed(Command::new("python3").arg(data("../tools/rechain")).arg(&chain).args(bodies));
+    outlives_its_seeders(&chain, &table, read_records(&chain).len() as u32);
+}
