@@ -5,9 +5,9 @@
 
 use std::{collections::BTreeSet, ops::Range};
 
-use crate::xor::xor_into;
+use crate::{adjacency::Adjacency, xor::xor_into};
 
-/// Ends a list of edges, and marks a symbol as unknown.
+/// Marks a symbol as unknown.
 const NONE: u32 = u32::MAX;
 
 /// A codeword that no encoder makes. The decoder is unchanged.
@@ -40,7 +40,7 @@ pub struct Rejected {
     pub index: u32,
 }
 
-/// A stretch of `Decoder::bytes` or `Decoder::edges`.
+/// A stretch of `Decoder::bytes` or `Decoder::members`.
 #[derive(Debug, Clone, Copy)]
 struct Span {
     start: u32,
@@ -53,21 +53,11 @@ impl Span {
     }
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Copy)]
 struct Codeword {
     payload: Span,
-    edges: Span,
-    /// How many members are unknown.
-    unknown: u32,
+    members: Span,
     origin: u32,
-}
-
-#[derive(Debug, Clone, Copy)]
-struct Edge {
-    symbol: u32,
-    codeword: u32,
-    /// The next edge of the same symbol, if that was unknown when the codeword came.
-    next: u32,
 }
 
 /// An incremental peeling decoder whose work is linear in the edges and bytes it is given.
@@ -77,11 +67,14 @@ struct Edge {
 pub struct Decoder {
     /// Where each symbol is. `start` is [`NONE`] while it is unknown.
     symbols: Vec<Span>,
-    first_edge: Vec<u32>,
+    /// Leaves out codewords of degree 1, which never wait.
+    waiting: Adjacency,
     known: u32,
     bytes: Vec<u8>,
     codewords: Vec<Codeword>,
-    edges: Vec<Edge>,
+    /// How many members of each codeword are unknown. Apart from the rest, to stay in cache.
+    unknown: Vec<u32>,
+    members: Vec<u32>,
     /// Codewords that have come down to one unknown member.
     ripple: Vec<u32>,
     discarded: BTreeSet<u32>,
@@ -92,11 +85,12 @@ impl Decoder {
     pub fn new(symbols: u32) -> Self {
         Self {
             symbols: vec![Span { start: NONE, len: 0 }; symbols as usize],
-            first_edge: vec![NONE; symbols as usize],
+            waiting: Adjacency::new(symbols),
             known: 0,
             bytes: Vec::new(),
             codewords: Vec::new(),
-            edges: Vec::new(),
+            unknown: Vec::new(),
+            members: Vec::new(),
             ripple: Vec::new(),
             discarded: BTreeSet::new(),
         }
@@ -135,19 +129,18 @@ impl Decoder {
             false => Err(CodewordError::Full),
         };
         let codeword = self.codewords.len() as u32;
-        let edges = span(self.edges.len(), members.len())?;
         self.codewords.push(Codeword {
             payload: span(self.bytes.len(), payload.len())?,
-            edges,
-            unknown,
+            members: span(self.members.len(), members.len())?,
             origin,
         });
+        self.unknown.push(unknown);
         self.bytes.extend_from_slice(payload);
-        // Edges to known symbols are linked too: it saves a branch, and nobody walks those lists.
-        self.edges.extend(members.iter().zip(edges.start..).map(|(&symbol, edge)| {
-            let next = std::mem::replace(&mut self.first_edge[symbol as usize], edge);
-            Edge { symbol, codeword, next }
-        }));
+        self.members.extend_from_slice(members);
+        if members.len() > 1 {
+            // Edges to known symbols are listed too: it saves a branch, and nobody reads them.
+            members.iter().for_each(|&member| self.waiting.push(member, codeword));
+        }
         if unknown == 1 {
             self.ripple.push(codeword);
         }
@@ -168,11 +161,11 @@ impl Decoder {
         mut check: impl FnMut(u32, &[u8]) -> Option<usize>,
     ) -> Result<(), Rejected> {
         while let Some(id) = self.ripple.pop() {
-            let Codeword { payload, edges, unknown, origin } = self.codewords[id as usize];
-            if unknown != 1 || self.discarded.contains(&origin) {
+            let Codeword { payload, members, origin } = self.codewords[id as usize];
+            if self.unknown[id as usize] != 1 || self.discarded.contains(&origin) {
                 continue;
             }
-            let (index, longest) = self.reduce(payload, edges);
+            let Some((index, longest)) = self.reduce(payload, members) else { continue };
             let padded = &self.bytes[payload.range()];
             let len = check(index, padded).filter(|&len| len.max(longest) == padded.len());
             let Some(len) = len else {
@@ -184,16 +177,16 @@ impl Decoder {
         Ok(())
     }
 
-    /// XORs the known members out of a payload. Returns the unknown member, and the length of the
-    /// longest known one.
-    fn reduce(&mut self, payload: Span, edges: Span) -> (u32, usize) {
+    /// XORs the known members out of a payload. Returns the unknown member, if one is still
+    /// unknown, and the length of the longest known one.
+    fn reduce(&mut self, payload: Span, members: Span) -> Option<(u32, usize)> {
         let (before, rest) = self.bytes.split_at_mut(payload.start as usize);
         let (target, after) = rest.split_at_mut(payload.len as usize);
-        let (mut index, mut longest) = (NONE, 0);
-        for edge in &self.edges[edges.range()] {
-            let symbol = self.symbols[edge.symbol as usize];
+        let (mut index, mut longest) = (None, 0);
+        for &member in &self.members[members.range()] {
+            let symbol = self.symbols[member as usize];
             if symbol.start == NONE {
-                index = edge.symbol;
+                index = Some(member);
                 continue;
             }
             longest = longest.max(symbol.len as usize);
@@ -204,20 +197,20 @@ impl Decoder {
             // Only an empty symbol can lie on neither side.
             xor_into(target, source.unwrap_or_default());
         }
-        (index, longest)
+        Some((index?, longest))
     }
 
     fn learn(&mut self, index: u32, place: Span) {
         self.symbols[index as usize] = place;
         self.known += 1;
-        let mut next = self.first_edge[index as usize];
-        while let Some(edge) = self.edges.get(next as usize) {
-            let codeword = &mut self.codewords[edge.codeword as usize];
-            codeword.unknown -= 1;
-            if codeword.unknown == 1 {
-                self.ripple.push(edge.codeword);
+        for codewords in self.waiting.of(index) {
+            for &codeword in codewords {
+                let unknown = &mut self.unknown[codeword as usize];
+                *unknown -= 1;
+                if *unknown == 1 {
+                    self.ripple.push(codeword);
+                }
             }
-            next = edge.next;
         }
     }
 
@@ -253,22 +246,22 @@ impl Decoder {
 
     /// The memory that symbols and codewords take, in bytes, for callers that bound it.
     pub fn memory(&self) -> usize {
-        self.bytes.len() + size_of_val(&*self.edges) + size_of_val(&*self.codewords)
+        let graph = size_of_val(&*self.members) + size_of_val(&*self.codewords);
+        self.bytes.len() + graph + size_of_val(&*self.unknown) + self.waiting.memory()
     }
 
     /// For each codeword: how many members are unknown, or zero if it is discarded.
     pub(crate) fn unknown_counts(&self) -> Vec<u32> {
         let usable = |codeword: &Codeword| !self.discarded.contains(&codeword.origin);
-        self.codewords.iter().map(|c| if usable(c) { c.unknown } else { 0 }).collect()
+        let both = self.codewords.iter().zip(&self.unknown);
+        both.map(|(codeword, &unknown)| if usable(codeword) { unknown } else { 0 }).collect()
     }
 
-    pub(crate) fn members(&self, codeword: u32) -> impl Iterator<Item = u32> {
-        self.edges[self.codewords[codeword as usize].edges.range()].iter().map(|edge| edge.symbol)
+    pub(crate) fn members(&self, codeword: u32) -> &[u32] {
+        &self.members[self.codewords[codeword as usize].members.range()]
     }
 
-    pub(crate) fn codewords_of(&self, symbol: u32) -> impl Iterator<Item = u32> {
-        let edge = |at: u32| self.edges.get(at as usize);
-        std::iter::successors(edge(self.first_edge[symbol as usize]), move |last| edge(last.next))
-            .map(|edge| edge.codeword)
+    pub(crate) fn waiting(&self) -> &Adjacency {
+        &self.waiting
     }
 }

@@ -4,7 +4,7 @@
 //! releases all of it. So the best symbol to ask for is one from the largest group. A group is
 //! only ever released whole, which lets a union-find track the groups as peeling is played out.
 
-use std::collections::BinaryHeap;
+use std::{cmp::Reverse, collections::BinaryHeap};
 
 use crate::Decoder;
 
@@ -24,13 +24,14 @@ impl Decoder {
     pub fn unlock(&self, available: impl Fn(u32) -> bool) -> Unlock {
         let mut play = Rehearsal::new(self, available);
         let mut ask = Vec::new();
-        while let Some((size, _, root)) = play.largest.pop() {
-            let group = play.groups[root as usize];
-            let current = group.parent == root && group.size == size && !play.known[root as usize];
-            if let Some(symbol) = group.available.filter(|_| current) {
-                ask.push(symbol);
-                play.learn(symbol);
-            }
+        play.take_groups(&mut ask);
+        // Sorted only now, when few are left.
+        let mut singles: Vec<_> =
+            (0..self.symbols()).filter(|&s| !play.known[s as usize]).collect();
+        singles.sort_unstable_by_key(|&symbol| Reverse(play.groups[symbol as usize].edges));
+        for symbol in singles {
+            play.take(symbol, &mut ask);
+            play.take_groups(&mut ask);
         }
         ask.sort_unstable();
         let stuck = (0..self.symbols()).filter(|&symbol| !play.known[symbol as usize]).collect();
@@ -53,7 +54,7 @@ struct Rehearsal<'a> {
     known: Vec<bool>,
     unknown_members: Vec<u32>,
     groups: Vec<Group>,
-    /// Size, edges and root. Entries go stale and are skipped when popped.
+    /// Size, edges and root of groups above one. Entries go stale and are skipped when popped.
     largest: BinaryHeap<(u32, u32, u32)>,
     released: Vec<u32>,
 }
@@ -66,12 +67,12 @@ impl<'a> Rehearsal<'a> {
             Group {
                 parent: symbol,
                 size: 1,
-                edges: if unknown { decoder.codewords_of(symbol).count() as u32 } else { 0 },
+                edges: decoder.waiting().of(symbol).map(|codewords| codewords.len() as u32).sum(),
                 available: (unknown && available(symbol)).then_some(symbol),
             }
         };
         let groups: Vec<_> = (0..decoder.symbols()).map(group).collect();
-        let largest = groups.iter().filter_map(|g| Some((1, g.edges, g.available?))).collect();
+        let largest = BinaryHeap::new();
         let unknown_members = decoder.unknown_counts();
         let mut play =
             Self { decoder, known, unknown_members, groups, largest, released: Vec::new() };
@@ -80,9 +81,25 @@ impl<'a> Rehearsal<'a> {
         play
     }
 
-    fn learn(&mut self, symbol: u32) {
-        self.released.push(symbol);
-        self.spread();
+    /// Asks for a symbol of the largest group, until only single symbols are left.
+    fn take_groups(&mut self, ask: &mut Vec<u32>) {
+        while let Some((size, _, root)) = self.largest.pop() {
+            let group = self.groups[root as usize];
+            if group.parent == root && group.size == size {
+                self.take(root, ask);
+            }
+        }
+    }
+
+    /// Asks for a symbol of this group, if it is still unknown and one is available.
+    fn take(&mut self, root: u32, ask: &mut Vec<u32>) {
+        if let Some(symbol) = self.groups[root as usize].available
+            && !self.known[symbol as usize]
+        {
+            ask.push(symbol);
+            self.released.push(symbol);
+            self.spread();
+        }
     }
 
     fn spread(&mut self) {
@@ -90,7 +107,7 @@ impl<'a> Rehearsal<'a> {
             if std::mem::replace(&mut self.known[symbol as usize], true) {
                 continue;
             }
-            for codeword in self.decoder.codewords_of(symbol) {
+            for &codeword in self.decoder.waiting().of(symbol).flatten() {
                 let count = &mut self.unknown_members[codeword as usize];
                 *count = count.saturating_sub(1);
                 self.examine(codeword);
@@ -103,7 +120,8 @@ impl<'a> Rehearsal<'a> {
         if !matches!(self.unknown_members[codeword as usize], 1 | 2) {
             return;
         }
-        let mut unknown = self.decoder.members(codeword).filter(|&s| !self.known[s as usize]);
+        let mut unknown =
+            self.decoder.members(codeword).iter().copied().filter(|&s| !self.known[s as usize]);
         match (unknown.next(), unknown.next()) {
             (Some(a), Some(b)) => self.join(a, b),
             (last, _) => self.released.extend(last),

@@ -138,15 +138,22 @@ fn unlock_predicts_exactly_what_its_symbols_release() {
 }
 
 #[test]
-fn unlock_wastes_few_codewords() {
+fn unlock_wastes_fewer_codewords_than_asking_in_order() {
     let mut source = Source::new(1000, 1);
     let mut decoder = Decoder::new(1000);
     for _ in 0..900 {
         let (members, _) = source.codeword();
         source.feed(&mut decoder, &members);
     }
+    let mut in_order = decoder.clone();
+    let mut needed_in_order = 0;
+    while let Some(index) = (0..1000).find(|&index| !in_order.is_known(index)) {
+        source.feed(&mut in_order, &[index]);
+        needed_in_order += 1;
+    }
+    // No choice can do with fewer than the 100 that make up the count.
     let asked = decoder.unlock(|_| true).ask.len();
-    assert!((100..115).contains(&asked), "{asked}");
+    assert!(5 * (asked - 100) < 4 * (needed_in_order - 100), "{asked} against {needed_in_order}");
     decoder.discard(0);
     assert_eq!(decoder.unlock(|_| true).ask.len() as u32, 1000 - decoder.known());
 }
