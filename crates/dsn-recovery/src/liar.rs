@@ -66,10 +66,11 @@ impl Lying {
         Self::Garbage,
     ];
 
-    /// Whether a client can prove it. The others could also be an honest peer in trouble.
+    /// Whether a client can prove it. The others could also be an honest peer in trouble, or are
+    /// stopped by the transport.
     pub fn is_provable(self) -> bool {
         use Lying::*;
-        !matches!(self, FalseAdvert | Silent | NeverPeels | AlwaysBusy | Trickle)
+        !matches!(self, FalseAdvert | Oversize | Silent | NeverPeels | AlwaysBusy | Trickle)
     }
 }
 

@@ -8,12 +8,11 @@ use rand::RngExt;
 use super::{
     Recovery,
     outbox::{Flight, Order},
+    pace::MAX_WORKING_SET,
     peers::Standing,
 };
 use crate::{Event, Failure, MAX_REQUEST_BYTES, Output, limits::MAX_QUERIES, pack};
 
-/// The memory that the jobs being worked on are expected to need together.
-const WORKING_SET: usize = 16 << 20;
 /// A request takes no more queries once this much is expected back. That leaves room for blocks
 /// far larger than expected, and lets several requests overlap.
 const REQUEST_WEIGHT: usize = 512 << 10;
@@ -40,15 +39,16 @@ impl<P: Copy> Recovery<P> {
     fn plan(&mut self) {
         // Blocks can be far larger than expected, and jobs beyond the horizon keep what they got.
         let held: usize = self.jobs[self.first..].iter().flatten().map(|job| job.memory()).sum();
-        let mut used = held.saturating_sub(WORKING_SET);
+        let mut used = held.saturating_sub(MAX_WORKING_SET);
+        let room = self.pace.working_set();
         self.horizon = self.first;
-        while self.horizon < self.jobs.len() && (used < WORKING_SET || self.horizon <= self.first) {
+        while self.horizon < self.jobs.len() && (used < room || self.horizon <= self.first) {
             let place = self.horizon;
             self.horizon += 1;
             if let Some(result) = self.plan_job(place) {
                 self.finish(place, result);
             } else if let Some(job) = &self.jobs[place] {
-                used += job.expected_memory().unwrap_or(self.typical_block);
+                used += job.expected_memory().unwrap_or(self.pace.typical_block());
             }
         }
     }
@@ -62,7 +62,7 @@ impl<P: Copy> Recovery<P> {
         if let Some(result) = job.outcome() {
             return Some(result);
         }
-        let asks = match job.plan(&self.peers, self.typical_block) {
+        let asks = match job.plan(&self.peers, self.pace.typical_block()) {
             Ok(asks) => asks,
             Err(failure) => return Some(Err(failure)),
         };
@@ -113,11 +113,19 @@ impl<P: Copy> Recovery<P> {
             job.tally.add_bytes(Some(peer), pack::append_entry(&mut request, &query));
             expected_bytes += order.ask.expected_bytes;
             // However small the answer, the peer may have to read the whole block for it.
-            weight += order.ask.expected_bytes.max(self.typical_block / 32);
+            weight += order.ask.expected_bytes.max(self.pace.typical_block() / 32);
             orders.push(order);
         }
         if !orders.is_empty() {
-            let flight = Flight { peer, orders, sent: now, expected_bytes, late: false };
+            let flight = Flight {
+                peer,
+                orders,
+                sent: now,
+                expected_bytes,
+                backlog: self.peers.load(),
+                received_before: self.pace.received(),
+                late: false,
+            };
             let (id, peer) = (self.outbox.launch(flight), self.peers.name(peer));
             self.events.push_back(Event::Send { id, peer, request: request.into() });
         }

@@ -4,6 +4,7 @@ mod absorb;
 mod dispatch;
 mod job;
 mod outbox;
+mod pace;
 mod peers;
 mod plan;
 mod supply;
@@ -20,6 +21,7 @@ use self::{
     absorb::Worth,
     job::{Job, TRANSACTION_BYTES},
     outbox::{Flight, Order, Outbox},
+    pace::Pace,
     peers::{DEADLINE, Peers, Standing},
 };
 use crate::{Event, Holder, Lie, MAX_RESPONSE_BYTES, Progress, Report, RequestId, Target, pack};
@@ -39,8 +41,7 @@ pub struct Recovery<P> {
     first: usize,
     /// Jobs from here on must wait for memory.
     horizon: usize,
-    /// The size to expect of a block whose manifest has not come.
-    typical_block: usize,
+    pace: Pace,
     peers: Peers<P>,
     outbox: Outbox,
     events: VecDeque<Event<P>>,
@@ -66,7 +67,7 @@ impl<P: Copy> Recovery<P> {
             jobs: targets.into_iter().map(|t| Some(Box::new(Job::new(network, t)))).collect(),
             first: 0,
             horizon: 0,
-            typical_block: 1 << 20,
+            pace: Pace::default(),
             peers: Peers::new(holders, &mut rng),
             outbox: Outbox::default(),
             events: VecDeque::new(),
@@ -89,6 +90,11 @@ impl<P: Copy> Recovery<P> {
     pub fn handle_response(&mut self, id: RequestId, response: Bytes, now: Duration) {
         let Some(flight) = self.land(id) else { return };
         let peer = flight.peer;
+        self.pace.add_response(
+            response.len(),
+            flight.received_before,
+            now.saturating_sub(flight.sent),
+        );
         let mut unattributed = response.len();
         let mut answered = 0;
         let mut lies = Vec::new();
@@ -176,7 +182,7 @@ impl<P: Copy> Recovery<P> {
             (Want::Block, _) => answer.data.len(),
             _ => return worth,
         };
-        self.typical_block = (3 * self.typical_block + size) / 4;
+        self.pace.add_block(size);
         worth
     }
 
@@ -222,10 +228,11 @@ impl<P: Copy> Recovery<P> {
 
     /// When a flight becomes late, or when a late one is given up.
     fn expiry(&self, flight: &Flight) -> Duration {
+        let transfer = self.pace.transfer_time(flight.backlog).min(DEADLINE);
         if flight.late {
-            flight.sent.max(self.last_progress) + DEADLINE
+            flight.sent.max(self.last_progress) + DEADLINE + transfer
         } else {
-            self.peers.due(flight.peer, flight.sent, flight.expected_bytes)
+            self.peers.due(flight.peer, flight.sent) + transfer
         }
     }
 

@@ -25,6 +25,10 @@ pub(super) struct Flight {
     pub(super) orders: Vec<Order>,
     pub(super) sent: Duration,
     pub(super) expected_bytes: usize,
+    /// The bytes expected from all peers when it was sent. Its response shares the link with them.
+    pub(super) backlog: usize,
+    /// The bytes received from all peers when it was sent.
+    pub(super) received_before: u64,
     /// Its jobs have stopped waiting for it.
     pub(super) late: bool,
 }

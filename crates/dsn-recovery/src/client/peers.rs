@@ -18,8 +18,7 @@ const MIN_PATIENCE: Duration = Duration::from_millis(500);
 const MAX_PATIENCE: Duration = Duration::from_secs(8);
 /// Extra patience for a peer that must be dialled, and while no answer has been timed.
 const COLD_START: Duration = Duration::from_secs(1);
-/// Extra patience for each byte expected: a link of 2 MB/s.
-const BYTE_PATIENCE: Duration = Duration::from_nanos(500);
+
 /// How many peers' answer times set the patience.
 const TIMED_PEERS: usize = 15;
 
@@ -30,7 +29,7 @@ const MISS_COST: Duration = Duration::from_secs(2);
 const REFUSAL_COST: Duration = Duration::from_millis(250);
 /// Keeps window and archive holders for what share holders lack.
 pub(super) const WHOLE_COST: Duration = Duration::from_secs(1);
-/// Once someone has lied, peers that have delivered go first.
+/// Once someone has lied or been silent, peers that have done neither go first.
 const UNPROVEN_COST: Duration = Duration::from_millis(500);
 
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
@@ -74,6 +73,9 @@ pub(super) struct Peers<P> {
     /// The latest answer time of the peers that answered last. Liars cannot move their median far.
     timed: VecDeque<(usize, Duration)>,
     median: Option<Duration>,
+    anyone_silent: bool,
+    /// Bytes expected from all of them.
+    load: usize,
     /// Counts changes of standing, after which waiting jobs must plan again.
     epoch: u64,
 }
@@ -92,6 +94,8 @@ impl<P: Copy> Peers<P> {
             liars: BTreeSet::new(),
             timed: VecDeque::new(),
             median: None,
+            anyone_silent: false,
+            load: 0,
             epoch: 0,
         }
     }
@@ -123,32 +127,41 @@ impl<P: Copy> Peers<P> {
         !self.liars.is_empty() && !self.peers[peer].proven
     }
 
+    /// Whether someone has been silent and this peer has yet to answer.
+    pub(super) fn is_unheard(&self, peer: usize) -> bool {
+        self.anyone_silent && self.peers[peer].last_heard.is_none()
+    }
+
     /// The lower, the sooner the peer is asked.
     pub(super) fn cost(&self, peer: usize) -> Duration {
         let Peer { answer_time, penalty, load, .. } = self.peers[peer];
         let latency = answer_time.or(self.holders[peer].latency).unwrap_or(UNDIALLED_COST);
-        let doubt = if self.is_suspect(peer) { UNPROVEN_COST } else { Duration::ZERO };
+        let doubt = UNPROVEN_COST * u32::from(self.is_suspect(peer) || self.is_unheard(peer));
         latency.min(DEADLINE) + penalty + doubt + BYTE_COST * load as u32
     }
 
-    /// When a request counts as late. Requests to one peer queue up, so the wait starts afresh
-    /// with each of its answers.
-    pub(super) fn due(&self, peer: usize, sent: Duration, expected_bytes: usize) -> Duration {
+    /// When a request with a short answer counts as late. Requests to one peer queue up, so the
+    /// wait starts afresh with each of its answers.
+    pub(super) fn due(&self, peer: usize, sent: Duration) -> Duration {
         let (latency, last_heard) = (self.holders[peer].latency, self.peers[peer].last_heard);
         let usual = self.median.max(latency).unwrap_or_default().min(MAX_PATIENCE);
         let cold = self.median.is_none() || latency.or(last_heard).is_none();
-        let patience = (4 * usual).max(MIN_PATIENCE)
-            + BYTE_PATIENCE * expected_bytes as u32
-            + COLD_START * u32::from(cold);
+        let patience = (4 * usual).max(MIN_PATIENCE) + COLD_START * u32::from(cold);
         sent.max(last_heard.unwrap_or_default()) + patience.min(MAX_PATIENCE)
+    }
+
+    pub(super) fn load(&self) -> usize {
+        self.load
     }
 
     pub(super) fn add_load(&mut self, peer: usize, bytes: usize) {
         self.peers[peer].load += bytes;
+        self.load += bytes;
     }
 
     pub(super) fn remove_load(&mut self, peer: usize, bytes: usize) {
         self.peers[peer].load -= bytes;
+        self.load -= bytes;
     }
 
     pub(super) fn answered(&mut self, peer: usize, sent: Duration, now: Duration) {
@@ -178,6 +191,7 @@ impl<P: Copy> Peers<P> {
         let state = &mut self.peers[peer];
         state.overdue_requests += 1;
         state.penalty += MISS_COST;
+        self.anyone_silent = true;
         self.epoch += 1;
         state.overdue_requests == 1
     }

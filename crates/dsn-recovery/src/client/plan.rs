@@ -197,7 +197,7 @@ impl<P: Copy> Planner<'_, P> {
         if !stuck.is_empty() {
             // An advert does not say what a drawn share has. K of them nearly always cover a block.
             let count = self.body.decoder.symbols() as usize + 16;
-            let survey = |&peer| self.job.ask(Want::Inventory, (peer, stuck.clone()), 0);
+            let survey = |&peer| self.job.ask(Want::Inventory, (peer, self.missing.clone()), 0);
             asks.extend(self.supply.unsurveyed.iter().take(count).map(survey));
         }
         asks

@@ -109,7 +109,8 @@ impl Supply {
     /// Gives the best holders disjoint sectors, and returns each one's part of `indices`.
     ///
     /// A liar wastes what it is given. So once one has shown up, peers that have yet to deliver
-    /// get only a part of what they offer, which tests several of them for the price of one.
+    /// get only a part of what they offer, which tests several of them for the price of one. The
+    /// same goes for silence, once it has cost two rounds.
     pub(super) fn share_out<P: Copy>(
         &self,
         job: &Job,
@@ -122,7 +123,8 @@ impl Supply {
             for (place, offer) in self.offers.iter().enumerate() {
                 let mut take = offer.sectors & left;
                 let Some(first) = take.iter().next() else { continue };
-                if careful && peers.is_suspect(offer.peer) {
+                let maybe_silent = job.rounds > 1 && peers.is_unheard(offer.peer);
+                if careful && (peers.is_suspect(offer.peer) || maybe_silent) {
                     let rivals = self.offers[place..].iter().filter(|rival| {
                         rival.cost < offer.cost + WHOLE_COST / 2 && rival.sectors.contains(first)
                     });

@@ -1,0 +1,62 @@
+//! What the answers so far say about this node's link and about the blocks.
+//!
+//! Responses are seen only once they are whole, so a full link looks just like silent peers.
+//! Asking others would then fill it further. Knowing the link's rate prevents both.
+
+use std::time::Duration;
+
+/// The most memory that the jobs being worked on are expected to need together.
+pub(super) const MAX_WORKING_SET: usize = 16 << 20;
+/// On a slower link, only as much is worked on as arrives in this many seconds.
+const WORKING_SECONDS: f64 = 4.0;
+
+/// Bytes a second, until the rate has been measured.
+const ASSUMED_RATE: f64 = 1e6;
+/// One slow peer must not make the link seem slower than this.
+const MIN_RATE: f64 = 125e3;
+/// Fewer bytes than this measure the round trip, not the rate.
+const MIN_SAMPLE: u64 = 32 << 10;
+const ASSUMED_BLOCK: usize = 1 << 20;
+
+#[derive(Debug, Default)]
+pub(super) struct Pace {
+    received: u64,
+    /// The best rate seen. The link is at least this fast.
+    rate: Option<f64>,
+    typical_block: Option<usize>,
+}
+
+impl Pace {
+    /// The bytes of all responses so far.
+    pub(super) fn received(&self) -> u64 {
+        self.received
+    }
+
+    /// Notes a response to a request that was sent `elapsed` ago, when `received_before` had come.
+    pub(super) fn add_response(&mut self, bytes: usize, received_before: u64, elapsed: Duration) {
+        self.received += bytes as u64;
+        let sample = self.received - received_before;
+        if sample >= MIN_SAMPLE {
+            let rate = sample as f64 / elapsed.as_secs_f64().max(1e-3);
+            self.rate = Some(rate.max(self.rate.unwrap_or(MIN_RATE)));
+        }
+    }
+
+    pub(super) fn add_block(&mut self, bytes: usize) {
+        self.typical_block = Some((3 * self.typical_block.unwrap_or(bytes) + bytes) / 4);
+    }
+
+    /// The size to expect of a block whose manifest has not come.
+    pub(super) fn typical_block(&self) -> usize {
+        self.typical_block.unwrap_or(ASSUMED_BLOCK)
+    }
+
+    /// How long `bytes` may take to arrive, with a margin for their being a guess.
+    pub(super) fn transfer_time(&self, bytes: usize) -> Duration {
+        Duration::from_secs_f64(1.5 * bytes as f64 / self.rate.unwrap_or(ASSUMED_RATE))
+    }
+
+    pub(super) fn working_set(&self) -> usize {
+        ((self.rate.unwrap_or(ASSUMED_RATE) * WORKING_SECONDS) as usize).min(MAX_WORKING_SET)
+    }
+}
