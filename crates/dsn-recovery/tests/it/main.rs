@@ -1,0 +1,9 @@
+//! Recoveries in memory, under a virtual clock.
+
+mod goals;
+mod liars;
+mod limits;
+mod mainnet;
+mod strategies;
+mod support;
+mod waiting;

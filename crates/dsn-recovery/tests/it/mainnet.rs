@@ -1,0 +1,58 @@
+//! Real blocks.
+
+use dsn_chain::{Block, Network};
+use dsn_recovery::{Goal, Strategy};
+use dsn_sim::Swarm;
+
+use crate::{liars::assert_survives_a_third_lying, support::*};
+
+#[test]
+#[ignore = "needs DSN_TEST_DATA"]
+fn a_fountain_costs_at_most_fifteen_percent_and_is_half_coded() {
+    let blocks = mainnet_run();
+    for (seed, holders) in (0..).zip([13, 16, 13, 16]) {
+        let swarm = Swarm::new(Network::Mainnet, &blocks).with_seats(holders, factor(4));
+        let run = swarm.recover(&blocks, FOUNTAIN, seed);
+        assert_exact(&run, &blocks);
+        let ratio = run.wire_bytes as f64 / size(&blocks);
+        println!("{holders} holders, seed {seed}: {ratio:.4} times");
+        assert!(ratio <= 1.15);
+        for done in &run.finished {
+            let report = &done.report;
+            println!("  {} of {} coded", report.coded, report.codewords);
+            assert!(report.round_trips <= 3 && 2 * report.coded >= report.codewords);
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs DSN_TEST_DATA"]
+fn every_strategy_gives_back_every_odd_block() {
+    let read = |entry: std::io::Result<std::fs::DirEntry>| {
+        let path = entry.unwrap().path();
+        let height = path.file_stem()?.to_str()?.parse().ok()?;
+        Some(Block::check(std::fs::read(path).unwrap().into(), height, Network::Mainnet).unwrap())
+    };
+    let mut blocks: Vec<_> = data("blocks").read_dir().unwrap().filter_map(read).collect();
+    blocks.sort_by_key(Block::id);
+    assert!(blocks.len() >= 38);
+    for &strategy in Strategy::ALL {
+        let swarm = Swarm::new(Network::Mainnet, &blocks);
+        let mut swarms = vec![swarm.clone().with_archives(1)];
+        swarms.extend((strategy != Strategy::Whole).then(|| swarm.with_seats(13, factor(4))));
+        for swarm in swarms {
+            let run = swarm.recover(&blocks, Goal::Block(strategy), 1);
+            assert_exact(&run, &blocks);
+            assert!(run.liars.is_empty());
+            println!("{strategy}: {:.3} times", run.wire_bytes as f64 / size(&blocks));
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs DSN_TEST_DATA"]
+fn real_blocks_survive_a_third_lying() {
+    let blocks = &mainnet_run()[..2];
+    let swarm = Swarm::new(Network::Mainnet, blocks).with_seats(16, factor(4));
+    assert_survives_a_third_lying(&swarm, blocks, FOUNTAIN);
+}

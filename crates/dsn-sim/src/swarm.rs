@@ -1,0 +1,281 @@
+//! A swarm in memory, under a virtual clock.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    time::Duration,
+};
+
+use bitcoin::hashes::Hash;
+use bytes::Bytes;
+use dsn_chain::{Block, BlockId, Network, Share};
+use dsn_policy::{Factor, Holdings, SectorSet, manifest_sector, soliton_draw, transaction_sector};
+use dsn_recovery::{
+    Event, Failure, Goal, Holder, Kept, Library, Lie, MAX_RESPONSE_BYTES, Output, Recovery, Report,
+    RequestId, Target,
+    liar::{self, Lying},
+};
+use rand::{RngExt, SeedableRng, rngs::SmallRng};
+
+use crate::link::Link;
+
+/// What a simulated peer keeps of every block, and advertises.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Keeps {
+    /// A share under `sectors` placement.
+    Sectors(SectorSet),
+    /// A share under `soliton` placement, drawn with this node seed.
+    Drawn([u8; 32]),
+    /// All of it, as an archive does.
+    Whole,
+}
+
+impl Keeps {
+    /// What such a peer has of `block`.
+    pub fn of(self, block: &Block) -> Kept {
+        let hash = block.id().hash.to_byte_array();
+        match self {
+            Self::Whole => Kept::Block(block.clone()),
+            Self::Sectors(sectors) => {
+                let keep = |index| sectors.contains(transaction_sector(&hash, index));
+                let share = block.share(keep, sectors.contains(manifest_sector(&hash)));
+                Kept::Share { sectors, share }
+            }
+            Self::Drawn(seed) => {
+                let transaction_count = block.transaction_count();
+                let drawn = soliton_draw(&seed, &hash, transaction_count).into_iter();
+                let share = Share {
+                    transaction_count,
+                    manifest: Some(block.manifest().bytes().clone()),
+                    transactions: drawn.filter_map(|i| Some((i, block.transaction(i)?))).collect(),
+                };
+                Kept::Share { sectors: SectorSet::EMPTY, share }
+            }
+        }
+    }
+
+    fn holdings(self) -> Holdings {
+        let (all, none) = (0..=u32::MAX, Holdings::default());
+        match self {
+            Self::Sectors(sectors) => Holdings { sectors: vec![(sectors, all)], ..none },
+            Self::Drawn(_) => Holdings { drawn: Some(all), ..none },
+            Self::Whole => Holdings { whole: vec![all], ..none },
+        }
+    }
+}
+
+/// A simulated peer.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Peer {
+    /// What it keeps.
+    pub keeps: Keeps,
+    /// The round-trip time that the client has measured.
+    pub latency: Duration,
+    /// What each answer takes beyond that.
+    pub delay: Duration,
+    /// It refuses requests as busy until then.
+    pub busy_until: Duration,
+    /// From then on requests to it fail, though it is still advertised.
+    pub leaves_at: Option<Duration>,
+    /// How it misbehaves, if it does.
+    #[doc(hidden)]
+    pub lying: Option<Lying>,
+}
+
+impl Peer {
+    /// An honest peer, 50 ms away.
+    pub fn new(keeps: Keeps) -> Self {
+        Self {
+            keeps,
+            latency: Duration::from_millis(50),
+            delay: Duration::ZERO,
+            busy_until: Duration::ZERO,
+            leaves_at: None,
+            lying: None,
+        }
+    }
+}
+
+/// One target's end.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Finished {
+    /// The block.
+    pub id: BlockId,
+    /// What came of it.
+    pub result: Result<Output, Failure>,
+    /// What it took. Peers go by their place in [`Swarm::peers`].
+    pub report: Report<usize>,
+    /// When it ended.
+    pub at: Duration,
+}
+
+/// What happened in one recovery.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Run {
+    /// The targets, in the order in which they ended.
+    pub finished: Vec<Finished>,
+    /// The proven liars.
+    pub liars: Vec<(usize, Lie)>,
+    /// The peers that were reported late.
+    pub silent: Vec<usize>,
+    /// Requests sent.
+    pub requests: u32,
+    /// The bytes of all requests and responses, even responses that came too late to be read.
+    pub wire_bytes: u64,
+}
+
+/// Peers that hold some blocks, and one client's link to them.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Swarm {
+    /// The peers.
+    pub peers: Vec<Peer>,
+    /// The chance that a request fails on the way.
+    pub loss: f64,
+    /// What the client can download, from all peers together.
+    pub bytes_per_second: f64,
+    network: Network,
+    blocks: HashMap<BlockId, Block>,
+}
+
+/// What reaches the client one round trip after a request.
+enum Arrival {
+    /// The first byte of a response. The rest must get through the client's link.
+    Response(Bytes),
+    Failure,
+}
+
+impl Swarm {
+    /// A swarm with no peers yet, no loss, and a link of 100 Mbit/s.
+    pub fn new(network: Network, blocks: &[Block]) -> Self {
+        let blocks = blocks.iter().map(|block| (block.id(), block.clone())).collect();
+        Self { peers: Vec::new(), loss: 0.0, bytes_per_second: 12.5e6, network, blocks }
+    }
+
+    /// Adds `count` DSNs in consecutive seats, which is how joining one by one spreads them.
+    #[must_use]
+    pub fn with_seats(mut self, count: u32, factor: Factor) -> Self {
+        self.peers.extend((0..count).map(|seat| Peer::new(Keeps::Sectors(factor.run(seat)))));
+        self
+    }
+
+    /// Adds `count` DSNs under `soliton` placement.
+    #[must_use]
+    pub fn with_draws(mut self, count: u32, seed: u64) -> Self {
+        let mut rng = SmallRng::seed_from_u64(seed);
+        self.peers.extend((0..count).map(|_| Peer::new(Keeps::Drawn(rng.random()))));
+        self
+    }
+
+    /// Adds `count` archives.
+    #[must_use]
+    pub fn with_archives(mut self, count: u32) -> Self {
+        self.peers.extend((0..count).map(|_| Peer::new(Keeps::Whole)));
+        self
+    }
+
+    /// Runs one recovery of `goal` in each of `blocks`.
+    pub fn recover(&self, blocks: &[Block], goal: Goal, seed: u64) -> Run {
+        self.run(blocks.iter().map(|b| Target::new(b.id(), b.header(), goal)).collect(), seed)
+    }
+
+    /// Runs one recovery to its end, from time zero. Computing takes no time.
+    pub fn run(&self, targets: Vec<Target>, seed: u64) -> Run {
+        let mut rng = SmallRng::seed_from_u64(seed);
+        let (mut now, mut link) = (Duration::ZERO, Link::new(self.bytes_per_second));
+        let mut recovery = self.start(targets, rng.random());
+        let mut arrivals: BTreeMap<(Duration, RequestId), Arrival> = BTreeMap::new();
+        let mut run = Run::default();
+        loop {
+            while let Some(event) = recovery.poll(now) {
+                match event {
+                    Event::Send { id, peer, request } => {
+                        run.requests += 1;
+                        run.wire_bytes += request.len() as u64;
+                        let peer = &self.peers[peer];
+                        let at = now + peer.latency + peer.delay;
+                        let arrival = self.exchange(peer, request, now, &mut rng);
+                        if let Some(Arrival::Response(response)) = &arrival {
+                            run.wire_bytes += response.len() as u64;
+                        }
+                        arrivals.extend(arrival.map(|arrival| ((at, id), arrival)));
+                    }
+                    Event::Liar { peer, lie } => run.liars.push((peer, lie)),
+                    Event::Silent { peer } => run.silent.push(peer),
+                    Event::Done { id, result, report } => {
+                        run.finished.push(Finished { id, result, report, at: now });
+                    }
+                    _ => {}
+                }
+            }
+            let Some(timeout) = recovery.next_timeout() else { return run };
+            let (arrival, end) = (arrivals.keys().next().map(|&(at, _)| at), link.next_end());
+            now = now.max(arrival.into_iter().chain(end).fold(timeout, Duration::min));
+            if end == Some(now)
+                && let Some((id, response)) = link.end(now)
+            {
+                recovery.handle_response(id, response, now);
+            } else if arrival == Some(now)
+                && let Some(((_, id), arrival)) = arrivals.pop_first()
+            {
+                match arrival {
+                    Arrival::Response(response) => link.start(id, response, now),
+                    Arrival::Failure => recovery.handle_failure(id, now),
+                }
+            }
+        }
+    }
+
+    /// Starts a recovery from these peers at time zero, for a caller that drives it itself.
+    pub fn start(&self, targets: Vec<Target>, seed: u64) -> Recovery<usize> {
+        let holder = |(peer, Peer { keeps, latency, .. }): (usize, &Peer)| Holder {
+            peer,
+            holdings: keeps.holdings(),
+            latency: Some(*latency),
+            misses: 0,
+        };
+        let holders = self.peers.iter().enumerate().map(holder).collect();
+        Recovery::new(self.network, targets, holders, seed, Duration::ZERO)
+    }
+
+    /// What a peer that `keeps` so much can serve of these blocks.
+    pub fn library(&self, keeps: Keeps) -> impl Library {
+        Shelf { blocks: &self.blocks, keeps }
+    }
+
+    /// What comes back for a request sent at `now`, if anything does.
+    fn exchange(
+        &self,
+        peer: &Peer,
+        request: Bytes,
+        now: Duration,
+        rng: &mut SmallRng,
+    ) -> Option<Arrival> {
+        if rng.random_bool(self.loss) || peer.leaves_at.is_some_and(|left| left <= now) {
+            return Some(Arrival::Failure);
+        }
+        let library = self.library(peer.keeps);
+        let response = match peer.lying {
+            _ if now < peer.busy_until => Some(dsn_recovery::busy()),
+            Some(lying) => Some(liar::serve(lying, request, &library, rng.random())?),
+            None => dsn_recovery::serve(request, &library).ok(),
+        };
+        // A transport refuses an oversize response by its length prefix.
+        let response = response.filter(|response| response.len() <= MAX_RESPONSE_BYTES);
+        Some(response.map_or(Arrival::Failure, Arrival::Response))
+    }
+}
+
+struct Shelf<'a> {
+    blocks: &'a HashMap<BlockId, Block>,
+    keeps: Keeps,
+}
+
+impl Library for Shelf<'_> {
+    fn get(&self, id: BlockId) -> Option<Kept> {
+        Some(self.keeps.of(self.blocks.get(&id)?))
+    }
+}
