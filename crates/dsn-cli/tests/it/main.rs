@@ -1,6 +1,8 @@
 //! Tests that run the `dsn` binary as separate processes on loopback.
 
 mod chains;
+mod churn;
 mod harness;
+mod mistakes;
 mod real_blocks;
 mod swarm;

@@ -63,7 +63,7 @@ fn mainnet_blocks_outlive_the_archive_and_three_dsns() {
 
     swarm.dsns[12].kill();
     let out = swarm.archive.scratch("lost.bin");
-    let error = fail(swarm.client("831330 --out").arg(&out));
+    let error = fail(swarm.client("831330").arg("--out").arg(&out));
     assert!(error.contains("sector") && !out.exists(), "{error}");
 }
 

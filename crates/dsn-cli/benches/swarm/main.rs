@@ -1,0 +1,27 @@
+//! Speed, disk and memory of real `dsn` processes on loopback. Linux only. See docs/performance.md.
+//!
+//! `DSN_TEST_DATA=… cargo bench --bench swarm -- [range] [disk] [memory] [million]`
+
+#[allow(dead_code, reason = "shared with the tests")]
+#[path = "../../tests/it/harness.rs"]
+mod harness;
+mod large;
+mod measure;
+mod million;
+
+fn main() {
+    let chosen: Vec<String> =
+        std::env::args().skip(1).filter(|arg| !arg.starts_with('-')).collect();
+    let parts: [(&str, fn()); 4] = [
+        ("range", large::range),
+        ("disk", large::disk),
+        ("memory", large::memory),
+        ("million", million::run),
+    ];
+    for (name, run) in parts {
+        if chosen.is_empty() || chosen.iter().any(|it| it == name) {
+            println!("== {name}");
+            run();
+        }
+    }
+}

@@ -1,0 +1,65 @@
+//! Reading time, memory and disk use off processes.
+
+use std::{
+    fs,
+    path::Path,
+    process::{Command, Stdio},
+    thread,
+    time::{Duration, Instant},
+};
+
+use crate::harness::{Node, succeed};
+
+/// A field of `/proc/<pid>/status`, such as `VmHWM` (peak resident) or `VmRSS`, in MB.
+pub(crate) fn memory(pid: u32, field: &str) -> Option<f64> {
+    let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
+    let line = status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'))?;
+    Some(line.trim().strip_suffix(" kB")?.parse::<f64>().ok()? * 1024.0 / 1e6)
+}
+
+/// What something took.
+pub(crate) struct Cost {
+    pub seconds: f64,
+    pub peak_mb: f64,
+}
+
+impl std::fmt::Display for Cost {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{:6.2} s, peak {:4.0} MB", self.seconds, self.peak_mb)
+    }
+}
+
+/// Runs a command to its end. The peak is the kernel's own, as of 2 ms before the exit at most.
+pub(crate) fn command(mut command: Command) -> Cost {
+    let (started, mut peak_mb) = (Instant::now(), 0.0);
+    let mut child = command.stdout(Stdio::null()).spawn().unwrap();
+    let exit = loop {
+        peak_mb = memory(child.id(), "VmHWM").unwrap_or(peak_mb);
+        match child.try_wait().unwrap() {
+            Some(exit) => break exit,
+            None => thread::sleep(Duration::from_millis(2)),
+        }
+    };
+    assert!(exit.success(), "{command:?}");
+    Cost { seconds: started.elapsed().as_secs_f64(), peak_mb }
+}
+
+/// Starts a node and waits, however long it takes, until it is synced to `tip`.
+pub(crate) fn sync(node: &mut Node, flags: &str, tip: u32) -> Cost {
+    let started = Instant::now();
+    node.restart(flags);
+    loop {
+        let status = node.status();
+        if status["synced"] == true && status["tip"]["height"] == tip {
+            let peak_mb = memory(node.pid(), "VmHWM").unwrap();
+            return Cost { seconds: started.elapsed().as_secs_f64(), peak_mb };
+        }
+        thread::sleep(Duration::from_millis(10));
+    }
+}
+
+/// What `du` says, in bytes.
+pub(crate) fn du(dir: &Path) -> f64 {
+    let text = succeed(Command::new("du").arg("-sk").arg(dir));
+    text.split_whitespace().next().unwrap().parse::<f64>().unwrap() * 1024.0
+}

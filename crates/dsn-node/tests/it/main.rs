@@ -1,0 +1,3 @@
+//! Tests that run many nodes in one process, over real sockets.
+
+mod paper;
