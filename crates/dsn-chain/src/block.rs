@@ -164,6 +164,11 @@ impl Block {
         self.0.id
     }
 
+    /// The network whose rules it was read by.
+    pub fn network(&self) -> Network {
+        self.0.network
+    }
+
     /// Its header.
     pub fn header(&self) -> Header {
         self.0.header

@@ -5,6 +5,7 @@ mod import;
 mod node;
 mod peers;
 mod recover;
+mod sim;
 mod status;
 mod verify;
 
@@ -28,6 +29,8 @@ pub(crate) enum Command {
     Recover(recover::Flags),
     /// Check everything in the data directory against its checksums
     Verify(verify::Flags),
+    /// Run the product's policy and recovery code over simulated peers
+    Sim(sim::Flags),
     /// Print a completion script for a shell
     Completions {
         /// The shell
@@ -50,6 +53,7 @@ impl Command {
             Self::Peers(flags) => peers::run(flags).await,
             Self::Recover(flags) => interruptible(recover::run(flags, typed("bootstrap"))).await,
             Self::Verify(flags) => verify::run(flags).await,
+            Self::Sim(flags) => sim::run(&flags),
             Self::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut crate::Cli::command(), "dsn", &mut script);

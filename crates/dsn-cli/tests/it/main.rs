@@ -5,4 +5,5 @@ mod churn;
 mod harness;
 mod mistakes;
 mod real_blocks;
+mod sim;
 mod swarm;
