@@ -47,7 +47,7 @@ pub enum ClientError {
     Failed(String),
 }
 
-fn broken(error: impl std::error::Error + 'static) -> ClientError {
+pub(crate) fn broken(error: impl std::error::Error + 'static) -> ClientError {
     let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |it| it.source());
     ClientError::Broken(causes.last().map_or_else(String::new, ToString::to_string))
 }

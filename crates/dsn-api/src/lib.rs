@@ -27,7 +27,9 @@ mod guard;
 mod native;
 mod recovery;
 mod server;
+mod transactions;
 
 pub use client::{Client, ClientError};
 pub use recovery::{BadSelection, BlockReport, Recovery, Selection, SelectionError};
 pub use server::{Options, Server};
+pub use transactions::{TransactionReport, VerdictReport};

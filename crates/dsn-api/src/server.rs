@@ -56,7 +56,8 @@ impl Server {
         fs::write(&draft, format!("{url}\n{}\n", node.peer_id()))?;
         fs::rename(draft, &api_file)?;
 
-        let routes = native::router(node, &url, credentials.clone())
+        let routes = native::router(node.clone(), &url, credentials.clone())
+            .merge(crate::transactions::router(node, credentials.clone()))
             .layer(from_fn_with_state(credentials, guard::same_origin));
         let task = tokio::spawn(async move {
             if let Err(error) = axum::serve(listener, routes).await {

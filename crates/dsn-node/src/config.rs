@@ -44,6 +44,8 @@ pub struct Config {
     pub max_upload: Option<NonZeroU64>,
     /// How long a proven liar stays banned. A day by default.
     pub ban_time: Duration,
+    /// Whether to index the transactions that it holds, and tell peers which block has one.
+    pub txindex: bool,
 }
 
 impl Config {
@@ -59,6 +61,7 @@ impl Config {
             bootstrap: Vec::new(),
             discovery: true,
             relay: false,
+            txindex: false,
             min_copies: 3,
             max_sectors: None,
             repair_delay: Duration::from_secs(20),

@@ -48,6 +48,14 @@ pub(crate) const REQUEST_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Recoveries that users and API clients can have running at once. More wait their turn.
 pub(crate) const RECOVERIES: usize = 8;
+/// Searches for one transaction that can run at once. More wait their turn.
+pub(crate) const LOOKUPS: usize = 8;
+/// The indexes that one search asks, how many of them at once, and how long each gets.
+pub(crate) const LOCATE_PEERS: usize = 256;
+pub(crate) const LOCATE_AT_ONCE: usize = 32;
+pub(crate) const LOCATE_TIMEOUT: Duration = Duration::from_secs(5);
+/// After this a search follows no further hint.
+pub(crate) const LOOKUP_TIME: Duration = Duration::from_secs(45);
 
 pub(crate) const RELAY_RESERVATIONS: usize = 64;
 pub(crate) const RELAY_CIRCUITS: usize = 256;

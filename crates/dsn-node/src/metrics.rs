@@ -21,6 +21,12 @@ impl Collector for NodeMetrics {
         let Some(shared) = self.0.upgrade() else { return Ok(()) };
         let (status, counters) = (shared.status(), &shared.counters);
         let gauges = [
+            ("dsn_pool_outputs", "Unspent outputs in the UTXO pool", status.ledger.outputs),
+            (
+                "dsn_mempool_transactions",
+                "Transactions in the mempool",
+                status.ledger.mempool_transactions as u64,
+            ),
             (
                 "dsn_tip_height",
                 "Height of the best header",
@@ -48,6 +54,21 @@ impl Collector for NodeMetrics {
             ("dsn_warnings", "Warnings that status shows", status.warnings.len() as u64),
         ];
         let totals = [
+            (
+                "dsn_valid_transactions",
+                "Gossiped transactions judged valid",
+                &counters.valid_transactions,
+            ),
+            (
+                "dsn_invalid_transactions",
+                "Gossiped transactions judged invalid",
+                &counters.invalid_transactions,
+            ),
+            (
+                "dsn_unknown_transactions",
+                "Gossiped transactions judged unknown",
+                &counters.unknown_transactions,
+            ),
             (
                 "dsn_downloaded_bytes",
                 "Wire bytes spent on filling the window and shares",

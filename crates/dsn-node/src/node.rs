@@ -87,6 +87,7 @@ impl Node {
         shared.tasks.close();
         shared.tasks.wait().await;
         let saved = tokio::task::spawn_blocking(move || {
+            crate::ledger::save_at_shutdown(&shared);
             let store = &shared.history.store;
             shared.peers.save(store, true).and(store.flush())
         });

@@ -64,6 +64,8 @@ impl Shared {
                 archives,
                 copies: coverage.copies().to_vec(),
             },
+            ledger: self.ledger_status(),
+            txindex: self.index_status(),
             uptime_seconds: self.started.elapsed().as_secs(),
             warnings: self.warnings(&neighbours, &coverage, archives),
         }

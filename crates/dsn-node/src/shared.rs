@@ -18,6 +18,7 @@ use crate::{
     Config, Error,
     clock::unix_time,
     history::History,
+    ledger::Books,
     net::{Command, Net, address::Scope},
     peers::{Ban, Peers, advert::Signed},
     recover::Flights,
@@ -34,6 +35,7 @@ pub(crate) struct Shared {
     pub peers: Peers,
     pub net: Net,
     pub flights: Flights,
+    pub books: Books,
     /// This node's latest advert.
     pub advert: watch::Sender<Option<Arc<Signed>>>,
     /// A peer has told this node about the swarm, or there is no bootstrap peer to wait for.
@@ -61,6 +63,9 @@ pub(crate) struct Counters {
     pub recovery_wire_bytes: AtomicU64,
     pub refused_requests: AtomicU64,
     pub gossiped_headers: AtomicU64,
+    pub valid_transactions: AtomicU64,
+    pub invalid_transactions: AtomicU64,
+    pub unknown_transactions: AtomicU64,
 }
 
 /// The receiving ends of the queues in [`Shared`].
@@ -87,6 +92,7 @@ impl Shared {
             history: Arc::new(history),
             net,
             flights: Flights::default(),
+            books: Books::new(config.network),
             advert: watch::Sender::default(),
             joined: watch::Sender::new(config.bootstrap.is_empty()),
             catching_up: watch::Sender::new(!config.bootstrap.is_empty()),

@@ -5,6 +5,8 @@ use std::ops::RangeInclusive;
 use dsn_chain::BlockId;
 use serde::{Deserialize, Serialize};
 
+use crate::{IndexStatus, LedgerStatus};
+
 /// A snapshot of a node.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -58,6 +60,10 @@ pub struct Status {
     pub uploaded_bytes: u64,
     /// How well the swarm covers history.
     pub coverage: CoverageStatus,
+    /// Its UTXO pool and its mempool.
+    pub ledger: LedgerStatus,
+    /// Its transaction index, if it keeps one.
+    pub txindex: Option<IndexStatus>,
     /// Seconds since it started.
     pub uptime_seconds: u64,
     /// What an operator should look at, in plain words.

@@ -1,5 +1,6 @@
 //! The subcommands, a module each.
 
+mod check;
 mod demo;
 mod import;
 mod node;
@@ -7,6 +8,7 @@ mod peers;
 mod recover;
 mod sim;
 mod status;
+mod tx;
 mod verify;
 
 use std::io::{self, Write};
@@ -27,6 +29,12 @@ pub(crate) enum Command {
     Peers(peers::Flags),
     /// Get blocks back from the swarm
     Recover(recover::Flags),
+    /// Get one transaction from the swarm, proven against its block's header
+    Tx(tx::Flags),
+    /// Say whether a transaction is valid, invalid or unknown to the running node, and why
+    Check(check::Flags),
+    /// Check a transaction, and broadcast it if it is valid
+    Send(check::Flags),
     /// Check everything in the data directory against its checksums
     Verify(verify::Flags),
     /// Run the product's policy and recovery code over simulated peers
@@ -52,6 +60,9 @@ impl Command {
             Self::Status(flags) => status::run(flags).await,
             Self::Peers(flags) => peers::run(flags).await,
             Self::Recover(flags) => interruptible(recover::run(flags, typed("bootstrap"))).await,
+            Self::Tx(flags) => tx::run(flags).await,
+            Self::Check(flags) => check::check(flags).await,
+            Self::Send(flags) => check::send(flags).await,
             Self::Verify(flags) => verify::run(flags).await,
             Self::Sim(flags) => sim::run(&flags),
             Self::Completions { shell } => {

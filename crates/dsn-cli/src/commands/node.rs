@@ -28,6 +28,9 @@ pub(crate) struct Flags {
     /// Where to serve the dashboard, RPC and metrics [default: 127.0.0.1:8434 on mainnet]
     #[arg(long, value_name = "HOST:PORT")]
     api: Option<String>,
+    /// Index the transactions that this node holds, so that `dsn tx` needs no --block
+    #[arg(long)]
+    txindex: bool,
     #[command(flatten)]
     retention: Retention,
     #[command(flatten)]
@@ -73,6 +76,7 @@ pub(crate) async fn run(flags: Flags) -> anyhow::Result<()> {
     let stop = stop_signal()?;
     let mut config = flags.chain.config(&flags.data_dir)?;
     flags.retention.apply(&mut config);
+    config.txindex = flags.txindex;
     flags.swarm.apply(&mut config)?;
     let options = Options::new(&config.data_dir);
     let (network, data_dir) = (config.network, config.data_dir.clone());

@@ -71,6 +71,24 @@ fn lines(status: &Status) -> Vec<(&'static str, String)> {
             coverage.min_copies, coverage.holders, coverage.tolerated_failures, coverage.archives
         )));
     }
+    let ledger = &status.ledger;
+    let waiting = if ledger.ready { "" } else { "; nothing is valid until the window is whole" };
+    lines.push(("Pool", format!("{} unspent outputs{waiting}", ledger.outputs)));
+    lines.push(("Mempool", format!("{} transactions", ledger.mempool_transactions)));
+    lines.push((
+        "Accuracy",
+        ledger.accuracy.map_or("no new block with inputs seen yet".into(), |it| {
+            format!(
+                "{:.1}% of {} inputs in the last {} block(s) could be checked",
+                100.0 * it.fraction,
+                it.inputs,
+                it.blocks
+            )
+        }),
+    ));
+    lines.extend(
+        status.txindex.map(|it| ("Txindex", if it.ready { "ready" } else { "building" }.into())),
+    );
     lines.extend(status.api.clone().map(|url| ("API", url)));
     lines.extend(status.addresses.iter().map(|address| ("Address", address.clone())));
     lines.extend(status.warnings.iter().map(|warning| ("WARNING", warning.clone())));

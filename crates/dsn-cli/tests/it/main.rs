@@ -7,3 +7,4 @@ mod mistakes;
 mod real_blocks;
 mod sim;
 mod swarm;
+mod transactions;

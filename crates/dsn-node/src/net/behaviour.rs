@@ -37,6 +37,7 @@ pub(super) struct Behaviour {
     hello: Exchange,
     headers: Exchange,
     recovery: Exchange,
+    txindex: Exchange,
     pub autonat: Toggle<autonat::Behaviour>,
     relay_client: relay::client::Behaviour,
     relay: Toggle<relay::Behaviour>,
@@ -101,6 +102,7 @@ impl Behaviour {
             hello: exchange(Service::Hello)?,
             headers: exchange(Service::Headers)?,
             recovery: exchange(Service::Recovery)?,
+            txindex: exchange(Service::TxIndex)?,
             autonat: probed.then(|| autonat::Behaviour::new(peer, autonat_config(config))).into(),
             relay_client,
             relay: config.relay.then(|| relay::Behaviour::new(peer, relay_config())).into(),
@@ -113,6 +115,7 @@ impl Behaviour {
             Service::Hello => &mut self.hello,
             Service::Headers => &mut self.headers,
             Service::Recovery => &mut self.recovery,
+            Service::TxIndex => &mut self.txindex,
         }
     }
 }

@@ -36,6 +36,7 @@ pub(crate) enum Service {
     Hello,
     Headers,
     Recovery,
+    TxIndex,
 }
 
 impl Service {
@@ -44,12 +45,13 @@ impl Service {
             Self::Hello => "hello",
             Self::Headers => "headers",
             Self::Recovery => "recovery",
+            Self::TxIndex => "txindex",
         }
     }
 
     fn max_request(self) -> usize {
         match self {
-            Self::Hello | Self::Headers => limits::SMALL_REQUEST_BYTES,
+            Self::Hello | Self::Headers | Self::TxIndex => limits::SMALL_REQUEST_BYTES,
             Self::Recovery => dsn_recovery::MAX_REQUEST_BYTES,
         }
     }
@@ -59,6 +61,7 @@ impl Service {
             Self::Hello => limits::HELLO_BYTES,
             Self::Headers => limits::HEADERS_PER_RESPONSE * 80 + 1024,
             Self::Recovery => dsn_recovery::MAX_RESPONSE_BYTES,
+            Self::TxIndex => limits::SMALL_REQUEST_BYTES,
         }
     }
 }
@@ -68,15 +71,17 @@ impl Service {
 pub(crate) enum Topic {
     Headers,
     Adverts,
+    Transactions,
 }
 
 impl Topic {
-    const ALL: &[Self] = &[Self::Headers, Self::Adverts];
+    const ALL: &[Self] = &[Self::Headers, Self::Adverts, Self::Transactions];
 
     pub(crate) fn name(self, network: Network) -> String {
         let what = match self {
             Self::Headers => "headers",
             Self::Adverts => "adverts",
+            Self::Transactions => "transactions",
         };
         protocol_name(network, what)
     }

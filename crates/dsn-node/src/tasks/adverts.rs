@@ -69,7 +69,7 @@ fn compose(shared: &Shared) -> Advert {
             movable: shared.is_movable(),
         }),
         archive: plan.archive,
-        txindex: false,
+        txindex: shared.config.txindex,
     }
 }
 

@@ -28,6 +28,7 @@ pub(crate) fn start(shared: &Arc<Shared>, header_hints: mpsc::Receiver<PeerId>) 
     shared.spawn(adverts::receive(shared.clone()));
     shared.spawn(adverts::announce(shared.clone()));
     shared.spawn(filler::run(shared.clone()));
+    crate::ledger::start(shared);
     if shared.history.plan().uses_sectors() {
         shared.spawn(steward::run(shared.clone()));
     }

@@ -25,6 +25,7 @@ pub(crate) fn answer(shared: &Shared, service: Service, request: Bytes) -> Optio
         Service::Headers => {
             headers(shared, &HeadersRequest::decode(request).ok()?).encode_to_vec().into()
         }
+        Service::TxIndex => crate::ledger::index::answer(shared, request)?,
         Service::Recovery => dsn_recovery::serve(request, &*shared.history).ok()?,
     };
     shared.counters.uploaded_bytes.fetch_add(response.len() as u64, Ordering::Relaxed);
@@ -34,7 +35,7 @@ pub(crate) fn answer(shared: &Shared, service: Service, request: Bytes) -> Optio
 /// The quick answer past a limit, or `None` to close the stream.
 pub(crate) fn refusal(service: Service) -> Option<Bytes> {
     match service {
-        Service::Hello => None,
+        Service::Hello | Service::TxIndex => None,
         Service::Headers => {
             Some(HeadersResponse { busy: true, ..Default::default() }.encode_to_vec().into())
         }

@@ -1,0 +1,365 @@
+//! Judging, relaying and finding transactions.
+
+use std::{fs, process::Command, thread};
+
+use bitcoin::{
+    Amount, Transaction,
+    consensus::{deserialize, encode::serialize_hex, serialize},
+};
+use dsn_testchain::Generator;
+use dsn_wire::TransactionAnnouncement;
+use futures::StreamExt;
+use libp2p::{Multiaddr, SwarmBuilder, gossipsub, noise, swarm::SwarmEvent, tcp, yamux};
+use prost::Message;
+use serde_json::{Value, json};
+use tokio::sync::mpsc;
+
+use crate::{
+    chains::{Chain, REGTEST},
+    harness::{Node, Swarm, data, fail, json_lines, succeed, wait_for},
+};
+
+/// Runs `dsn check` or `dsn send`, which succeed exactly when the verdict is valid.
+#[track_caller]
+fn verdict(command: &mut Command) -> Value {
+    let output = command.arg("--json").output().unwrap();
+    let report: Value =
+        serde_json::from_slice(&output.stdout).unwrap_or_else(|_| panic!("{output:?}"));
+    assert_eq!(output.status.success(), report["verdict"] == "valid", "{report}");
+    report
+}
+
+#[track_caller]
+fn judge(node: &Node, how: &str, transaction: &Transaction) -> Value {
+    verdict(node.command(how).arg(serialize_hex(transaction)))
+}
+
+fn mempool(node: &Node) -> Vec<Transaction> {
+    let listed: Vec<Value> = serde_json::from_str(&node.get("/api/v1/mempool").unwrap()).unwrap();
+    let decode = |entry: &Value| hex::decode(entry["hex"].as_str().unwrap()).unwrap();
+    listed.iter().map(|entry| deserialize(&decode(entry)).unwrap()).collect()
+}
+
+#[track_caller]
+fn wait_mempool(node: &Node, expected: &[&Transaction]) {
+    wait_for(|| {
+        let held = mempool(node);
+        let state = || format!("{} in the mempool\n{}", held.len(), node.log());
+        held.iter().eq(expected.iter().copied()).then_some(()).ok_or_else(state)
+    });
+}
+
+fn wait_ready(node: &Node, tip: u32) -> Value {
+    node.wait(|it| {
+        it["tip"]["height"] == tip && it["synced"] == true && it["ledger"]["ready"] == true
+    })
+}
+
+/// The gossiped transactions that a node has judged valid, invalid and unknown.
+fn judged(node: &Node) -> [f64; 3] {
+    ["valid", "invalid", "unknown"]
+        .map(|kind| node.metric(&format!("dsn_{kind}_transactions_total")))
+}
+
+/// Two properly signed payments that spend the same output.
+fn rivals(generator: &mut Generator) -> [Transaction; 2] {
+    let before = generator.clone();
+    let first = generator.payment();
+    let spent = |transaction: &Transaction| -> Vec<_> {
+        transaction.input.iter().map(|input| input.previous_output).collect()
+    };
+    let mut others = (100..10_000).map(|seed| {
+        let mut other = before.clone();
+        other.reseed(seed);
+        other.payment()
+    });
+    let second = others.find(|other| spent(other) == spent(&first)).unwrap();
+    [first, second]
+}
+
+/// A peer that gossips whatever it is given, to one node. It ends when the sender is dropped.
+fn gossiper(node: &Node) -> impl Fn(&Transaction) + use<> {
+    let address: Multiaddr = node.address().parse().unwrap();
+    let (sender, mut queue) = mpsc::channel::<Vec<u8>>(8);
+    let run = async move {
+        let settings = gossipsub::ConfigBuilder::default()
+            .protocol_id("/dsn/regtest/gossip/1", gossipsub::Version::V1_1)
+            .validation_mode(gossipsub::ValidationMode::Anonymous)
+            .message_id_fn(|message| message.data.clone().into())
+            .build();
+        let gossip: gossipsub::Behaviour =
+            gossipsub::Behaviour::new(gossipsub::MessageAuthenticity::Anonymous, settings.unwrap())
+                .unwrap();
+        let mut swarm = SwarmBuilder::with_new_identity()
+            .with_tokio()
+            .with_tcp(tcp::Config::default(), noise::Config::new, yamux::Config::default)
+            .unwrap()
+            .with_behaviour(|_| gossip)
+            .unwrap()
+            .build();
+        let topic = gossipsub::IdentTopic::new("/dsn/regtest/transactions/1");
+        swarm.behaviour_mut().subscribe(&topic).unwrap();
+        swarm.dial(address).unwrap();
+        let mut heard = false;
+        loop {
+            tokio::select! {
+                event = swarm.select_next_some() => {
+                    if let SwarmEvent::Behaviour(gossipsub::Event::Subscribed { topic: theirs, .. }) = event {
+                        heard |= theirs == topic.hash();
+                    }
+                }
+                message = queue.recv(), if heard => match message {
+                    Some(data) => drop(swarm.behaviour_mut().publish(topic.clone(), data).unwrap()),
+                    None => return,
+                },
+            }
+        }
+    };
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    thread::spawn(move || runtime.block_on(run));
+    move |transaction| {
+        let message = TransactionAnnouncement { transaction: serialize(transaction).into() };
+        sender.blocking_send(message.encode_to_vec()).unwrap();
+    }
+}
+
+#[test]
+fn a_valid_transaction_crosses_the_swarm_and_is_mined_while_bad_ones_stop_at_the_first_hop() {
+    let mut chain = Chain::new(40, 1, 30);
+    let old = chain.generator.payment();
+    chain.mine(8, 30);
+    let mut line: Vec<Node> = Vec::new();
+    for _ in 0..4 {
+        let role = line.last().map_or("--archive".into(), |before| {
+            format!("--factor 1 --bootstrap {}", before.address())
+        });
+        line.push(Node::start(&format!("{REGTEST} --no-discovery --window 6 {role}")));
+        if let [first] = &line[..] {
+            first.import(chain.file().path());
+        }
+        wait_ready(&line[line.len() - 1], chain.tip());
+    }
+    let (near, far) = (&line[0], &line[3]);
+
+    // The dearer of two rivals is sent, so the other is no replacement for it.
+    let mut pair = rivals(&mut chain.generator);
+    let rate = |report: Value| report["fee"].as_u64().unwrap();
+    pair.sort_by_cached_key(|transaction| rate(judge(near, "check", transaction)));
+    let [double_spend, payment] = pair;
+    assert_eq!(mempool(near), []);
+    assert_eq!(judge(near, "send", &payment)["txid"], payment.compute_txid().to_string());
+    wait_mempool(far, &[&payment]);
+    assert_eq!(judge(far, "check", &payment)["code"], "txn-already-in-mempool");
+    assert_eq!(judge(far, "send", &payment)["verdict"], "valid");
+
+    let marker = chain.generator.payment();
+    let mut forged = marker.clone();
+    forged.output[0].value -= Amount::ONE_SAT;
+    assert_eq!(judge(near, "send", &forged)["code"], "mempool-script-verify-flag-failed");
+    assert_eq!(judge(near, "send", &double_spend)["code"], "insufficient fee");
+    assert_eq!(judge(near, "send", &old)["verdict"], "unknown");
+
+    // A peer that checks nothing. Only the forgery counts against it.
+    let gossip = gossiper(near);
+    let wait_judged = |expected| {
+        wait_for(|| (judged(near) == expected).then_some(()).ok_or(format!("{:?}", judged(near))));
+    };
+    gossip(&double_spend);
+    gossip(&old);
+    wait_judged([0.0, 1.0, 1.0]);
+    assert_eq!(near.metric("dsn_banned_peers"), 0.0);
+    gossip(&forged);
+    wait_judged([0.0, 2.0, 1.0]);
+    assert_eq!(near.metric("dsn_banned_peers"), 1.0);
+
+    // Anything forwarded before the marker would have arrived before it.
+    assert_eq!(judge(near, "send", &marker)["verdict"], "valid");
+    for node in &line[1..] {
+        wait_mempool(node, &[&payment, &marker]);
+        assert_eq!((&judged(node)[1..], node.metric("dsn_banned_peers")), (&[0.0; 2][..], 0.0));
+    }
+
+    let mut rival = chain.fork(41);
+    chain.blocks.push(serialize(&chain.generator.mine_with(mempool(far), 0)));
+    far.import(chain.file().path());
+    for node in &line {
+        wait_ready(node, chain.tip());
+        assert_eq!(mempool(node), []);
+    }
+    let seen = &far.status()["ledger"]["accuracy"];
+    assert_eq!((&seen["blocks"], &seen["fraction"]), (&json!(1), &json!(1.0)));
+    assert!(succeed(far.command("status")).contains("100.0% of"));
+    assert_eq!(judge(near, "send", &double_spend)["code"], "bad-txns-inputs-missingorspent");
+    let found =
+        succeed(near.command(&format!("tx {} --block {}", payment.compute_txid(), chain.tip())));
+    assert_eq!(found.trim(), serialize_hex(&payment));
+
+    // Its block is undone, and it waits again.
+    rival.mine(2, 0);
+    near.import(rival.file().path());
+    wait_ready(far, rival.tip());
+    wait_mempool(far, &[&payment, &marker]);
+}
+
+#[test]
+fn old_transactions_are_found_with_the_archive_gone() {
+    let chain = Chain::new(42, 3, 1100);
+    let mut swarm = Swarm::seed(REGTEST, chain.file().path(), chain.tip());
+    swarm.join(4, |seat| {
+        format!("--factor 4 --window 1 --seat {seat} --repair-delay 3600 --txindex")
+    });
+    swarm.join(1, |_| "--factor 1024 --window 1 --seat 0 --repair-delay 3600".into());
+    swarm.wait_covered(chain.tip(), 1);
+    swarm.archive.kill();
+    for indexer in &swarm.dsns[..4] {
+        indexer.wait(|it| it["txindex"]["ready"] == true);
+    }
+
+    let height = chain.tip() - 2;
+    let block: bitcoin::Block = deserialize(&chain.blocks[height as usize - 1]).unwrap();
+    let ways = ["", &format!("--block {height}"), &format!("--block {}", block.block_hash())];
+    // A quarter of the sectors apart, so that each indexer has one.
+    let indices = [0, 256, 512, 768];
+    for (index, asker) in indices.into_iter().zip([4, 0, 4, 1]) {
+        let (txid, hex) = (block.txdata[index].compute_txid(), serialize_hex(&block.txdata[index]));
+        for way in ways {
+            let found = &json_lines(&succeed(
+                swarm.dsns[asker].command(&format!("tx {txid} --json {way}")),
+            ))[0];
+            let expected = json!({
+                "txid": txid.to_string(), "height": height, "block": block.block_hash().to_string(),
+                "index": index, "confirmations": 3, "hex": hex,
+            });
+            assert_eq!(*found, expected);
+        }
+    }
+
+    let (asker, absent) = (&swarm.dsns[4], "ab".repeat(32));
+    assert!(fail(asker.command(&format!("tx {absent}"))).contains("4 of 4 answered"));
+    assert!(
+        fail(asker.command(&format!("tx {absent} --block {height}"))).contains("does not have")
+    );
+    assert!(
+        fail(asker.command(&format!("tx {absent} --block 9999"))).contains("no block at height")
+    );
+}
+
+#[test]
+fn the_index_follows_what_is_held() {
+    let mut chain = Chain::new(43, 0, 0);
+    let mut rival = chain.fork(44);
+    chain.mine(1, 1100);
+    let block: bitcoin::Block = deserialize(&chain.blocks[chain.blocks.len() - 1]).unwrap();
+    let flags = format!("{REGTEST} --factor 4 --window 1 --seat 0");
+    let mut node = Node::start(&flags);
+    node.import(chain.file().path());
+    assert!(
+        fail(node.command(&format!("tx {}", block.txdata[1].compute_txid()))).contains("--txindex")
+    );
+
+    let indexed = |node: &Node, tip: u32| {
+        node.wait_synced(tip);
+        node.wait(|it| it["txindex"]["ready"] == true);
+        let finds = |index: &usize| {
+            let mut command = node.command(&format!("tx {}", block.txdata[*index].compute_txid()));
+            command.output().unwrap().status.success()
+        };
+        [1, 257, 513, 769].into_iter().filter(finds).count()
+    };
+    node.stop();
+    node.restart(&format!("{flags} --txindex"));
+    assert_eq!(indexed(&node, chain.tip()), 4);
+    chain.mine(1, 0);
+    node.import(chain.file().path());
+    assert_eq!(indexed(&node, chain.tip()), 1);
+    node.restart(&format!("{flags} --txindex"));
+    assert_eq!(indexed(&node, chain.tip()), 1);
+    rival.mine(3, 0);
+    node.import(rival.file().path());
+    assert_eq!(indexed(&node, rival.tip()), 0);
+}
+
+#[test]
+fn a_large_window_comes_back_from_its_snapshot_and_a_damaged_one_is_rebuilt() {
+    let mut chain = Chain::new(45, 2, 20);
+    let flags = format!("{REGTEST} --archive");
+    let mut node = Node::start(&flags);
+    node.import(chain.file().path());
+    wait_ready(&node, chain.tip());
+    chain.mine(1, 20);
+    node.import(chain.file().path());
+    let outputs = wait_ready(&node, chain.tip())["ledger"]["outputs"].clone();
+    let payment = chain.generator.payment();
+
+    // After SIGKILL the snapshot is a block old. After SIGTERM it is current.
+    for (end, loads) in [(Node::kill as fn(&mut Node), 1), (Node::stop, 2)] {
+        end(&mut node);
+        node.restart(&flags);
+        assert_eq!(wait_ready(&node, chain.tip())["ledger"]["outputs"], outputs);
+        assert_eq!(node.log().matches("from its snapshot").count(), loads);
+        assert_eq!(judge(&node, "check", &payment)["verdict"], "valid");
+    }
+
+    node.stop();
+    let file = node.dir().join("snapshots/utxo.dat");
+    let mut bytes = fs::read(&file).unwrap();
+    bytes[100] ^= 1;
+    fs::write(file, bytes).unwrap();
+    node.restart(&flags);
+    assert_eq!(wait_ready(&node, chain.tip())["ledger"]["outputs"], outputs);
+    assert!(node.log().contains("from the window again"));
+}
+
+#[test]
+fn a_transaction_reads_the_same_however_it_is_saved() {
+    let mut chain = Chain::new(46, 1, 5);
+    let node = Node::start(&format!("{REGTEST} --window 5"));
+    node.import(chain.file().path());
+    wait_ready(&node, chain.tip());
+    let payment = chain.generator.payment();
+    let (hex, expected) = (serialize_hex(&payment), judge(&node, "check", &payment));
+    assert_eq!(expected["verdict"], "valid");
+
+    let windows = format!("\u{feff}{}\r\n{}\r\n", hex[..64].to_uppercase(), &hex[64..]);
+    let utf16 = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let file = node.scratch("payment");
+    for form in [serialize(&payment), hex.clone().into_bytes(), windows.into_bytes(), utf16] {
+        fs::write(&file, form).unwrap();
+        assert_eq!(verdict(node.command("check").arg(&file)), expected);
+        assert_eq!(
+            verdict(node.command("check -").stdin(fs::File::open(&file).unwrap())),
+            expected
+        );
+    }
+
+    let cut = verdict(node.command("check").arg(&hex[..hex.len() - 2]));
+    assert_eq!((&cut["txid"], &cut["verdict"]), (&Value::Null, &json!("invalid")));
+    assert!(fail(node.command("check no-such-file.hex")).contains("names no file"));
+    assert!(fail(node.command("check -")).contains("empty"));
+    assert!(fail(node.command("check 70736274ff01")).contains("PSBT"));
+}
+
+#[test]
+#[ignore = "needs DSN_TEST_DATA"]
+fn real_transactions_come_back_with_their_witnesses() {
+    let file = data("chains/mainnet-831328-831335.dat");
+    let checkpoint = "831328:00000000000000000002460ebd4c84e75627a5c4c07e5b1d6b91325c4e4558d6";
+    let mut swarm =
+        Swarm::seed(&format!("--network mainnet --checkpoint {checkpoint}"), &file, 831_335);
+    swarm.join(3, |seat| {
+        format!("--factor 3 --window 1 --seat {seat} --repair-delay 3600 --txindex")
+    });
+    swarm.wait_covered(831_335, 1);
+    swarm.archive.kill();
+    swarm.dsns.iter().for_each(|node| drop(node.wait(|it| it["txindex"]["ready"] == true)));
+
+    let block: bitcoin::Block = deserialize(&crate::chains::read_records(&file)[2]).unwrap();
+    let largest = block.txdata.iter().max_by_key(|transaction| transaction.total_size());
+    for transaction in block.txdata.iter().step_by(341).take(3).chain(largest) {
+        for way in ["", "--block 831330"] {
+            let found =
+                succeed(swarm.dsns[0].command(&format!("tx {} {way}", transaction.compute_txid())));
+            assert!(found.trim() == serialize_hex(transaction));
+        }
+    }
+}
