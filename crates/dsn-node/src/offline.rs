@@ -45,6 +45,11 @@ impl Offline {
         Ok(imported)
     }
 
+    /// Whether the directory has no header but genesis.
+    pub fn is_empty(&self) -> bool {
+        self.0.tip().is_none_or(|tip| tip == self.0.network.genesis())
+    }
+
     /// The size of the directory.
     pub fn disk_bytes(&self) -> u64 {
         self.0.store.disk_bytes()
