@@ -1,10 +1,12 @@
 //! The subcommands, a module each.
 
+mod analyze;
 mod check;
 mod demo;
 mod import;
 mod node;
 mod peers;
+mod plan;
 mod recover;
 mod sim;
 mod status;
@@ -39,6 +41,10 @@ pub(crate) enum Command {
     Verify(verify::Flags),
     /// Run the product's policy and recovery code over simulated peers
     Sim(sim::Flags),
+    /// Measure a chain's spend ages, and the broadcast accuracy that each factor would have
+    Analyze(analyze::Flags),
+    /// Find the factor and window that fit a disk budget
+    Plan(plan::Flags),
     /// Print a completion script for a shell
     Completions {
         /// The shell
@@ -65,6 +71,8 @@ impl Command {
             Self::Send(flags) => check::send(flags).await,
             Self::Verify(flags) => verify::run(flags).await,
             Self::Sim(flags) => sim::run(&flags),
+            Self::Analyze(flags) => analyze::run(flags),
+            Self::Plan(flags) => plan::run(flags),
             Self::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut crate::Cli::command(), "dsn", &mut script);

@@ -1,5 +1,6 @@
 //! Tests that run the `dsn` binary as separate processes on loopback.
 
+mod analysis;
 mod chains;
 mod churn;
 mod harness;

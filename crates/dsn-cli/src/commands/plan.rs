@@ -1,0 +1,115 @@
+//! `dsn plan`.
+
+use std::num::NonZeroU64;
+
+use anyhow::anyhow;
+use dsn_analysis::{ChainSize, Plan, mainnet_accuracy};
+use dsn_policy::Factor;
+use serde_json::json;
+
+use crate::{
+    flags::byte_size,
+    output::{self, say, size},
+};
+
+#[derive(clap::Args)]
+pub(crate) struct Flags {
+    /// The disk space to give the node, such as 50GB or 1.5TiB
+    #[arg(value_name = "BUDGET", value_parser = byte_size)]
+    budget: NonZeroU64,
+    /// Use this factor, instead of the lowest power of two that fits
+    #[arg(long, value_name = "M")]
+    factor: Option<Factor>,
+    /// Use a window of this many blocks, instead of height / M
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    window: Option<u32>,
+    /// Count the peers needed for this many copies of all history
+    #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..))]
+    min_copies: u16,
+    /// Print the result as JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    chain: Chain,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "The chain (the defaults are round figures for mainnet in 2025)")]
+struct Chain {
+    /// The height of its tip
+    #[arg(long, value_name = "HEIGHT", default_value_t = 920_000)]
+    chain_height: u32,
+    /// The size of all its blocks
+    #[arg(long, value_name = "SIZE", default_value = "700GB", value_parser = byte_size)]
+    chain_size: NonZeroU64,
+    /// The mean size of its recent blocks
+    #[arg(long, value_name = "SIZE", default_value = "1.7MB", value_parser = byte_size)]
+    block_size: NonZeroU64,
+}
+
+pub(crate) fn run(flags: Flags) -> anyhow::Result<()> {
+    let Chain { chain_height, chain_size, block_size } = flags.chain;
+    let chain = ChainSize {
+        height: chain_height,
+        bytes: chain_size.get(),
+        recent_block_bytes: block_size.get(),
+    };
+    let plan =
+        Plan::within(flags.budget.get(), chain, flags.factor, flags.window).map_err(|least| {
+            anyhow!(
+                "{} is too little: factor {} with a window of {} takes {}; give a larger budget{}",
+                size(flags.budget.get()),
+                least.factor,
+                least.window,
+                size(least.total_bytes()),
+                if flags.factor.is_some() || flags.window.is_some() {
+                    ", or leave out --factor and --window"
+                } else {
+                    ""
+                },
+            )
+        })?;
+    let (accuracy, peers) = (mainnet_accuracy(plan.window), plan.peers_for(flags.min_copies));
+    let window = plan.fixed_window.map_or(String::new(), |blocks| format!(" --window {blocks}"));
+    let command = format!("dsn node --factor {}{window}", plan.factor);
+
+    if flags.json {
+        return output::json(&json!({
+            "factor": plan.factor.get(),
+            "window": plan.window,
+            "accuracy": accuracy,
+            "peers": peers,
+            "disk_bytes": plan.total_bytes(),
+            "header_bytes": plan.header_bytes,
+            "share_bytes": plan.share_bytes,
+            "repair_bytes": plan.repair_bytes,
+            "window_bytes": plan.window_bytes,
+            "pool_memory_bytes": plan.pool_memory_bytes,
+            "yearly_bytes": plan.yearly_bytes(chain),
+            "command": command,
+        }));
+    }
+    say!("Estimates for a chain of {} at height {chain_height}:\n", size(chain.bytes))?;
+    say!("Factor    {}", plan.factor)?;
+    say!("Window    {} blocks", plan.window)?;
+    say!("Accuracy  about {:.0}% of mainnet's inputs are within that window", 100.0 * accuracy)?;
+    say!("Peers     {peers} such nodes hold all history {} time(s) over", flags.min_copies)?;
+    say!(
+        "Memory    roughly {} for the UTXO pool; a shorter --window needs less",
+        size(plan.pool_memory_bytes)
+    )?;
+    say!(
+        "Disk      {}, growing by {} a year",
+        size(plan.total_bytes()),
+        size(plan.yearly_bytes(chain))
+    )?;
+    for (bytes, what) in [
+        (plan.window_bytes, "window and UTXO pool"),
+        (plan.share_bytes, "shares"),
+        (plan.repair_bytes, "room for repairs"),
+        (plan.header_bytes, "headers and indexes"),
+    ] {
+        say!("          {:>10}  {what}", size(bytes))?;
+    }
+    Ok(say!("\n{command}")?)
+}
