@@ -11,11 +11,11 @@ use bitcoin::block::Header;
 use bytes::Bytes;
 use dsn_chain::{Block, Network};
 
-use crate::{ImportError, SinkError};
 use crate::discover::{Source, discover};
 use crate::file::BlockFile;
 use crate::scan::{Found, scan};
 use crate::summary::Notes;
+use crate::{ImportError, SinkError};
 
 #[derive(Debug)]
 pub(crate) struct Catalog {

@@ -73,7 +73,8 @@ pub fn import(
     network: Network,
     sink: &mut impl Sink,
 ) -> Result<Summary, ImportError> {
-    let mut catalog = Catalog::build(paths, Some(network), |done, total| sink.searched(done, total))?;
+    let mut catalog =
+        Catalog::build(paths, Some(network), |done, total| sink.searched(done, total))?;
     let fates = add_headers(&mut catalog, sink);
     sink.headers_done().map_err(ImportError::Sink)?;
 

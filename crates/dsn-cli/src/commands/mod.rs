@@ -4,6 +4,7 @@ mod analyze;
 mod check;
 mod demo;
 mod import;
+mod mine;
 mod node;
 mod peers;
 mod plan;

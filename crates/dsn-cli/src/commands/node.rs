@@ -4,6 +4,7 @@ use std::{
     net::{Ipv4Addr, TcpListener as StdListener, UdpSocket},
     num::NonZeroU64,
     path::PathBuf,
+    pin::pin,
     time::Duration,
 };
 
@@ -13,7 +14,7 @@ use dsn_chain::Network;
 use dsn_node::{Config, Multiaddr, Node};
 use tokio::net::TcpListener;
 
-use super::{import, stop_signal};
+use super::{import, mine::Miner, stop_signal};
 use crate::flags::{self, Chain, DataDir, Retention};
 
 #[derive(clap::Args)]
@@ -25,6 +26,10 @@ pub(crate) struct Flags {
     /// Import these blocks at the start
     #[arg(long, value_name = "PATH")]
     import: Vec<PathBuf>,
+    /// On regtest, mine a block this often. An empty chain is first filled with generated blocks,
+    /// and 0 does only that
+    #[arg(long, value_name = "SECONDS")]
+    mine: Option<u32>,
     /// Where to serve the dashboard, RPC and metrics [default: 127.0.0.1:8434 on mainnet]
     #[arg(long, value_name = "HOST:PORT")]
     api: Option<String>,
@@ -73,7 +78,7 @@ struct Swarm {
 }
 
 pub(crate) async fn run(flags: Flags) -> anyhow::Result<()> {
-    let stop = stop_signal()?;
+    let mut stop = pin!(stop_signal()?);
     let mut config = flags.chain.config(&flags.data_dir)?;
     flags.retention.apply(&mut config);
     config.txindex = flags.txindex;
@@ -81,9 +86,18 @@ pub(crate) async fn run(flags: Flags) -> anyhow::Result<()> {
     let options = Options::new(&config.data_dir);
     let (network, data_dir) = (config.network, config.data_dir.clone());
 
+    let importing = !flags.import.is_empty();
+    let miner = flags.mine.map(|seconds| Miner::new(seconds, &config, importing)).transpose()?;
+
     let node = Node::start(config).await?;
     // Before the interface is up, so that nobody sees the node synced without these blocks.
-    let import = (!flags.import.is_empty()).then(|| node.import(flags.import, |_, _| ()));
+    if let Some(miner) = &miner {
+        tokio::select! {
+            seeded = miner.seed(&node) => seeded?,
+            () = &mut stop => { node.shutdown().await; return Ok(()); }
+        }
+    }
+    let import = importing.then(|| node.import(flags.import, |_, _| ()));
     let server =
         Server::start(bind_api(flags.api.as_deref(), network).await?, node.clone(), options)
             .context("cannot start the HTTP interface")?;
@@ -97,7 +111,10 @@ pub(crate) async fn run(flags: Flags) -> anyhow::Result<()> {
         if let Some(import) = import {
             import::summary(&import.await?).iter().for_each(|line| tracing::info!("{line}"));
         }
-        std::future::pending().await
+        match &miner {
+            Some(miner) => miner.run(&node).await,
+            None => std::future::pending().await,
+        }
     };
     let result = tokio::select! {
         result = work => result,

@@ -4,6 +4,7 @@ mod analysis;
 mod chains;
 mod churn;
 mod harness;
+mod mine;
 mod mistakes;
 mod real_blocks;
 mod sim;

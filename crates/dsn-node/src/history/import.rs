@@ -85,6 +85,10 @@ struct Importer<'a, F> {
 }
 
 impl<F: FnMut(u64, u64)> Sink for Importer<'_, F> {
+    fn searched(&mut self, _done: usize, _total: usize) -> Result<(), SinkError> {
+        if self.stop.is_cancelled() { Err(Error::Stopped.into()) } else { Ok(()) }
+    }
+
     fn add_header(&mut self, header: Header) -> Result<BlockId, HeaderError> {
         let added = self.history.add_headers(&[header], Trust::Operator);
         self.failed = added.logged.err().or(self.failed.take());
