@@ -1,0 +1,102 @@
+# shellcheck shell=bash
+# Reading the peers' status.
+
+status_json() {
+    docker exec "$NAME-$1" dsn status --json 2>/dev/null
+}
+
+# field JSON KEY [DEFAULT]: a number, boolean or word, so that users need no jq. KEY is unique in
+# the status, or is OBJECT.KEY.
+field() {
+    local space='[[:space:]]*' scope=''
+    case $2 in *.*) scope="\"${2%.*}\":${space}[{][^}]*" ;; esac
+    local pattern="$scope\"${2#*.}\":$space\"?([[:alnum:]]+)"
+    if [[ $1 =~ $pattern ]]; then echo "${BASH_REMATCH[1]}"; else echo "${3:-0}"; fi
+}
+
+megabytes() {
+    echo "$(($1 / 1000000)).$(($1 / 100000 % 10)) MB"
+}
+
+show_status() {
+    local row='%-9s %-12s %7s %6s %11s %11s\n' peer json state disk part
+    local archive_disk=0 copies='' seen
+    require_peers archive
+    # shellcheck disable=SC2059 # The format is the constant above.
+    print_row() { printf "$row" "$@"; }
+
+    print_row PEER STATE HEIGHT PEERS DISK 'OF ARCHIVE'
+    for peer in archive $(dsn_names); do
+        if ! json=$(status_json "$peer"); then
+            if is_running "$peer"; then state='no answer'; else state=stopped; fi
+            print_row "$peer" "$state" - - - -
+            continue
+        fi
+        state=syncing part=- disk=$(field "$json" disk_bytes)
+        if [ "$(field "$json" synced)" = true ]; then state=synced; fi
+        if [ "$peer" = archive ]; then archive_disk=$disk; fi
+        if [ "$archive_disk" -gt 0 ]; then part=$((100 * disk / archive_disk))%; fi
+        if [ "$(field "$json" peers)" -eq 0 ]; then
+            state='cut off'
+        else
+            # Peers differ for a moment after a change. The gloomiest is the safe one to believe.
+            seen=$(field "$json" coverage.min_copies)
+            if [ -z "$copies" ] || [ "$seen" -lt "$copies" ]; then copies=$seen; fi
+        fi
+        print_row "$peer" "$state" "$(field "$json" tip.height -)" "$(field "$json" peers)" \
+            "$(megabytes "$disk")" "$part"
+    done
+
+    echo
+    case ${copies:-none} in
+    none) echo "No peer is connected, so coverage is unknown." ;;
+    0) echo "Coverage has a hole: some transactions are held by no running DSN." ;;
+    1) echo "Some transactions have 1 copy: without the archive, the swarm can take no failure." ;;
+    *)
+        echo "Every transaction has at least $copies copies:" \
+            "the swarm can lose the archive and any $((copies - 1)) of its DSNs."
+        ;;
+    esac
+}
+
+# On a slow machine with fast mining, a peer may seldom be caught with the newest block in hand.
+keeps_up() {
+    [ "$(field "$1" synced)" = true ] ||
+        { [ "$INTERVAL" -gt 0 ] && [ "$(field "$1" role)" = dsn ] &&
+            [ "$(field "$1" missing_blocks)" -eq 1 ]; }
+}
+
+# await_peer PEER HEIGHT COPIES: waits until it is synced at HEIGHT or above and counts COPIES of
+# every sector. The time-out runs from its last progress, since a large seed can take hours.
+await_peer() {
+    local json progress last='' deadline=$((SECONDS + TIMEOUT))
+    while :; do
+        if json=$(status_json "$1"); then
+            if keeps_up "$json" && [ "$(field "$json" tip.height)" -ge "$2" ] &&
+                [ "$(field "$json" coverage.min_copies)" -ge "$3" ]; then
+                return
+            fi
+            # Newly mined blocks, which also fill the disk, must not count as progress.
+            progress="$(field "$json" missing_blocks) $(field "$json" coverage.min_copies)"
+            if [ "$INTERVAL" -eq 0 ]; then progress="$progress $(field "$json" disk_bytes)"; fi
+            case $last in
+            *"[$progress]"*) ;;
+            *) last="${last: -200}[$progress]" deadline=$((SECONDS + TIMEOUT)) ;;
+            esac
+        elif ! is_running "$1"; then
+            give_up_on "$1" "stopped by itself" "Its log above names the cause."
+        fi
+        if [ "$SECONDS" -ge "$deadline" ]; then
+            give_up_on "$1" "did not turn healthy, and made no progress for $TIMEOUT s" \
+                "On a slow machine, try fewer --peers or a longer --timeout." \
+                "If it has no peers, a firewall may be blocking traffic between containers."
+        fi
+        sleep 0.5
+    done
+}
+
+give_up_on() {
+    say "The end of $1's log:"
+    docker logs --tail 15 "$NAME-$1" 2>&1 | sed 's/^/  | /' >&2
+    die "$1 $2." "${@:3}"
+}
