@@ -103,7 +103,7 @@ impl Miner {
         loop {
             ticks.tick().await;
             purse = Purse::follow(Some(purse), node).await?;
-            let waiting = mempool(node).await?;
+            let waiting = mempool(node).await;
             let given = waiting.len();
             let block;
             (purse, block) = spawn_blocking(move || {
@@ -171,9 +171,21 @@ impl Purse {
 }
 
 /// As much of the mempool as fits. Parents come first, so any prefix is valid.
-async fn mempool(node: &Node) -> anyhow::Result<Vec<Transaction>> {
-    let _ = (node, MEMPOOL_WEIGHT);
-    Ok(Vec::new())
+async fn mempool(node: &Node) -> Vec<Transaction> {
+    // Until the ledger has reached the tip, the mempool may hold what the tip has already mined.
+    if !node.status().ledger.ready {
+        return Vec::new();
+    }
+    let mut room = MEMPOOL_WEIGHT;
+    node.with_mempool(|mempool| {
+        let decoded = mempool.iter().map_while(|it| deserialize::<Transaction>(&it.bytes).ok());
+        let fitting = decoded.map_while(|tx| {
+            room = room.checked_sub(tx.weight())?;
+            Some(tx)
+        });
+        fitting.collect()
+    })
+    .await
 }
 
 fn now() -> Duration {

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::fs::{self, File};
 
-use bitcoin::Block;
+use bitcoin::{Block, consensus::encode::serialize_hex};
 use dsn_testchain::{Generator, write_records};
 
 use crate::harness::{Node, fail, succeed};
@@ -34,15 +34,22 @@ fn assert_spends_only_unspent_outputs(blocks: &[Block]) {
 }
 
 #[test]
-fn a_miner_seeds_a_chain_and_goes_on_with_it_after_a_restart() {
+fn a_miner_seeds_a_chain_goes_on_after_a_restart_and_mines_its_mempool() {
     let mut node = Node::start(MINER);
     assert!(tip(&node) >= 165, "the node answered before it was seeded");
     let before = chain(&node, 166);
     node.stop();
     node.restart(MINER);
-    let after = chain(&node, tip(&node) + 2);
+    node.wait(|status| status["ledger"]["ready"] == true);
+    let payment = fs::read_to_string(node.dir().join("payment.hex")).unwrap();
+    succeed(node.command("send").arg(payment.trim()));
+    node.wait(|status| status["ledger"]["mempool_transactions"] == 0);
+
+    let after = chain(&node, tip(&node) + 1);
     assert!(after.starts_with(&before));
-    assert!(after[165..].iter().all(|block| block.txdata.len() == 51));
+    assert!(after[165..].iter().all(|block| block.txdata.len() > 50));
+    let mut mined = after[166..].iter().flat_map(|block| &block.txdata);
+    assert!(mined.any(|tx| serialize_hex(tx) == payment.trim()));
     assert_spends_only_unspent_outputs(&after);
 }
 
