@@ -1,6 +1,6 @@
 //! What a peer can make this node spend. docs/limits.md lists the same values.
 
-use std::time::Duration;
+use std::{num::NonZeroU32, time::Duration};
 
 pub(crate) const CONNECTIONS_IN: u32 = 384;
 pub(crate) const CONNECTIONS_OUT: u32 = 384;
@@ -59,5 +59,7 @@ pub(crate) const LOOKUP_TIME: Duration = Duration::from_secs(45);
 
 pub(crate) const RELAY_RESERVATIONS: usize = 64;
 pub(crate) const RELAY_CIRCUITS: usize = 256;
+/// New circuits from one IP address. After these it gets one a second.
+pub(crate) const RELAY_CIRCUIT_BURST: NonZeroU32 = NonZeroU32::new(128).unwrap();
 pub(crate) const RELAY_CIRCUIT_BYTES: u64 = 64 << 20;
 pub(crate) const RELAY_CIRCUIT_TIME: Duration = Duration::from_secs(600);

@@ -20,10 +20,11 @@ impl Shared {
         let neighbours = self.neighbours();
         let (coverage, holders) = self.coverage(&neighbours);
         let heights = self.covered_heights();
+        let presence = self.net.presence.borrow().clone();
+        let reachable = presence.reachability != Reachability::Unreachable;
         let archives = neighbours.iter().filter(|it| it.is_live() && it.advert().archive);
         let archives = archives.filter(|it| it.has_everything(heights.clone())).count()
-            + usize::from(plan.archive && synced);
-        let presence = self.net.presence.borrow().clone();
+            + usize::from(plan.archive && synced && reachable);
         let dialable = |address: &libp2p::Multiaddr| {
             address.clone().with(Protocol::P2p(self.peer_id)).to_string()
         };
@@ -112,11 +113,7 @@ impl Shared {
             warnings.extend(coverage_warning(coverage, self.config.min_copies, archives));
         }
         if self.net.presence.borrow().reachability == Reachability::Unreachable {
-            warnings.push(
-                "No peer can dial this node, so its share does not count as a copy. Forward its \
-                 port, or join through a peer that runs with --relay."
-                    .into(),
-            );
+            warnings.push(Reachability::ADVICE.into());
         }
         let damaged = history.damaged_records.load(Ordering::Relaxed);
         if damaged > 0 {
@@ -149,6 +146,7 @@ impl Shared {
                     .collect(),
                 connected: peer.is_connected(),
                 relayed: peer.is_relayed(),
+                unreachable: advert.is_some_and(|advert| advert.unreachable),
                 live: neighbour.is_some_and(|it| it.is_live()),
                 height: advert.and_then(|advert| advert.tip).map(|tip| tip.height),
                 sectors: to_runs(

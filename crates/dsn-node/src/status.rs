@@ -164,6 +164,8 @@ pub struct PeerStatus {
     pub connected: bool,
     /// Every open connection goes through a relay.
     pub relayed: bool,
+    /// It says that nobody can dial it.
+    pub unreachable: bool,
     /// It is up and can be reached, so what it holds counts towards coverage.
     pub live: bool,
     /// The height of its tip.

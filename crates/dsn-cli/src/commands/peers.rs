@@ -36,6 +36,7 @@ pub(crate) async fn run(flags: Flags) -> anyhow::Result<()> {
 fn row(peer: &PeerStatus) -> [String; 8] {
     let state = match peer {
         PeerStatus { ban_reason: Some(_), .. } => "banned",
+        PeerStatus { connected: true, unreachable: true, .. } => "unreachable",
         PeerStatus { relayed: true, .. } => "relayed",
         PeerStatus { connected: true, .. } => "connected",
         PeerStatus { live: true, .. } => "live",

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use libp2p::{Multiaddr, multiaddr::Protocol};
+use libp2p::{Multiaddr, PeerId, multiaddr::Protocol};
 
 use crate::{Config, limits::ADDRESS_BYTES};
 
@@ -38,6 +38,30 @@ impl Scope {
     }
 }
 
+/// How far away an address is, nearest first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Distance {
+    Loopback,
+    Private,
+    /// A name can stand for either of its neighbours here.
+    Named,
+    Public,
+}
+
+impl Distance {
+    pub(crate) fn of(address: &Multiaddr) -> Self {
+        // 100.64.0.0/10, behind a carrier's NAT.
+        let is_shared = |[a, b, ..]: [u8; 4]| a == 100 && b >> 6 == 1;
+        let private = match ip(address) {
+            _ if is_loopback(address) => return Self::Loopback,
+            None => return Self::Named,
+            Some(IpAddr::V4(ip)) => ip.is_private() || ip.is_link_local() || is_shared(ip.octets()),
+            Some(IpAddr::V6(ip)) => ip.is_unique_local() || ip.is_unicast_link_local(),
+        };
+        if private { Self::Private } else { Self::Public }
+    }
+}
+
 pub(crate) fn ip(address: &Multiaddr) -> Option<IpAddr> {
     match address.iter().next()? {
         Protocol::Ip4(ip) => Some(ip.into()),
@@ -58,6 +82,16 @@ pub fn is_loopback(address: &Multiaddr) -> bool {
 
 pub(crate) fn is_relayed(address: &Multiaddr) -> bool {
     address.iter().any(|part| part == Protocol::P2pCircuit)
+}
+
+/// The relay that an address leads through, and where that is.
+pub(crate) fn relay(address: &Multiaddr) -> Option<(PeerId, Multiaddr)> {
+    let mut relay: Multiaddr =
+        address.iter().take_while(|it| *it != Protocol::P2pCircuit).collect();
+    match relay.pop() {
+        Some(Protocol::P2p(peer)) if is_relayed(address) => Some((peer, relay)),
+        _ => None,
+    }
 }
 
 /// Whether the address names a host and a TCP or QUIC port.

@@ -3,7 +3,7 @@
 use std::{io, sync::Arc, time::Duration};
 
 use libp2p::{
-    StreamProtocol, allow_block_list, autonat, connection_limits, dcutr, gossipsub, identify,
+    StreamProtocol, allow_block_list, connection_limits, dcutr, gossipsub, identify,
     identity::Keypair,
     kad, ping, relay,
     request_response::{self, ProtocolSupport},
@@ -13,11 +13,8 @@ use sha2::{Digest, Sha256};
 use tokio::sync::Semaphore;
 
 use super::{
-    Service, Topic,
-    address::{self, Scope},
-    budget::Budget,
-    codec::Codec,
-    protocol_name, swarm_name,
+    Service, Topic, address::Scope, budget::Budget, codec::Codec, probe::Probe, protocol_name,
+    swarm_name,
 };
 use crate::{Config, limits};
 
@@ -38,10 +35,10 @@ pub(super) struct Behaviour {
     headers: Exchange,
     recovery: Exchange,
     txindex: Exchange,
-    pub autonat: Toggle<autonat::Behaviour>,
+    probe: Toggle<Probe>,
     relay_client: relay::client::Behaviour,
     relay: Toggle<relay::Behaviour>,
-    hole_punch: dcutr::Behaviour,
+    pub hole_punch: dcutr::Behaviour,
 }
 
 impl Behaviour {
@@ -103,7 +100,7 @@ impl Behaviour {
             headers: exchange(Service::Headers)?,
             recovery: exchange(Service::Recovery)?,
             txindex: exchange(Service::TxIndex)?,
-            autonat: probed.then(|| autonat::Behaviour::new(peer, autonat_config(config))).into(),
+            probe: probed.then(|| Probe::new(peer, &config.announce)).into(),
             relay_client,
             relay: config.relay.then(|| relay::Behaviour::new(peer, relay_config())).into(),
             hole_punch: dcutr::Behaviour::new(peer),
@@ -146,23 +143,6 @@ fn gossip(config: &Config) -> io::Result<Gossip> {
     .map_err(io::Error::other)
 }
 
-fn autonat_config(config: &Config) -> autonat::Config {
-    // On the internet a neighbour on the LAN proves nothing. In a private swarm it is all there is.
-    let is_public = |ip| match ip {
-        std::net::IpAddr::V4(ip) => {
-            !(ip.is_private() || ip.is_loopback() || ip.is_link_local() || ip.is_documentation())
-        }
-        std::net::IpAddr::V6(ip) => !(ip.is_loopback() || ip.is_unique_local()),
-    };
-    autonat::Config {
-        only_global_ips: config.bootstrap.iter().filter_map(address::ip).any(is_public),
-        boot_delay: Duration::from_secs(3),
-        retry_interval: Duration::from_secs(15),
-        throttle_server_period: Duration::from_secs(15),
-        ..autonat::Config::default()
-    }
-}
-
 /// libp2p's defaults are meant for hole punching alone. A relayed holder has blocks to send.
 fn relay_config() -> relay::Config {
     relay::Config {
@@ -171,6 +151,8 @@ fn relay_config() -> relay::Config {
         max_circuits_per_peer: limits::WANTED_PEERS,
         max_circuit_bytes: limits::RELAY_CIRCUIT_BYTES,
         max_circuit_duration: limits::RELAY_CIRCUIT_TIME,
+        circuit_src_rate_limiters: Vec::new(),
         ..relay::Config::default()
     }
+    .circuit_src_per_ip(limits::RELAY_CIRCUIT_BURST, Duration::from_secs(1))
 }

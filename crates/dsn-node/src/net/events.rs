@@ -21,6 +21,8 @@ use crate::{
     tasks::{hello, serve},
 };
 
+const NO_ANSWER: &str = "no answer; the host is down, or a firewall drops the packets";
+
 impl Worker {
     pub(super) fn on_event(&mut self, event: SwarmEvent<BehaviourEvent>) {
         self.metrics.record(&event);
@@ -42,22 +44,25 @@ impl Worker {
                     dialled,
                     bootstrap.map(address::without_peer_id),
                 );
+                if relayed {
+                    self.relays.circuit_opened(connection_id, peer_id);
+                }
+                self.dial_parked(peer_id);
                 if num_established.get() == 1 {
                     self.shared.spawn(hello::greet(self.shared.clone(), peer_id));
                 }
             }
-            SwarmEvent::ConnectionClosed { peer_id, endpoint, num_established, cause, .. } => {
+            SwarmEvent::ConnectionClosed { peer_id, connection_id, endpoint, cause, .. } => {
                 tracing::debug!(peer = %peer_id, ?cause, "disconnected");
                 self.shared.peers.disconnected(peer_id, endpoint.is_relayed());
-                if num_established == 0 {
-                    self.presence.relays.remove(&peer_id);
-                }
+                self.relays.connection_closed(connection_id);
             }
             SwarmEvent::OutgoingConnectionError { connection_id, peer_id, error } => {
                 match self.bootstraps.remove(&connection_id) {
                     Some(address) => self.on_bootstrap_error(&address, &error),
                     None => self.on_dial_error(peer_id, &error),
                 }
+                peer_id.inspect(|peer| self.dial_parked(*peer));
             }
             event => self.on_listener(event),
         }
@@ -89,7 +94,14 @@ impl Worker {
                 tracing::debug!(peer = %event.remote_peer_id, result = ?event.result, "hole punch");
                 self.metrics.record(&event);
             }
-            BehaviourEvent::Autonat(event) => self.on_autonat(event),
+            BehaviourEvent::Probe(verdict) => self.on_verdict(verdict),
+            BehaviourEvent::RelayClient(relay::client::Event::ReservationReqAccepted {
+                relay_peer_id,
+                ..
+            }) => {
+                self.relays.accepted(relay_peer_id);
+                self.publish_presence();
+            }
             _ => {}
         }
     }
@@ -105,7 +117,7 @@ impl Worker {
     pub(super) fn on_bootstrap_error(&mut self, address: &Multiaddr, error: &DialError) {
         let reason = match error {
             DialError::Transport(tries) => {
-                tries.first().map_or_else(String::new, |(_, e)| root_cause(e))
+                tries.first().map_or_else(String::new, |(_, e)| plainly(root_cause(e)))
             }
             DialError::WrongPeerId { obtained, .. } => format!("the peer there is now {obtained}"),
             DialError::LocalPeerId { .. } => "that is this node".into(),
@@ -131,9 +143,7 @@ impl Worker {
         let allowed = info.listen_addrs.into_iter().filter(|it| self.shared.scope.allows(it));
         let addresses: Vec<_> =
             allowed.take(ADDRESSES_PER_PEER).map(address::without_peer_id).collect();
-        if info.protocols.contains(&relay::HOP_PROTOCOL_NAME) {
-            self.presence.relays.insert(peer, addresses.clone());
-        }
+        self.relays.identified(peer, info.protocols.contains(&relay::HOP_PROTOCOL_NAME));
         let kademlia = protocol_name(config.network, "kad");
         if config.discovery && info.protocols.iter().any(|name| name.as_ref() == kademlia) {
             // Replaced, not added to, so that a peer cannot pile addresses up.
@@ -143,6 +153,7 @@ impl Worker {
                 table.add_address(&peer, address);
             }
         }
+        self.on_observed(&info.observed_addr);
     }
 
     fn on_gossip(&mut self, event: gossipsub::Event) {
@@ -226,4 +237,19 @@ impl Worker {
             }
         });
     }
+}
+
+/// Rewords the dial errors that would not tell an operator what is wrong. By the time that they
+/// have passed through libp2p's transports, their text is all there is to tell them apart.
+fn plainly(cause: String) -> String {
+    let known = [
+        ("Timeout has been reached", NO_ANSWER),
+        ("Handshake with the remote timed out", NO_ANSWER),
+        ("no connections available", "names cannot be looked up without /etc/resolv.conf"),
+        ("no records found", "no such host name"),
+        (relay::HOP_PROTOCOL_NAME.as_ref(), "the peer there does not relay"),
+    ]
+    .into_iter()
+    .find_map(|(sign, meaning)| cause.contains(sign).then_some(meaning));
+    known.map_or(cause, Into::into)
 }

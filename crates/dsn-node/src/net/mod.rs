@@ -6,6 +6,8 @@ mod budget;
 mod codec;
 mod events;
 mod presence;
+mod probe;
+mod relays;
 mod transport;
 mod worker;
 

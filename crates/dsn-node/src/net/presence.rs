@@ -1,21 +1,24 @@
 //! Where this node can be dialled: its listeners, what AutoNAT found, and its relays.
 
-use std::collections::{HashMap, HashSet};
+use std::{cmp::Reverse, collections::HashSet};
 
 use libp2p::{
-    Multiaddr, PeerId,
-    autonat::{self, NatStatus},
+    Multiaddr,
+    autonat::NatStatus,
     core::transport::ListenerId,
     multiaddr::Protocol,
-    swarm::SwarmEvent,
+    swarm::{FromSwarm, NetworkBehaviour, NewExternalAddrCandidate, SwarmEvent},
 };
-use rand::seq::IteratorRandom;
 
-use super::{Worker, address, behaviour::BehaviourEvent};
+use super::{
+    Worker,
+    address::{self, Distance},
+    behaviour::BehaviourEvent,
+};
 use crate::limits::ADDRESSES_PER_PEER;
 
-/// Two, so that losing a relay does not take the node out of the swarm.
-const WANTED_RELAYS: usize = 2;
+/// One for TCP and one for QUIC.
+const CONFIRMED_ADDRESSES: usize = 2;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Reachability {
@@ -27,6 +30,11 @@ pub(crate) enum Reachability {
 }
 
 impl Reachability {
+    /// The cause and the cure of [`Self::Unreachable`].
+    pub(crate) const ADVICE: &str = "No peer can dial this node, so what it holds does not count \
+        as a copy. Forward its port on the router, or have a peer that can be dialled run with \
+        --relay.";
+
     pub(crate) fn as_str(self) -> &'static str {
         match self {
             Self::Unknown => "unknown",
@@ -39,7 +47,7 @@ impl Reachability {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Presence {
-    /// What to advertise, without the final `/p2p/…`.
+    /// What to advertise, best first, without the final `/p2p/…`.
     pub addresses: Vec<Multiaddr>,
     pub reachability: Reachability,
     /// Every listener has reported an address.
@@ -50,83 +58,82 @@ pub(crate) struct Presence {
 pub(super) struct Tracker {
     /// Listeners that have not reported an address yet.
     pub silent: HashSet<ListenerId>,
-    /// Connected peers that offer to relay.
-    pub relays: HashMap<PeerId, Vec<Multiaddr>>,
-    reservations: HashMap<ListenerId, PeerId>,
     listening: Vec<Multiaddr>,
-    nat: Option<NatStatus>,
+    /// Whether peers can dial back, once they have tried.
+    dialable: Option<bool>,
+    /// Where they did.
+    confirmed: Vec<Multiaddr>,
+    logged: Reachability,
 }
 
 impl Worker {
     pub(super) fn on_listener(&mut self, event: SwarmEvent<BehaviourEvent>) {
         let tracker = &mut self.presence;
-        let gone = match event {
-            SwarmEvent::NewListenAddr { listener_id, address } => {
+        match event {
+            // What a relay says of its addresses is not used: its signed advert says the same.
+            SwarmEvent::NewListenAddr { listener_id, address }
+                if !address::is_relayed(&address) =>
+            {
                 tracker.silent.remove(&listener_id);
-                let address = address::without_peer_id(address);
                 if !tracker.listening.contains(&address) && address::is_dialable(&address) {
                     tracker.listening.push(address);
                 }
-                Vec::new()
             }
-            SwarmEvent::ExpiredListenAddr { address, .. } => vec![address],
+            SwarmEvent::ExpiredListenAddr { address, .. } => {
+                tracker.listening.retain(|it| *it != address);
+            }
             SwarmEvent::ListenerClosed { listener_id, addresses, reason } => {
                 tracker.silent.remove(&listener_id);
-                if tracker.reservations.remove(&listener_id).is_none() {
-                    tracing::warn!(?addresses, ?reason, "stopped listening");
+                tracker.listening.retain(|it| !addresses.contains(it));
+                if self.relays.listener_closed(listener_id) {
+                    tracing::debug!(?reason, "a relay reservation ended");
+                    return self.tend_relays();
                 }
-                addresses
+                tracing::warn!(?addresses, ?reason, "stopped listening");
             }
             _ => return,
-        };
-        for address in gone.into_iter().map(address::without_peer_id) {
-            tracker.listening.retain(|it| *it != address);
         }
         self.publish_presence();
     }
 
-    pub(super) fn on_autonat(&mut self, event: autonat::Event) {
-        if let autonat::Event::StatusChanged { new, .. } = event {
-            self.presence.nat = Some(new);
-            self.tend_relays();
-            self.publish_presence();
-        }
+    pub(super) fn on_verdict(&mut self, verdict: NatStatus) {
+        self.presence.judged(verdict);
+        self.tend_relays();
     }
 
-    /// Holds reservations at relays for as long as nobody can dial this node directly.
-    pub(super) fn tend_relays(&mut self) {
-        let Tracker { relays, reservations, nat, .. } = &mut self.presence;
-        if let Some(NatStatus::Public(_)) = nat {
-            for id in reservations.keys() {
-                self.swarm.remove_listener(*id);
-            }
-        }
-        if *nat != Some(NatStatus::Private) || reservations.len() >= WANTED_RELAYS {
-            return;
-        }
-        let choice = relays
-            .iter()
-            .filter(|(peer, _)| !reservations.values().any(|used| used == *peer))
-            .flat_map(|(peer, addresses)| addresses.iter().map(move |address| (*peer, address)))
-            .filter(|(_, address)| !address::is_relayed(address))
-            .choose(&mut rand::rng());
-        if let Some((relay, address)) = choice
-            && let Ok(id) = self
-                .swarm
-                .listen_on(address.clone().with(Protocol::P2p(relay)).with(Protocol::P2pCircuit))
-        {
-            reservations.insert(id, relay);
+    /// Offers every listening port for hole punching, at the IP address that a peer sees. Identify
+    /// offers only the transport of that one connection, and the other may be the one that works.
+    pub(super) fn on_observed(&mut self, observed: &Multiaddr) {
+        let direct = !address::is_relayed(observed) && !address::is_loopback(observed);
+        let Some(ip) = address::ip(observed).filter(|_| direct) else { return };
+        let same_family = |it: &&Multiaddr| {
+            address::ip(it).is_some_and(|own| own.is_ipv4() == ip.is_ipv4() && !own.is_loopback())
+        };
+        let listening = self.presence.listening.iter().filter(same_family);
+        for addr in listening.filter_map(|it| it.replace(0, |_| Some(ip.into()))) {
+            let candidate = NewExternalAddrCandidate { addr: &addr };
+            let hole_punch = &mut self.swarm.behaviour_mut().hole_punch;
+            hole_punch.on_swarm_event(FromSwarm::NewExternalAddrCandidate(candidate));
         }
     }
 
     pub(super) fn publish_presence(&mut self) {
-        let presence = self.presence.presence(&self.shared.config.announce);
+        let presence =
+            self.presence.presence(&self.shared.config.announce, self.relays.addresses());
+        // Being unreachable is no news while a relay is about to change that.
+        if presence.reachability != self.presence.logged && !self.relays.is_asking() {
+            self.presence.logged = presence.reachability;
+            match (presence.reachability, presence.addresses.first()) {
+                (Reachability::Unreachable, _) => tracing::warn!("{}", Reachability::ADVICE),
+                (Reachability::Unknown, _) | (_, None) => {}
+                (reachability, Some(address)) => {
+                    tracing::info!(%address, "reachability: {}", reachability.as_str());
+                }
+            }
+        }
         let old = self.shared.net.presence.borrow().clone();
         if old == presence {
             return;
-        }
-        if old.reachability != presence.reachability {
-            tracing::info!("reachability: {}", presence.reachability.as_str());
         }
         for address in old.addresses.iter().filter(|it| !presence.addresses.contains(it)) {
             self.swarm.remove_external_address(address);
@@ -139,31 +146,85 @@ impl Worker {
 }
 
 impl Tracker {
-    fn presence(&self, announce: &[Multiaddr]) -> Presence {
-        let (mut relayed, mut direct): (Vec<_>, Vec<_>) =
-            self.listening.iter().cloned().partition(address::is_relayed);
-        let reachability = match &self.nat {
-            Some(NatStatus::Public(_)) => Reachability::Public,
-            Some(NatStatus::Private) if relayed.is_empty() => Reachability::Unreachable,
-            Some(NatStatus::Private) => Reachability::Relayed,
-            _ => Reachability::Unknown,
+    pub(super) fn is_private(&self) -> bool {
+        self.dialable == Some(false)
+    }
+
+    fn judged(&mut self, verdict: NatStatus) {
+        self.dialable = (verdict != NatStatus::Unknown).then(|| verdict.is_public());
+        let NatStatus::Public(seen) = verdict else { return self.confirmed.clear() };
+        // It is a peer's word, so it has to look like the answer to a dial-back.
+        let seen = address::without_peer_id(seen);
+        let direct = !address::is_relayed(&seen) && !address::is_loopback(&seen);
+        let Some(ip) = address::ip(&seen).filter(|_| direct && address::is_dialable(&seen)) else {
+            return;
         };
-        if announce.is_empty() {
+        self.confirmed.retain(|it| address::ip(it) == Some(ip));
+        if !self.confirmed.contains(&seen) && self.confirmed.len() < CONFIRMED_ADDRESSES {
+            self.confirmed.push(seen);
+        }
+    }
+
+    fn presence(&self, announce: &[Multiaddr], relayed: Vec<Multiaddr>) -> Presence {
+        let reachability = match self.dialable {
+            None => Reachability::Unknown,
+            Some(true) => Reachability::Public,
+            Some(false) if relayed.is_empty() => Reachability::Unreachable,
+            Some(false) => Reachability::Relayed,
+        };
+        let mut direct: Vec<_> = announce.iter().cloned().map(address::without_peer_id).collect();
+        if direct.is_empty() {
+            direct.extend(self.confirmed.iter().filter(|it| !self.listening.contains(it)).cloned());
+            direct.extend(self.listening.iter().cloned());
             // The most useful first: it is the one that people copy, and the list may be cut.
             direct.sort_by_key(|it| {
-                (address::is_loopback(it), !matches!(it.iter().nth(1), Some(Protocol::Tcp(_))))
+                (Reverse(Distance::of(it)), !matches!(it.iter().nth(1), Some(Protocol::Tcp(_))))
             });
-            if let Some(NatStatus::Public(seen)) = &self.nat {
-                let seen = address::without_peer_id(seen.clone());
-                if !direct.contains(&seen) && address::is_dialable(&seen) {
-                    direct.insert(0, seen);
-                }
-            }
         } else {
-            direct = announce.iter().cloned().map(address::without_peer_id).collect();
+            // A port that --announce leaves out may be the only one that is open.
+            let announced = |seen: &Multiaddr| {
+                direct.iter().any(|it| it.iter().skip(1).eq(seen.iter().skip(1)))
+            };
+            if !self.confirmed.iter().any(announced) {
+                direct.extend(self.confirmed.iter().cloned());
+            }
         }
-        relayed.retain(|it| !address::is_loopback(it));
-        let addresses = relayed.into_iter().chain(direct).take(ADDRESSES_PER_PEER).collect();
+        let relayed = relayed.into_iter().filter(|_| self.is_private());
+        let addresses = relayed.chain(direct).take(ADDRESSES_PER_PEER).collect();
         Presence { addresses, reachability, ready: self.silent.is_empty() }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn at(text: &str) -> Multiaddr {
+        text.parse().unwrap()
+    }
+
+    #[test]
+    fn the_address_that_was_dialled_back_comes_first_and_follows_a_change() {
+        let (local, lan) = (at("/ip4/127.0.0.1/tcp/1"), at("/ip4/192.168.1.2/tcp/1"));
+        let mut tracker =
+            Tracker { listening: vec![local.clone(), lan.clone()], ..Tracker::default() };
+        for seen in ["/ip4/198.51.100.1/tcp/1", "/ip4/198.51.100.2/tcp/1"].map(at) {
+            tracker.judged(NatStatus::Public(seen.clone()));
+            tracker.judged(NatStatus::Public(at("/dns4/elsewhere.example/tcp/1")));
+            assert_eq!(tracker.presence(&[], vec![]).addresses, [seen, lan.clone(), local.clone()]);
+        }
+        tracker.judged(NatStatus::Private);
+        let presence = tracker.presence(&[], vec![]);
+        assert_eq!(presence.reachability, Reachability::Unreachable);
+        assert_eq!(presence.addresses, [lan, local]);
+    }
+
+    #[test]
+    fn an_open_port_is_advertised_when_the_announced_one_is_another() {
+        let (mut tracker, seen) = (Tracker::default(), at("/ip4/198.51.100.1/tcp/1"));
+        tracker.judged(NatStatus::Public(seen.clone()));
+        let (right, wrong) = ([at("/dns4/home.example/tcp/1")], [at("/dns4/home.example/tcp/2")]);
+        assert_eq!(tracker.presence(&right, vec![]).addresses, right);
+        assert_eq!(tracker.presence(&wrong, vec![]).addresses, [wrong[0].clone(), seen]);
     }
 }

@@ -21,7 +21,7 @@ use libp2p::{
 use tokio::sync::{Semaphore, mpsc, oneshot};
 
 use super::{
-    Command, Gossip, Service, address, behaviour::Behaviour, presence::Tracker, transport,
+    Command, Gossip, Service, behaviour::Behaviour, presence::Tracker, relays::Relays, transport,
 };
 use crate::{Error, limits, shared::Shared};
 
@@ -41,6 +41,7 @@ pub(crate) struct Worker {
     pub(super) shared: Arc<Shared>,
     pub(super) metrics: Metrics,
     pub(super) presence: Tracker,
+    pub(super) relays: Relays,
     pub(super) inboxes: HashMap<TopicHash, Inbox>,
     pub(super) requests: HashMap<(Service, OutboundRequestId), Waiting>,
     pub(super) bootstraps: HashMap<ConnectionId, Multiaddr>,
@@ -82,15 +83,12 @@ impl Worker {
                 })?;
             presence.silent.insert(listener);
         }
-        if let Some(autonat) = swarm.behaviour_mut().autonat.as_mut() {
-            let announced = shared.config.announce.iter().cloned().map(address::without_peer_id);
-            announced.for_each(|address| autonat.probe_address(address));
-        }
         Ok(Self {
             swarm,
             shared,
             metrics: Metrics::new(registry),
             presence,
+            relays: Relays::default(),
             inboxes: HashMap::new(),
             requests: HashMap::new(),
             bootstraps: HashMap::new(),
@@ -108,6 +106,7 @@ impl Worker {
                 _ = housekeeping.tick() => {
                     self.shared.net.budget.sweep(Instant::now());
                     self.tend_relays();
+                    self.close_spare_circuits();
                 }
             }
         }
@@ -146,12 +145,7 @@ impl Worker {
             Command::Judge { id, from, verdict } => {
                 behaviour.gossip.report_message_validation_result(&id, &from, verdict);
             }
-            Command::Dial(peer) => {
-                let dial = DialOpts::peer_id(peer).addresses(peers.addresses(peer)).build();
-                if let Err(error) = self.swarm.dial(dial) {
-                    self.on_dial_error(Some(peer), &error);
-                }
-            }
+            Command::Dial(peer) => self.dial(peer),
             Command::Bootstrap(address) => {
                 let dial = DialOpts::unknown_peer_id()
                     .address(address.clone())

@@ -1,0 +1,176 @@
+//! Using other peers' relays: to be dialled, to dial, and only until there is a direct way.
+
+use std::{
+    collections::{HashMap, HashSet},
+    time::{Duration, Instant},
+};
+
+use libp2p::{
+    Multiaddr, PeerId,
+    core::transport::ListenerId,
+    multiaddr::Protocol,
+    swarm::{ConnectionId, DialError, dial_opts::DialOpts},
+};
+use rand::seq::IteratorRandom;
+
+use super::{Worker, address};
+use crate::peers::Peers;
+
+/// Two, so that losing a relay does not take the node out of the swarm.
+const WANTED_RELAYS: usize = 2;
+/// How long to leave a relay alone after asking it for a reservation.
+const ASK_AGAIN: Duration = Duration::from_secs(20);
+
+#[derive(Default)]
+pub(super) struct Relays {
+    /// Peers that offer to relay, connected or not, and when each was last asked.
+    offers: HashMap<PeerId, Option<Instant>>,
+    reservations: HashMap<ListenerId, Reservation>,
+    /// Peers to dial once the dial to their relay has ended.
+    parked: HashMap<PeerId, HashSet<PeerId>>,
+    /// Relayed connections, and whether the peer had a direct one too at the last look.
+    circuits: HashMap<ConnectionId, (PeerId, bool)>,
+}
+
+struct Reservation {
+    relay: PeerId,
+    address: Multiaddr,
+    accepted: bool,
+}
+
+impl Relays {
+    /// The addresses at which relays accept connections for this node.
+    pub(super) fn addresses(&self) -> Vec<Multiaddr> {
+        let accepted = self.reservations.values().filter(|it| it.accepted);
+        let mut addresses: Vec<_> = accepted.map(|it| it.address.clone()).collect();
+        addresses.sort();
+        addresses
+    }
+
+    /// Whether a relay has yet to answer.
+    pub(super) fn is_asking(&self) -> bool {
+        self.reservations.values().any(|it| !it.accepted)
+    }
+
+    pub(super) fn identified(&mut self, peer: PeerId, offers: bool) {
+        if offers {
+            self.offers.entry(peer).or_default();
+        } else {
+            self.offers.remove(&peer);
+        }
+    }
+
+    pub(super) fn accepted(&mut self, relay: PeerId) {
+        let reservations = self.reservations.values_mut();
+        reservations.filter(|it| it.relay == relay).for_each(|it| it.accepted = true);
+    }
+
+    /// Returns whether the listener was a reservation.
+    pub(super) fn listener_closed(&mut self, id: ListenerId) -> bool {
+        self.reservations.remove(&id).is_some()
+    }
+
+    pub(super) fn circuit_opened(&mut self, id: ConnectionId, peer: PeerId) {
+        self.circuits.insert(id, (peer, false));
+    }
+
+    pub(super) fn connection_closed(&mut self, id: ConnectionId) {
+        self.circuits.remove(&id);
+    }
+}
+
+impl Worker {
+    /// Holds reservations at relays for as long as nobody can dial this node directly.
+    pub(super) fn tend_relays(&mut self) {
+        let (peers, needed) = (&self.shared.peers, self.presence.is_private());
+        let Relays { offers, reservations, .. } = &mut self.relays;
+        for held in reservations.values_mut() {
+            if let Some(address) = circuit_through(peers, held.relay).filter(|_| needed) {
+                held.address = address;
+                // Otherwise the dialler would take the connection for a spare one.
+                peers.update(held.relay, |relay| relay.used = Some(Instant::now()));
+            } else {
+                // libp2p panics if a listener is removed while its relay is about to answer.
+                // Hanging up ends the reservation too, and the dialler reconnects.
+                let _ = self.swarm.disconnect_peer_id(held.relay);
+            }
+        }
+        peers.read(|table| offers.retain(|peer, _| table.contains_key(peer)));
+
+        let choice = (needed && reservations.len() < WANTED_RELAYS).then(|| {
+            offers
+                .iter()
+                .filter(|(_, asked)| asked.is_none_or(|at| at.elapsed() > ASK_AGAIN))
+                .filter(|(peer, _)| !reservations.values().any(|it| it.relay == **peer))
+                .filter_map(|(peer, _)| Some((*peer, circuit_through(peers, *peer)?)))
+                .choose(&mut rand::rng())
+        });
+        if let Some((relay, address)) = choice.flatten() {
+            offers.insert(relay, Some(Instant::now()));
+            if let Ok(id) = self.swarm.listen_on(address.clone()) {
+                reservations.insert(id, Reservation { relay, address, accepted: false });
+            }
+        }
+        self.publish_presence();
+    }
+
+    /// Closes the circuits that hole punching has replaced, or requests would go on using them.
+    /// Each gets until the next call to finish what it carries.
+    pub(super) fn close_spare_circuits(&mut self) {
+        for (id, (peer, was_direct)) in &mut self.relays.circuits {
+            let peers = &self.shared.peers;
+            let direct = peers.read(|table| table.get(peer).is_some_and(|it| !it.is_relayed()));
+            if std::mem::replace(was_direct, direct) && direct {
+                self.swarm.close_connection(*id);
+            }
+        }
+    }
+
+    /// Dials a peer, after its relays if it has any. libp2p fails a circuit through a relay that
+    /// is being dialled, as it is whenever both peers were heard of together.
+    pub(super) fn dial(&mut self, peer: PeerId) {
+        let addresses = self.shared.peers.addresses(peer);
+        let relays: Vec<_> = addresses.iter().filter_map(address::relay).collect();
+        let mut parked = false;
+        if !relays.iter().any(|(relay, _)| self.swarm.is_connected(relay)) {
+            for (relay, address) in relays {
+                let mut known = self.shared.peers.addresses(relay);
+                known.push(address);
+                let dial = self.swarm.dial(DialOpts::peer_id(relay).addresses(known).build());
+                if let Ok(()) | Err(DialError::DialPeerConditionFalse(_)) = dial {
+                    self.relays.parked.entry(relay).or_default().insert(peer);
+                    parked = true;
+                }
+            }
+        }
+        if !parked {
+            self.dial_now(peer);
+        }
+    }
+
+    /// Dials the peers that waited for the dial to `relay`, however that ended.
+    pub(super) fn dial_parked(&mut self, relay: PeerId) {
+        for peer in self.relays.parked.remove(&relay).unwrap_or_default() {
+            self.dial_now(peer);
+        }
+    }
+
+    fn dial_now(&mut self, peer: PeerId) {
+        let dial = DialOpts::peer_id(peer).addresses(self.shared.peers.addresses(peer)).build();
+        if let Err(error) = self.swarm.dial(dial) {
+            self.on_dial_error(Some(peer), &error);
+        }
+    }
+}
+
+/// This node's address at `relay`, if others can dial that relay directly.
+fn circuit_through(peers: &Peers, relay: PeerId) -> Option<Multiaddr> {
+    let lifetime = peers.advert_lifetime();
+    let signed = peers
+        .read(|table| table.get(&relay).filter(|it| it.is_plausible(lifetime))?.signed.clone())?;
+    // An advert lists its best address first.
+    let best = signed.advert.addresses.iter().find(|it| !address::is_loopback(it))?;
+    let circuit = best.clone().with(Protocol::P2p(relay)).with(Protocol::P2pCircuit);
+    let usable = !signed.advert.unreachable && !address::is_relayed(best);
+    (usable && address::is_dialable(&circuit)).then_some(circuit)
+}
