@@ -2,8 +2,8 @@
 
 use std::io::{self, IsTerminal};
 
-use anyhow::Context;
-use tracing_subscriber::EnvFilter;
+use anyhow::bail;
+use tracing_subscriber::{EnvFilter, filter::LevelFilter};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Logs")]
@@ -28,7 +28,7 @@ impl Flags {
         // libp2p warns about every peer that comes and goes, which is normal here.
         let filter = self.log.as_deref().unwrap_or(if is_node { "dsn=info" } else { "dsn=warn" });
         let logs = tracing_subscriber::fmt()
-            .with_env_filter(EnvFilter::try_new(filter).context("--log is not a valid filter")?)
+            .with_env_filter(parse(filter)?)
             .with_writer(io::stderr)
             .with_ansi(io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none())
             // A closed or full stderr must not stop a node.
@@ -38,5 +38,22 @@ impl Flags {
             Format::Json => logs.json().flatten_event(true).init(),
         }
         Ok(())
+    }
+}
+
+fn parse(filter: &str) -> anyhow::Result<EnvFilter> {
+    // Any other bare word is taken for a module, so a misspelt level would silence even errors.
+    let is_meant = |part: &str| {
+        part.contains(['=', '[', ']'])
+            || part.parse::<LevelFilter>().is_ok()
+            || part.starts_with("dsn")
+            || part.starts_with("libp2p")
+    };
+    match EnvFilter::try_new(filter) {
+        Ok(parsed) if filter.split(',').all(is_meant) => Ok(parsed),
+        _ => bail!(
+            "--log `{filter}` is not a filter; give error, warn, info, debug or trace, or a level \
+             for each module, such as dsn=debug,libp2p=info"
+        ),
     }
 }

@@ -11,7 +11,7 @@ use prometheus_client::{
     metrics::{counter::ConstCounter, gauge::ConstGauge},
 };
 
-use crate::shared::Shared;
+use crate::{net::Reachability, shared::Shared};
 
 #[derive(Debug)]
 pub(crate) struct NodeMetrics(pub Weak<Shared>);
@@ -20,6 +20,7 @@ impl Collector for NodeMetrics {
     fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
         let Some(shared) = self.0.upgrade() else { return Ok(()) };
         let (status, counters) = (shared.status(), &shared.counters);
+        let unreachable = shared.net.presence.borrow().reachability == Reachability::Unreachable;
         let gauges = [
             ("dsn_pool_outputs", "Unspent outputs in the UTXO pool", status.ledger.outputs),
             (
@@ -32,6 +33,11 @@ impl Collector for NodeMetrics {
                 "Height of the best header",
                 status.tip.map_or(0, |tip| tip.height).into(),
             ),
+            (
+                "dsn_swarm_height",
+                "Greatest height that a live peer claims",
+                status.swarm_height.into(),
+            ),
             ("dsn_synced", "1 if the node holds all that it should", status.synced.into()),
             (
                 "dsn_missing_blocks",
@@ -39,6 +45,7 @@ impl Collector for NodeMetrics {
                 status.missing_blocks.into(),
             ),
             ("dsn_peers", "Connected peers", status.peers as u64),
+            ("dsn_unreachable", "1 if no peer can dial the node", unreachable.into()),
             ("dsn_banned_peers", "Banned peers", shared.peers.banned().len() as u64),
             ("dsn_disk_bytes", "Size of the data directory", status.disk_bytes),
             (

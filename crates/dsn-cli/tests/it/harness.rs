@@ -98,8 +98,12 @@ impl Node {
 
     /// Starts the process without waiting for it.
     pub(crate) fn spawn(&mut self, flags: &str) {
+        self.spawn_command(self.node_command(flags));
+    }
+
+    /// Likewise, from a [`Self::node_command`] that the test has changed.
+    pub(crate) fn spawn_command(&mut self, mut command: Command) {
         self.kill();
-        let mut command = self.node_command(flags);
         let log = File::options().create(true).append(true).open(self.home.path().join("log"));
         self.child = Some(command.stdout(Stdio::null()).stderr(log.unwrap()).spawn().unwrap());
     }

@@ -6,6 +6,7 @@ mod churn;
 mod harness;
 mod mine;
 mod mistakes;
+mod operations;
 mod real_blocks;
 mod sim;
 mod swarm;
