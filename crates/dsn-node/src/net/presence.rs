@@ -1,6 +1,6 @@
 //! Where this node can be dialled: its listeners, what AutoNAT found, and its relays.
 
-use std::{cmp::Reverse, collections::HashSet};
+use std::{cmp::Reverse, collections::HashSet, time::Duration};
 
 use libp2p::{
     Multiaddr,
@@ -19,6 +19,7 @@ use crate::limits::ADDRESSES_PER_PEER;
 
 /// One for TCP and one for QUIC.
 const CONFIRMED_ADDRESSES: usize = 2;
+const LISTENER_PATIENCE: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Reachability {
@@ -50,7 +51,7 @@ pub(crate) struct Presence {
     /// What to advertise, best first, without the final `/p2p/…`.
     pub addresses: Vec<Multiaddr>,
     pub reachability: Reachability,
-    /// Every listener has reported an address.
+    /// Every listener has reported an address, or has had its time.
     pub ready: bool,
 }
 
@@ -74,7 +75,13 @@ impl Worker {
             SwarmEvent::NewListenAddr { listener_id, address }
                 if !address::is_relayed(&address) =>
             {
-                tracker.silent.remove(&listener_id);
+                // A listener on every interface reports loopback first, which is no use to others.
+                let everywhere = |it| address::ip(it).is_some_and(|ip| ip.is_unspecified());
+                if !(address::is_loopback(&address)
+                    && self.shared.config.listen.iter().any(everywhere))
+                {
+                    tracker.silent.remove(&listener_id);
+                }
                 if !tracker.listening.contains(&address) && address::is_dialable(&address) {
                     tracker.listening.push(address);
                 }
@@ -94,6 +101,14 @@ impl Worker {
             _ => return,
         }
         self.publish_presence();
+    }
+
+    /// Stops waiting for listeners that have nothing more to report, as on a machine with no
+    /// network yet. They must not hold up the advert.
+    pub(super) fn settle_listeners(&mut self) {
+        if self.shared.started.elapsed() > LISTENER_PATIENCE {
+            self.presence.silent.clear();
+        }
     }
 
     pub(super) fn on_verdict(&mut self, verdict: NatStatus) {

@@ -105,6 +105,7 @@ impl Worker {
                 Some(command) = self.commands.recv() => self.on_command(command),
                 _ = housekeeping.tick() => {
                     self.shared.net.budget.sweep(Instant::now());
+                    self.settle_listeners();
                     self.tend_relays();
                     self.close_spare_circuits();
                 }
