@@ -1,16 +1,17 @@
-//! Time and memory for a million headers and for a UTXO pool of five million outputs.
+//! CPU time and memory for a million headers and for a UTXO pool of five million outputs.
 //!
 //! `cargo bench -p dsn-chain --bench memory`. Memory is the growth of the resident set as Linux
 //! reports it, so each part runs in a process of its own.
 
 use std::ops::RangeInclusive;
 use std::process::Command;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bitcoin::block::{Header, Version};
 use bitcoin::consensus::serialize;
 use bitcoin::hashes::Hash;
 use bitcoin::{Amount, BlockHash, OutPoint, Transaction, TxIn, TxOut, absolute, transaction};
+use cpu_time::ThreadTime;
 use dsn_chain::{Block, BlockId, ChainView, HeaderChain, Ledger, MempoolLimits, Network, Progress};
 
 const HEADERS: u32 = 1_000_000;
@@ -58,7 +59,7 @@ fn headers() {
         }
         all.push(header);
     }
-    let (before, start) = (memory("VmRSS"), Instant::now());
+    let (before, start) = (memory("VmRSS"), ThreadTime::now());
     let mut chain = HeaderChain::new(Network::Regtest, None);
     for header in &all {
         chain.insert(*header, u64::MAX).unwrap();
@@ -98,7 +99,7 @@ impl ChainView for Synthetic {
     }
 
     fn block(&self, height: u32) -> Option<Block> {
-        let start = Instant::now();
+        let start = ThreadTime::now();
         let output = TxOut { value: Amount::ONE_SAT, script_pubkey: vec![0; 22].into() };
         let spend = |outpoint: &mut OutPoint| {
             let transaction = Transaction {
@@ -122,7 +123,7 @@ fn pool() {
     let previous = first.collect::<Vec<_>>().into();
     let mut chain = Synthetic { tip: WINDOW, making: Duration::ZERO.into(), previous };
     let new = || Ledger::new(Network::Regtest, [7; 16], MempoolLimits::default());
-    let (before, start) = (memory("VmRSS"), Instant::now());
+    let (before, start) = (memory("VmRSS"), ThreadTime::now());
     let report = |stage: &str, ledger: &Ledger| {
         let outputs = ledger.outputs() as f64;
         println!(
@@ -143,7 +144,7 @@ fn pool() {
 
     let mut snapshot = Vec::new();
     ledger.save(&mut snapshot).unwrap();
-    let start = Instant::now();
+    let start = ThreadTime::now();
     new().load(&mut &snapshot[..], chain.tip).unwrap();
     println!("snapshot: {:.1} MB, loaded in {:.2?}", snapshot.len() as f64 / 1e6, start.elapsed());
 }

@@ -2,7 +2,6 @@
 
 use bitcoin::BlockHash;
 use bitcoin::block::Header;
-use bitcoin::consensus::Encodable;
 use bitcoin::hashes::Hash as _;
 use sha2::{Digest, Sha256};
 
@@ -21,7 +20,12 @@ pub(crate) fn sha256d(parts: &[&[u8]]) -> Hash {
 
 pub(crate) fn header_bytes(header: &Header) -> [u8; HEADER_BYTES] {
     let mut bytes = [0; HEADER_BYTES];
-    header.consensus_encode(&mut &mut bytes[..]).expect("a header is 80 bytes");
+    bytes[..4].copy_from_slice(&header.version.to_consensus().to_le_bytes());
+    bytes[4..36].copy_from_slice(header.prev_blockhash.as_byte_array());
+    bytes[36..68].copy_from_slice(header.merkle_root.as_byte_array());
+    bytes[68..72].copy_from_slice(&header.time.to_le_bytes());
+    bytes[72..76].copy_from_slice(&header.bits.to_consensus().to_le_bytes());
+    bytes[76..].copy_from_slice(&header.nonce.to_le_bytes());
     bytes
 }
 

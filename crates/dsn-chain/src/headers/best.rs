@@ -3,6 +3,7 @@
 use std::hash::{BuildHasher, RandomState};
 
 use bitcoin::block::{Header, Version};
+use bitcoin::hashes::Hash;
 use bitcoin::{BlockHash, CompactTarget, TxMerkleNode, Work};
 use hashbrown::HashTable;
 
@@ -32,8 +33,24 @@ struct Page {
 pub(super) struct Best {
     pages: Vec<Page>,
     positions: HashTable<u32>,
-    hasher: RandomState,
+    hasher: Hasher,
     work: Work,
+}
+
+/// A block hash is random already. The secret keys are against miners who grind for one bucket.
+struct Hasher([u64; 2]);
+
+impl Hasher {
+    fn new() -> Self {
+        Self([0, 1].map(|which| RandomState::new().hash_one(which)))
+    }
+
+    fn hash(&self, hash: &BlockHash) -> u64 {
+        let words = hash.as_byte_array().as_chunks().0;
+        let [a, b] = [0, 1].map(|at| u128::from(u64::from_le_bytes(words[at]) ^ self.0[at]));
+        let product = a * b;
+        product as u64 ^ (product >> 64) as u64
+    }
 }
 
 fn entry(pages: &[Page], at: u32) -> &Entry {
@@ -43,7 +60,7 @@ fn entry(pages: &[Page], at: u32) -> &Entry {
 impl Best {
     pub(super) fn new() -> Self {
         let work = Work::from_le_bytes([0; 32]);
-        Self { pages: Vec::new(), positions: HashTable::new(), hasher: RandomState::new(), work }
+        Self { pages: Vec::new(), positions: HashTable::new(), hasher: Hasher::new(), work }
     }
 
     pub(super) fn len(&self) -> u32 {
@@ -56,7 +73,7 @@ impl Best {
     }
 
     pub(super) fn position(&self, hash: &BlockHash) -> Option<u32> {
-        self.positions.find(self.hasher.hash_one(hash), |&at| self.hash(at) == *hash).copied()
+        self.positions.find(self.hasher.hash(hash), |&at| self.hash(at) == *hash).copied()
     }
 
     pub(super) fn hash(&self, at: u32) -> BlockHash {
@@ -99,15 +116,24 @@ impl Best {
         let entries = &mut self.pages[at as usize / PAGE].entries;
         entries.push(Entry { hash, merkle_root, version, time, bits, nonce });
         self.work = work;
-        let rehash = |&at: &u32| self.hasher.hash_one(entry(&self.pages, at).hash);
-        self.positions.insert_unique(self.hasher.hash_one(hash), at, rehash);
+        let key = |&at: &u32| self.hasher.hash(&entry(&self.pages, at).hash);
+        let mut first_new = at;
+        if self.positions.len() == self.positions.capacity() {
+            // The table's own way to grow visits the headers in random order, and misses the cache
+            // at each.
+            self.positions = HashTable::with_capacity(at as usize + at as usize / 2 + 1);
+            first_new = 0;
+        }
+        for at in first_new..=at {
+            self.positions.insert_unique(key(&at), at, key);
+        }
     }
 
     /// Drops every header after this one.
     pub(super) fn truncate_after(&mut self, last: u32) {
         self.work = self.work_through(last);
         for at in last + 1..self.len() {
-            let key = self.hasher.hash_one(self.hash(at));
+            let key = self.hasher.hash(&self.hash(at));
             if let Ok(found) = self.positions.find_entry(key, |&other| other == at) {
                 found.remove();
             }

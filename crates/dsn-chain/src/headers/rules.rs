@@ -236,6 +236,8 @@ pub(super) fn median_time_bounds(
     let mut times = [0; MEDIAN_SPAN];
     let known = times.iter_mut().zip(stamps).map(|(time, stamp)| *time = stamp.time).count();
     let times = &mut times[..known];
+    // Oldest first, they are nearly in order already.
+    times.reverse();
     times.sort_unstable();
     // The missing times might all be earlier than the known ones, or all later.
     let least = (span / 2).checked_sub(span - known).map_or(0, |at| times[at]);
