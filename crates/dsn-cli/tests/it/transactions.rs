@@ -1,11 +1,14 @@
 //! Judging, relaying and finding transactions.
 
-use std::{fs, process::Command, thread};
+use std::{fs, os::unix::fs::FileExt, process::Command, thread};
 
 use bitcoin::{
     Amount, Transaction,
     consensus::{deserialize, encode::serialize_hex, serialize},
 };
+use dsn_chain::Network;
+use dsn_policy::transaction_sector;
+use dsn_store::{Store, Table};
 use dsn_testchain::Generator;
 use dsn_wire::TransactionAnnouncement;
 use futures::StreamExt;
@@ -272,6 +275,16 @@ fn the_index_follows_what_is_held() {
     chain.mine(1, 0);
     node.import(chain.file().path());
     assert_eq!(indexed(&node, chain.tip()), 1);
+
+    // The other entries are gone, not merely disbelieved.
+    node.stop();
+    let store = Store::open(&node.dir(), Network::Regtest, None).unwrap();
+    let entries = store.scan(Table::TxIndex, b"t").unwrap();
+    let at_height =
+        entries.iter().filter(|(key, _)| key.ends_with(&(chain.tip() - 1).to_be_bytes()));
+    let sectors = (0..1101).map(|index| transaction_sector(block.block_hash().as_ref(), index));
+    assert_eq!(at_height.count(), sectors.filter(|sector| *sector < 256).count());
+    drop(store);
     node.restart(&format!("{flags} --txindex"));
     assert_eq!(indexed(&node, chain.tip()), 1);
     rival.mine(3, 0);
@@ -308,6 +321,29 @@ fn a_large_window_comes_back_from_its_snapshot_and_a_damaged_one_is_rebuilt() {
     node.restart(&flags);
     assert_eq!(wait_ready(&node, chain.tip())["ledger"]["outputs"], outputs);
     assert!(node.log().contains("from the window again"));
+}
+
+#[test]
+fn nothing_is_valid_while_a_block_of_the_window_is_lost() {
+    let mut chain = Chain::new(47, 1, 5);
+    let lost = chain.blocks[chain.blocks.len() - 1].clone();
+    chain.mine(2, 20);
+    let node = Node::start(&format!("{REGTEST} --window 5"));
+    node.import(chain.file().path());
+    wait_ready(&node, chain.tip());
+    let payment = chain.generator.payment();
+
+    let file = node.dir().join("small/00000.dat");
+    let at = fs::read(&file).unwrap().windows(lost.len()).position(|it| it == lost).unwrap();
+    let damaged = fs::File::options().write(true).open(file).unwrap();
+    damaged.write_all_at(&[!lost[100]], at as u64 + 100).unwrap();
+    fail(node.command("verify"));
+    node.wait(|it| it["ledger"]["ready"] == false);
+    assert_eq!(judge(&node, "send", &payment)["code"], "not-synced");
+
+    node.import(chain.file().path());
+    wait_ready(&node, chain.tip());
+    assert_eq!(judge(&node, "send", &payment)["verdict"], "valid");
 }
 
 #[test]
