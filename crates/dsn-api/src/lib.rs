@@ -21,7 +21,9 @@
 //! ```
 
 mod auth;
+mod bitcoin_core;
 mod client;
+mod dashboard;
 mod frame;
 mod guard;
 mod native;

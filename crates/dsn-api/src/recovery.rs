@@ -4,6 +4,7 @@ use std::{collections::BTreeMap, fmt, str::FromStr};
 
 use bitcoin::BlockHash;
 use bytes::Bytes;
+use dsn_chain::BlockId;
 use dsn_node::{Node, RecoverError, Recovered};
 use dsn_recovery::Strategy;
 use futures::{
@@ -136,10 +137,7 @@ impl Recovery {
         let one = |id| stream::once(node.recover(id, strategy).finish()).boxed();
         let results = match blocks {
             Selection::Height(height) => one(node.id_at(height)?),
-            Selection::Hash(hash) => {
-                let located = node.headers(|chain| chain.locate(&hash));
-                one(located.ok_or(SelectionError::UnknownHash(hash))?.id)
-            }
+            Selection::Hash(hash) => one(locate(node, hash)?),
             Selection::Range(from, to) => {
                 node.id_at(from).and(node.id_at(to))?;
                 node.recover_range(from..=to, strategy).boxed()
@@ -156,6 +154,10 @@ impl Recovery {
     pub async fn next(&mut self) -> Option<Result<(BlockReport, Bytes), crate::ClientError>> {
         Some(self.0.next().await?.map_err(crate::ClientError::Failed))
     }
+}
+
+pub(crate) fn locate(node: &Node, hash: BlockHash) -> Result<BlockId, SelectionError> {
+    Ok(node.headers(|chain| chain.locate(&hash)).ok_or(SelectionError::UnknownHash(hash))?.id)
 }
 
 #[cfg(test)]

@@ -8,10 +8,11 @@ use std::{
 };
 
 use axum::middleware::from_fn_with_state;
+use dsn_bitcoind::Bitcoind;
 use dsn_node::Node;
 use tokio::{net::TcpListener, task::JoinHandle};
 
-use crate::{auth::Credentials, guard, native};
+use crate::{auth::Credentials, bitcoin_core, dashboard, guard, native};
 
 /// Holds the URL and the peer id, a line each.
 pub(crate) const API_FILE: &str = "api";
@@ -24,12 +25,16 @@ pub struct Options {
     pub data_dir: PathBuf,
     /// A user and a password to accept besides the cookie.
     pub login: Option<(String, String)>,
+    /// Passes RPC calls to this bitcoind, and fills in the blocks that it has pruned.
+    pub bitcoind: Option<Bitcoind>,
+    /// Makes `getblockchaininfo` say `pruned: false`.
+    pub report_unpruned: bool,
 }
 
 impl Options {
     /// The defaults: only the cookie is accepted.
     pub fn new(data_dir: impl Into<PathBuf>) -> Self {
-        Self { data_dir: data_dir.into(), login: None }
+        Self { data_dir: data_dir.into(), login: None, bitcoind: None, report_unpruned: false }
     }
 }
 
@@ -45,9 +50,15 @@ impl Server {
     ///
     /// # Errors
     ///
-    /// If the login is unusable, or the data directory cannot be written.
+    /// If the login is unusable, the proxy would call itself, or the data directory cannot be written.
     pub fn start(listener: TcpListener, node: Node, options: Options) -> io::Result<Self> {
         let url = format!("http://{}", dialable(listener.local_addr()?));
+        let own =
+            |bitcoind: &Bitcoind| bitcoind.to_string().replace("localhost", "127.0.0.1") == url;
+        if options.bitcoind.as_ref().is_some_and(own) {
+            let why = "bitcoind's URL is this node's own address; give the two different ports";
+            return Err(io::Error::new(io::ErrorKind::InvalidInput, why));
+        }
         let credentials = Arc::new(Credentials::create(&options.data_dir, options.login)?);
 
         // Renamed into place, so that a client never reads half of it.
@@ -56,8 +67,11 @@ impl Server {
         fs::write(&draft, format!("{url}\n{}\n", node.peer_id()))?;
         fs::rename(draft, &api_file)?;
 
+        let (bitcoind, unpruned) = (options.bitcoind, options.report_unpruned);
         let routes = native::router(node.clone(), &url, credentials.clone())
-            .merge(crate::transactions::router(node, credentials.clone()))
+            .merge(bitcoin_core::router(node.clone(), credentials.clone(), bitcoind, unpruned))
+            .merge(crate::transactions::router(node.clone(), credentials.clone()))
+            .merge(dashboard::router(node))
             .layer(from_fn_with_state(credentials, guard::same_origin));
         let task = tokio::spawn(async move {
             if let Err(error) = axum::serve(listener, routes).await {

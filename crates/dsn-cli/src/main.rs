@@ -1,5 +1,6 @@
 //! The `dsn` command.
 
+mod bitcoin_core;
 mod commands;
 mod flags;
 mod logging;

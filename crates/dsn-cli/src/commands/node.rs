@@ -40,6 +40,8 @@ pub(crate) struct Flags {
     retention: Retention,
     #[command(flatten)]
     swarm: Swarm,
+    #[command(flatten)]
+    core: crate::bitcoin_core::Flags,
 }
 
 #[derive(clap::Args)]
@@ -83,7 +85,11 @@ pub(crate) async fn run(flags: Flags) -> anyhow::Result<()> {
     flags.retention.apply(&mut config);
     config.txindex = flags.txindex;
     flags.swarm.apply(&mut config)?;
-    let options = Options::new(&config.data_dir);
+    let mut options = Options::new(&config.data_dir);
+    flags.core.apply(&mut options)?;
+    let bitcoind = options.bitcoind.clone();
+    let one_source = bitcoind.is_none() || flags.mine.is_none();
+    anyhow::ensure!(one_source, "give --mine or --bitcoind, not both");
     let (network, data_dir) = (config.network, config.data_dir.clone());
 
     let importing = !flags.import.is_empty();
@@ -111,9 +117,10 @@ pub(crate) async fn run(flags: Flags) -> anyhow::Result<()> {
         if let Some(import) = import {
             import::summary(&import.await?).iter().for_each(|line| tracing::info!("{line}"));
         }
-        match &miner {
-            Some(miner) => miner.run(&node).await,
-            None => std::future::pending().await,
+        match (&miner, bitcoind) {
+            (Some(miner), _) => miner.run(&node).await,
+            (None, Some(bitcoind)) => Err(bitcoind.follow(node.clone()).await.into()),
+            (None, None) => std::future::pending().await,
         }
     };
     let result = tokio::select! {

@@ -1,6 +1,7 @@
 //! Tests that run the `dsn` binary as separate processes on loopback.
 
 mod analysis;
+mod bitcoin_core;
 mod chains;
 mod churn;
 mod harness;

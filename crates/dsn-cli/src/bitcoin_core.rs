@@ -1,0 +1,75 @@
+//! The flags that put a node beside Bitcoin Core.
+
+use std::path::PathBuf;
+
+use dsn_api::Options;
+use dsn_bitcoind::{Bitcoind, Login};
+
+#[derive(clap::Args)]
+#[group(id = "core")]
+#[command(next_help_heading = "Bitcoin Core (keep passwords in config.toml or DSN_* variables)")]
+pub(crate) struct Flags {
+    /// Follow this bitcoind and pass RPC calls to it, such as http://127.0.0.1:8332
+    #[arg(long, value_name = "URL")]
+    bitcoind: Option<String>,
+    /// Log in to bitcoind with this cookie file
+    #[arg(long, value_name = "PATH")]
+    bitcoind_cookie: Option<PathBuf>,
+    /// Log in to bitcoind as this user
+    #[arg(long, value_name = "USER")]
+    bitcoind_user: Option<String>,
+    /// The password of --bitcoind-user
+    #[arg(long, value_name = "PASSWORD", allow_hyphen_values = true)]
+    bitcoind_password: Option<String>,
+    /// Accept RPC calls from this user, besides those with this node's cookie
+    #[arg(long, value_name = "USER")]
+    rpc_user: Option<String>,
+    /// The password of --rpc-user
+    #[arg(long, value_name = "PASSWORD", allow_hyphen_values = true)]
+    rpc_password: Option<String>,
+    /// Answer `pruned: false`, for clients that refuse a pruned node
+    #[arg(long)]
+    report_unpruned: bool,
+}
+
+impl Flags {
+    /// The flags are checked against each other here and not by clap, because one may be on the
+    /// command line and its partner in `config.toml`.
+    pub(crate) fn apply(self, options: &mut Options) -> anyhow::Result<()> {
+        options.login = both("rpc", self.rpc_user, self.rpc_password)?;
+        options.report_unpruned = self.report_unpruned;
+        let password = both("bitcoind", self.bitcoind_user, self.bitcoind_password)?;
+        let login = match (self.bitcoind_cookie, password) {
+            (Some(_), Some(_)) => {
+                anyhow::bail!("give --bitcoind-cookie or --bitcoind-user, not both")
+            }
+            (Some(path), None) => Some(Login::Cookie(path)),
+            (None, password) => password.map(|(user, password)| Login::Password { user, password }),
+        };
+        let Some(url) = self.bitcoind else {
+            anyhow::ensure!(
+                login.is_none(),
+                "there is a login for bitcoind, but no --bitcoind URL"
+            );
+            return Ok(());
+        };
+        options.bitcoind = Some(Bitcoind::new(&url, login).map_err(|error| match error {
+            dsn_bitcoind::Error::NoLogin => anyhow::anyhow!(
+                "--bitcoind needs --bitcoind-cookie (.cookie in bitcoind's data directory), \
+                 or --bitcoind-user and --bitcoind-password"
+            ),
+            other => other.into(),
+        })?);
+        Ok(())
+    }
+}
+
+fn both(
+    prefix: &str,
+    user: Option<String>,
+    password: Option<String>,
+) -> anyhow::Result<Option<(String, String)>> {
+    let paired = user.is_some() == password.is_some();
+    anyhow::ensure!(paired, "--{prefix}-user and --{prefix}-password go together; give both");
+    Ok(user.zip(password))
+}
