@@ -149,10 +149,9 @@ impl NetworkBehaviour for Probe {
                 }
             }
             FromSwarm::DialFailure(failure) => {
+                let dial_back = self.dial_backs.remove(&failure.connection_id);
                 // This node's own limits say nothing about the peer, so that request times out.
-                if self.dial_backs.remove(&failure.connection_id)
-                    && !matches!(failure.error, DialError::Denied { .. })
-                {
+                if dial_back && !matches!(failure.error, DialError::Denied { .. }) {
                     self.autonat.on_swarm_event(event);
                 }
             }
