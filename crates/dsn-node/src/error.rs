@@ -38,7 +38,7 @@ pub enum Error {
     )]
     LastCopy {
         /// The sectors at stake.
-        sectors: SectorSet,
+        sectors: Box<SectorSet>,
     },
     /// An address could not be listened on.
     #[error("cannot listen on {address}: {reason}")]

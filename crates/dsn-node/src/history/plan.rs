@@ -93,7 +93,7 @@ impl Plan {
         if at_risk.is_empty() || wish.force {
             Ok(plan)
         } else {
-            Err(Error::LastCopy { sectors: at_risk })
+            Err(Error::LastCopy { sectors: at_risk.into() })
         }
     }
 

@@ -46,7 +46,7 @@ pub(crate) fn last_live_holdings(
     let staying = |signed: Signed| {
         let (mut holdings, claim) = (signed.advert.holdings, signed.advert.claim);
         for (sectors, _) in &mut holdings.sectors {
-            *sectors = *sectors & claim.map(|claim| claim.claimed).unwrap_or_default();
+            *sectors &= claim.map(|claim| claim.claimed).unwrap_or_default();
         }
         holdings
     };

@@ -42,7 +42,7 @@ pub(super) fn confirmed(
         let claims = if archive { open } else { open & holder.sectors(heights.clone()) };
         if !claims.is_empty() && passes(shared, holder, claims) {
             passed.push(claims);
-            open = open & Coverage::new(passed.iter().copied()).below(needed);
+            open &= Coverage::new(passed.iter().copied()).below(needed);
         }
     }
     sectors - open
