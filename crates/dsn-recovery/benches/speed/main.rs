@@ -12,7 +12,9 @@ use std::{env, hint::black_box, path::PathBuf, process::ExitCode};
 
 use cpu_time::ThreadTime;
 use dsn_chain::{Block, Network};
-use dsn_recovery::Strategy;
+use dsn_policy::Factor;
+use dsn_recovery::{Goal, Strategy};
+use dsn_sim::Swarm;
 
 use crate::transcript::Transcript;
 
@@ -70,7 +72,22 @@ fn main() -> ExitCode {
         sum(|t| t.report.wire_bytes as f64) / bytes as f64,
         100.0 * sum(|t| t.report.coded.into()) / sum(|t| t.report.codewords.into()),
     );
+    println!("blocks of one transaction, both sides together: {:.0} a second", small_blocks());
     ExitCode::SUCCESS
+}
+
+/// Early history is mostly blocks like genesis, so the cost of a block matters and not of a byte.
+fn small_blocks() -> f64 {
+    let genesis = Block::check(Network::Mainnet.genesis_block(), 0, Network::Mainnet).unwrap();
+    let blocks = vec![genesis; 1024];
+    let swarm = Swarm::new(Network::Mainnet, &blocks).with_seats(16, Factor::new(4).unwrap());
+    let turn = |_| {
+        let start = ThreadTime::now();
+        let run = swarm.recover(&blocks, Goal::Block(Strategy::Fountain), 1);
+        assert!(run.finished.iter().all(|done| done.result.is_ok()));
+        run.finished.len() as f64 / start.elapsed().as_secs_f64()
+    };
+    (0..TURNS).map(turn).fold(0.0, f64::max)
 }
 
 fn bitcoin_checks(block: &Block) -> Work<'_> {
