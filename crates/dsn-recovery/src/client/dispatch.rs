@@ -128,6 +128,7 @@ impl<P: Copy> Recovery<P> {
             };
             let (id, peer) = (self.outbox.launch(flight), self.peers.name(peer));
             self.events.push_back(Event::Send { id, peer, request: request.into() });
+            self.review_soon(now);
         }
     }
 }

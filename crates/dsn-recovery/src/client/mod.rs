@@ -26,6 +26,10 @@ use self::{
 };
 use crate::{Event, Holder, Lie, MAX_RESPONSE_BYTES, Progress, Report, RequestId, Target, pack};
 
+/// Any answer can change when every other request is due. They are looked at again this much later,
+/// and not at once, as `one-shot` can have thousands in flight.
+const REVIEW_DELAY: Duration = Duration::from_millis(50);
+
 /// Gets blocks, or parts of them, from peers.
 ///
 /// Call [`poll`](Self::poll) until it returns `None`: at the start, after every input, and at
@@ -46,6 +50,8 @@ pub struct Recovery<P> {
     outbox: Outbox,
     events: VecDeque<Event<P>>,
     last_progress: Duration,
+    /// When to look for requests that have expired.
+    review_at: Option<Duration>,
     /// The progress of the jobs that are done.
     done: Progress,
     rng: SmallRng,
@@ -72,6 +78,7 @@ impl<P: Copy> Recovery<P> {
             outbox: Outbox::default(),
             events: VecDeque::new(),
             last_progress: now,
+            review_at: None,
             done: Progress::default(),
             rng,
         }
@@ -89,6 +96,7 @@ impl<P: Copy> Recovery<P> {
     /// Takes the response to a request, however late. An unknown `id` is ignored.
     pub fn handle_response(&mut self, id: RequestId, response: Bytes, now: Duration) {
         let Some(flight) = self.land(id) else { return };
+        self.review_soon(now);
         let peer = flight.peer;
         self.pace.add_response(
             response.len(),
@@ -136,8 +144,11 @@ impl<P: Copy> Recovery<P> {
     /// When [`poll`](Self::poll) must be called again, even without input. After `poll` has
     /// returned `None`, this is `None` only if the recovery is finished.
     pub fn next_timeout(&self) -> Option<Duration> {
-        let flights = self.outbox.flights().map(|(_, flight)| self.expiry(flight));
-        flights.chain(self.peers.next_resume()).min().filter(|_| !self.is_finished())
+        self.review_at
+            .into_iter()
+            .chain(self.peers.next_resume())
+            .min()
+            .filter(|_| !self.is_finished())
     }
 
     /// Whether every target's `Done` has been polled.
@@ -236,8 +247,16 @@ impl<P: Copy> Recovery<P> {
         }
     }
 
+    fn review_soon(&mut self, now: Duration) {
+        let soon = now + REVIEW_DELAY;
+        self.review_at = Some(self.review_at.map_or(soon, |at| at.min(soon)));
+    }
+
     fn expire(&mut self, now: Duration) {
         self.peers.resume(now);
+        if self.review_at.is_none_or(|at| now < at) {
+            return;
+        }
         let expired = self.outbox.flights().filter(|(_, flight)| self.expiry(flight) <= now);
         for id in expired.map(|(id, _)| id).collect::<Vec<_>>() {
             let Some(flight) = self.outbox.flight_mut(id) else { continue };
@@ -252,6 +271,7 @@ impl<P: Copy> Recovery<P> {
                 self.events.push_back(Event::Silent { peer: self.peers.name(peer) });
             }
         }
+        self.review_at = self.outbox.flights().map(|(_, flight)| self.expiry(flight)).min();
     }
 }
 
