@@ -95,3 +95,12 @@ fn what_was_never_measured_is_null_and_not_zero() {
     assert_eq!((&row["strategy"], &row["percent_recovered"]), (&"fountain".into(), &0.into()));
     assert_eq!(row.get("bytes_ratio"), Some(&serde_json::Value::Null));
 }
+
+#[test]
+fn every_strategy_recovers_in_every_standard_swarm() {
+    let findings = dsn_sim::strategies(Network::Regtest, &block(60), 1, 1);
+    for (table, rows) in findings.tables.iter().zip([12, 12, 9]) {
+        let recovered = (0..).map_while(|row| table.number(row, "percent_recovered"));
+        assert_eq!(recovered.collect::<Vec<_>>(), vec![100.0; rows], "{table}");
+    }
+}
