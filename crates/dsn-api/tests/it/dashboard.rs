@@ -113,7 +113,7 @@ async fn a_person_sees_the_swarm_and_recovers_a_block() {
     assert!(
         browser.eval("document.querySelector('.trace').points.length").await.as_u64() > Some(20)
     );
-    assert_eq!((browser.count("#degrees rect").await, browser.count("#senders li").await), (8, 3));
+    assert_eq!((browser.count("#degrees rect").await, browser.count("#senders li").await), (7, 3));
     browser.click("#download").await;
     let saved = browser.downloads.path().join(format!("{height}.bin"));
     until("the download", async || std::fs::read(&saved).is_ok_and(|saved| saved == block)).await;
@@ -128,6 +128,15 @@ async fn a_person_sees_the_swarm_and_recovers_a_block() {
         assert_eq!(browser.eval("document.documentElement.scrollWidth").await, width, "{name}");
         browser.screenshot(name).await;
     }
+    // Nobody in this swarm lies, so a real row is given a ban before it is drawn.
+    let mut banned = dsn.node.peers().remove(0);
+    banned.ban_reason = Some(HOSTILE.into());
+    let draw = format!(
+        "import('/dashboard/peers.js').then(module => {{ module.showPeers({}); \
+         return document.querySelector('#peers .bad').textContent }})",
+        json!([banned])
+    );
+    assert_eq!(browser.eval(&draw).await, format!("Banned: {HOSTILE}"));
     assert_eq!(browser.console().await, json!([]));
     // Were markup ever to get in, the page's policy would still stop it.
     let inject = "(() => { try { document.body.innerHTML = '<b>' } catch { return 'refused' } })()";

@@ -10,7 +10,7 @@ const MARGIN = { top: 8, right: 14, bottom: 22, left: 42 };
  * @param {number} max
  */
 function ticks(max) {
-  const rough = Math.max(max / 5, 1);
+  const rough = Math.max(max / 6, 1);
   const power = 10 ** Math.floor(Math.log10(rough));
   const step = power * ([1, 2, 5].find((n) => n * power >= rough) ?? 10);
   return Array.from({ length: Math.ceil(Math.max(max, 1) / step) + 1 }, (_, i) => i * step);
@@ -50,9 +50,12 @@ export function drawCurve(plot, curve, transactions) {
   const marks = ticks(Math.max(codewords, transactions));
   const maxX = Math.max(...marks);
   const points = [[0, 0], ...curve].map(([c, p]) => `${x(c / maxX)},${y(p)}`).join(" ");
+  // What no codeword accounts for is the node's own share.
+  const own = Math.max(0, ...curve.map(([c, p]) => p - c));
+  const limit = { x1: x(0), y1: y(own), x2: x((transactions - own) / maxX), y2: y(transactions) };
   plot.append(
     ...marks.map((mark) => label(mark / maxX, count(mark))),
-    svg("line", { class: "ideal", x1: x(0), y1: y(0), x2: x(transactions / maxX), y2: y(transactions) }),
+    svg("line", { class: "ideal", ...limit }),
     svg("polygon", { class: "area", points: `${points} ${x(codewords / maxX)},${y(0)}` }),
     svg("polyline", { class: "trace", points }),
     svg("circle", { class: "mark", cx: x(codewords / maxX), cy: y(peeled), r: 3.5 }),
@@ -61,7 +64,7 @@ export function drawCurve(plot, curve, transactions) {
 }
 
 /** The lowest degree of each bar. A soliton distribution has a long, thin tail. */
-const BINS = [1, 2, 3, 4, 5, 9, 17, 33];
+const BINS = [1, 2, 3, 4, 5, 9, 17];
 
 /**
  * @param {Element} plot

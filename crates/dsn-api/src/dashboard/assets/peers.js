@@ -13,6 +13,7 @@ import { describeRuns } from "./sectors.js";
  * @property {string[]} addresses
  * @property {boolean} connected
  * @property {boolean} relayed
+ * @property {boolean} unreachable
  * @property {boolean} live
  * @property {[number, number][]} sectors
  * @property {number | null} latency_ms
@@ -58,7 +59,8 @@ function row(peer) {
 }
 
 /** @param {Peer} peer */
-function holdings({ role, sectors }) {
+function holdings({ role, sectors, connected, live }) {
+  if (!connected && !live) return "–";
   if (role === "archive") return "Every block";
   if (role === "client") return "Nothing";
   if (sectors.length === 0) return "No full sector";
@@ -66,11 +68,12 @@ function holdings({ role, sectors }) {
 }
 
 /** @param {Peer} peer */
-function state({ ban_reason, banned_until, connected, relayed, live }) {
+function state({ ban_reason, banned_until, connected, relayed, unreachable, live }) {
   if (ban_reason !== null) {
     const until = banned_until ? ` until ${new Date(banned_until * 1000).toLocaleString()}` : "";
     return html("td", { class: "bad", title: `Banned${until}` }, `Banned: ${ban_reason}`);
   }
+  if (connected && unreachable) return html("td", { class: "warn" }, "Cannot be dialled");
   if (connected) return html("td", { class: "good" }, relayed ? "Relayed" : "Connected");
   return html("td", { class: "muted" }, live ? "Not connected" : "Gone");
 }

@@ -98,6 +98,6 @@ function showCopies({ placement, coverage }) {
 function showAccuracy({ ledger: { accuracy } }) {
   setText("accuracy", accuracy ? percent(accuracy.fraction) : "–");
   setText("judged", accuracy
-    ? `Of ${plural(accuracy.inputs, "input")} in the last ${plural(accuracy.blocks, "block")}, checkable from the window`
+    ? `Of ${plural(accuracy.inputs, "input")} in ${plural(accuracy.blocks, "new block")}, checkable from the window`
     : "Measured once a new block arrives");
 }
