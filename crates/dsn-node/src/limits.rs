@@ -25,11 +25,15 @@ pub(crate) const HELLO_BYTES: usize = 1 << 20;
 
 pub(crate) const LOCATOR_HASHES: usize = 101;
 pub(crate) const HEADERS_PER_RESPONSE: usize = 4000;
+pub(crate) const HEADERS_TIMEOUT: Duration = Duration::from_secs(30);
+/// In a response other than a recovery's. An empty entry is 2 bytes, and 96 once it is decoded.
+pub(crate) const FIELDS_PER_RESPONSE: usize = 2 * ADVERTS_PER_HELLO;
 
 /// Room for the largest standard transaction, 400 kB.
 pub(crate) const GOSSIP_BYTES: usize = 512 << 10;
 pub(crate) const GOSSIP_QUEUE: usize = 1024;
 pub(crate) const GOSSIP_QUEUE_BYTES: usize = 8 << 20;
+/// On each topic, so that a flood of one kind that a peer passes on cannot crowd out the others.
 pub(crate) const GOSSIP_PER_PEER_PER_SECOND: f64 = 500.0;
 
 pub(crate) const REQUESTS_PER_PEER_PER_SECOND: f64 = 1000.0;
@@ -40,8 +44,13 @@ pub(crate) const SERVING_THREADS: usize = 4;
 /// Responses made and not yet sent.
 pub(crate) const UNSENT_BYTES_PER_PEER: usize = 12 << 20;
 pub(crate) const UNSENT_BYTES: usize = 64 << 20;
+/// Under an upload limit, blocks are refused rather than queued for longer than this.
+pub(crate) const UPLOAD_BACKLOG_SECONDS: u64 = 3;
+/// It takes this many peers to fill that queue, however much each of them asks for.
+pub(crate) const UPLOAD_BACKLOG_PEERS: u64 = 4;
 /// Requests over [`SMALL_REQUEST_BYTES`] that are still arriving.
 pub(crate) const UNREAD_BYTES: usize = 32 << 20;
+pub(crate) const UNREAD_BYTES_PER_CONNECTION: usize = 2 << 20;
 pub(crate) const SMALL_REQUEST_BYTES: usize = 4 << 10;
 pub(crate) const REQUEST_READ_TIMEOUT: Duration = Duration::from_secs(10);
 pub(crate) const REQUEST_TIMEOUT: Duration = Duration::from_secs(60);

@@ -10,11 +10,14 @@ use libp2p::{
     swarm::{NetworkBehaviour, behaviour::toggle::Toggle},
 };
 use sha2::{Digest, Sha256};
-use tokio::sync::Semaphore;
 
 use super::{
-    Service, Topic, address::Scope, budget::Budget, codec::Codec, probe::Probe, protocol_name,
-    swarm_name,
+    Service, Topic,
+    address::Scope,
+    budget::Budget,
+    codec::{Codec, Unread},
+    probe::Probe,
+    protocol_name, swarm_name,
 };
 use crate::{Config, limits};
 
@@ -53,9 +56,8 @@ impl Behaviour {
             StreamProtocol::try_from_owned(protocol_name(config.network, what))
                 .map_err(io::Error::other)
         };
-        let unread = Arc::new(Semaphore::new(limits::UNREAD_BYTES));
         let exchange = |service: Service| -> io::Result<Exchange> {
-            let codec = Codec { service, budget: budget.clone(), unread: unread.clone() };
+            let codec = Codec { service, budget: budget.clone(), unread: Unread::default() };
             let settings = request_response::Config::default()
                 .with_request_timeout(limits::REQUEST_TIMEOUT)
                 .with_max_concurrent_streams(limits::STREAMS_PER_CONNECTION / 2);

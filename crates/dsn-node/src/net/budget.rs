@@ -7,18 +7,18 @@ use std::{
     time::{Duration, Instant},
 };
 
-use libp2p::PeerId;
+use libp2p::{PeerId, gossipsub::TopicHash};
 use parking_lot::Mutex;
 
+use super::Service;
 use crate::limits::{
     GOSSIP_PER_PEER_PER_SECOND, OPEN_REQUESTS, OPEN_REQUESTS_PER_PEER,
-    REQUESTS_PER_PEER_PER_SECOND, UNSENT_BYTES, UNSENT_BYTES_PER_PEER,
+    REQUESTS_PER_PEER_PER_SECOND, UNSENT_BYTES, UNSENT_BYTES_PER_PEER, UPLOAD_BACKLOG_PEERS,
+    UPLOAD_BACKLOG_SECONDS,
 };
 
 /// A rate may be exceeded by this many seconds' worth at once.
 const BURST_SECONDS: f64 = 2.0;
-/// Under an upload limit, a request is refused rather than queued for longer than this.
-const UPLOAD_BACKLOG_SECONDS: u64 = 3;
 
 pub(crate) struct Budget {
     upload: Option<NonZeroU64>,
@@ -37,7 +37,8 @@ struct State {
 struct Account {
     load: Load,
     requests: Meter,
-    gossip: Meter,
+    /// Only the topics that this node subscribes to get here.
+    gossip: HashMap<TopicHash, Meter>,
 }
 
 #[derive(Default)]
@@ -88,14 +89,10 @@ impl Budget {
         })
     }
 
-    pub(crate) fn admit_gossip(&self, peer: PeerId, now: Instant) -> bool {
-        self.state
-            .lock()
-            .peers
-            .entry(peer)
-            .or_default()
-            .gossip
-            .admit(GOSSIP_PER_PEER_PER_SECOND, now)
+    pub(crate) fn admit_gossip(&self, peer: PeerId, topic: &TopicHash, now: Instant) -> bool {
+        let peers = &mut self.state.lock().peers;
+        let meter = peers.entry(peer).or_default().gossip.entry(topic.clone()).or_default();
+        meter.admit(GOSSIP_PER_PEER_PER_SECOND, now)
     }
 
     /// Drops the accounts that have nothing left to remember. Reconnecting does not reset one.
@@ -103,7 +100,9 @@ impl Budget {
         let recent =
             |meter: &Meter| meter.at.is_some_and(|at| (now - at).as_secs_f64() < BURST_SECONDS);
         let peers = &mut self.state.lock().peers;
-        peers.retain(|_, it| it.load.open > 0 || recent(&it.requests) || recent(&it.gossip));
+        peers.retain(|_, it| {
+            it.load.open > 0 || recent(&it.requests) || it.gossip.values().any(recent)
+        });
     }
 
     /// How long to wait before sending `bytes` more, if there is an upload limit.
@@ -121,13 +120,21 @@ impl Budget {
 impl Ticket {
     /// Whether another response may be made. Asked just before the work, so that the limit is
     /// overshot by no more than one response a serving thread.
-    pub(crate) fn has_room(&self) -> bool {
+    pub(crate) fn has_room(&self, service: Service) -> bool {
         let state = self.budget.state.lock();
-        let backlog =
-            self.budget.upload.map(|rate| rate.get().saturating_mul(UPLOAD_BACKLOG_SECONDS));
+        let own = state.peers.get(&self.peer).map_or(0, |it| it.load.unsent);
+        let within_backlog = |rate: NonZeroU64| {
+            let most = rate.get().saturating_mul(UPLOAD_BACKLOG_SECONDS);
+            let part =
+                |it: &Account| (it.load.unsent as u64).min(most.div_ceil(UPLOAD_BACKLOG_PEERS));
+            // Only blocks wait for other peers: a node that is busy uploading can still be joined.
+            (own as u64) < most
+                && (service != Service::Recovery
+                    || state.peers.values().map(part).sum::<u64>() < most)
+        };
         state.total.unsent < UNSENT_BYTES
-            && backlog.is_none_or(|most| (state.total.unsent as u64) < most)
-            && state.peers.get(&self.peer).is_none_or(|it| it.load.unsent < UNSENT_BYTES_PER_PEER)
+            && own < UNSENT_BYTES_PER_PEER
+            && self.budget.upload.is_none_or(within_backlog)
     }
 
     /// Counts a response until it has been sent.
@@ -163,11 +170,11 @@ mod tests {
         let mut open: Vec<_> = std::iter::from_fn(|| budget.admit(greedy, now)).collect();
         assert_eq!(open.len(), OPEN_REQUESTS_PER_PEER);
         open[0].charge(UNSENT_BYTES_PER_PEER);
-        assert!(!open[1].has_room());
-        assert!(budget.admit(modest, now).unwrap().has_room());
+        assert!(!open[1].has_room(Service::Recovery));
+        assert!(budget.admit(modest, now).unwrap().has_room(Service::Recovery));
 
         open.clear();
-        assert!(budget.admit(greedy, now).unwrap().has_room());
+        assert!(budget.admit(greedy, now).unwrap().has_room(Service::Recovery));
     }
 
     #[test]
@@ -184,8 +191,24 @@ mod tests {
         let waits = [500, 500, 500].map(|bytes| budget.pace(bytes, now).unwrap().as_millis());
         assert_eq!(waits, [0, 500, 1000]);
 
-        let mut ticket = budget.admit(PeerId::random(), now).unwrap();
-        ticket.charge(3000);
-        assert!(!budget.admit(PeerId::random(), now).unwrap().has_room());
+        let newcomer = || budget.admit(PeerId::random(), now).unwrap();
+        let mut queued = Vec::new();
+        for _ in 0..UPLOAD_BACKLOG_PEERS {
+            let mut ticket = newcomer();
+            assert!(ticket.has_room(Service::Recovery));
+            ticket.charge(1 << 20);
+            assert!(!ticket.has_room(Service::Recovery) && !ticket.has_room(Service::Headers));
+            queued.push(ticket);
+        }
+        assert!(!newcomer().has_room(Service::Recovery));
+        assert!(newcomer().has_room(Service::Hello) && newcomer().has_room(Service::Headers));
+    }
+
+    #[test]
+    fn a_flood_on_one_topic_leaves_the_others_open() {
+        let (budget, peer, now) = (Budget::new(None), PeerId::random(), Instant::now());
+        let [flooded, quiet] = ["adverts", "headers"].map(TopicHash::from_raw);
+        assert_eq!((0..5000).filter(|_| budget.admit_gossip(peer, &flooded, now)).count(), 1000);
+        assert!(budget.admit_gossip(peer, &quiet, now));
     }
 }

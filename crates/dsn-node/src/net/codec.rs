@@ -11,7 +11,9 @@ use super::{
     Service,
     budget::{Budget, Ticket},
 };
-use crate::limits::{REQUEST_READ_TIMEOUT, SMALL_REQUEST_BYTES};
+use crate::limits::{
+    REQUEST_READ_TIMEOUT, SMALL_REQUEST_BYTES, UNREAD_BYTES, UNREAD_BYTES_PER_CONNECTION,
+};
 
 /// A buffer grows only as bytes arrive, so that a length alone costs the reader little.
 const FIRST_READ_BYTES: usize = 128 << 10;
@@ -22,8 +24,31 @@ const CHUNK_BYTES: usize = 16 << 10;
 pub(super) struct Codec {
     pub service: Service,
     pub budget: Arc<Budget>,
-    /// A permit for each byte of the large requests that are being read.
-    pub unread: Arc<Semaphore>,
+    pub unread: Unread,
+}
+
+/// A permit for each byte of the large requests that are being read.
+pub(super) struct Unread {
+    all: Arc<Semaphore>,
+    connection: Option<Arc<Semaphore>>,
+}
+
+impl Default for Unread {
+    fn default() -> Self {
+        Self { all: Arc::new(Semaphore::new(UNREAD_BYTES)), connection: None }
+    }
+}
+
+/// A codec is not told whose stream it reads. But libp2p clones it for each connection, and that
+/// clone for each stream, so the first clone is where a connection's own allowance starts.
+impl Clone for Unread {
+    fn clone(&self) -> Self {
+        let fresh = || Arc::new(Semaphore::new(UNREAD_BYTES_PER_CONNECTION));
+        Self {
+            all: self.all.clone(),
+            connection: Some(self.connection.clone().unwrap_or_else(fresh)),
+        }
+    }
 }
 
 pub(crate) struct Response {
@@ -50,7 +75,9 @@ impl request_response::Codec for Codec {
         let read = async {
             let len = read_length(io, self.service.max_request()).await?;
             let charged = if len > SMALL_REQUEST_BYTES { len as u32 } else { 0 };
-            let _permit = self.unread.try_acquire_many(charged).map_err(io::Error::other)?;
+            let pools = self.unread.connection.iter().chain([&self.unread.all]);
+            let permits = pools.map(|pool| pool.try_acquire_many(charged));
+            let _permits = permits.collect::<Result<Vec<_>, _>>().map_err(io::Error::other)?;
             read_body(io, len).await
         };
         tokio::time::timeout(REQUEST_READ_TIMEOUT, read).await?

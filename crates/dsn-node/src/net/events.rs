@@ -163,7 +163,11 @@ impl Worker {
             return;
         };
         let queued = self.inboxes.get(&message.topic).and_then(|inbox| {
-            self.shared.net.budget.admit_gossip(from, Instant::now()).then_some(())?;
+            self.shared
+                .net
+                .budget
+                .admit_gossip(from, &message.topic, Instant::now())
+                .then_some(())?;
             let _queued =
                 inbox.bytes.clone().try_acquire_many_owned(message.data.len() as u32).ok()?;
             inbox
@@ -221,7 +225,7 @@ impl Worker {
             let turn = shared.net.serving.acquire().await;
             // A plain hello is tiny, and a node that is busy uploading must still be found.
             let plain_hello = service == Service::Hello && request.is_empty();
-            let response = if plain_hello || ticket.has_room() {
+            let response = if plain_hello || ticket.has_room(service) {
                 let answer = shared.blocking(move |shared| serve::answer(shared, service, request));
                 answer.await.ok().flatten().map(|bytes| {
                     shared.peers.traffic(peer, service, 0, bytes.len());

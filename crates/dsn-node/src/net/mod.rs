@@ -110,6 +110,27 @@ pub(crate) struct Gossip {
     _queued: OwnedSemaphorePermit,
 }
 
+impl Gossip {
+    /// Whether the message is nothing but `content`. Padding would make known content a new message
+    /// again and again, at up to the size limit, so a padded message is never forwarded.
+    pub(crate) fn is_exactly(&self, content: &impl Message) -> bool {
+        self.data.len() == content.encoded_len() && self.data == content.encode_to_vec()
+    }
+}
+
+/// Whether `message` is protobuf that decodes into a bounded number of entries.
+fn has_few_fields(mut message: &[u8]) -> bool {
+    use prost::encoding::{DecodeContext, decode_key, skip_field};
+
+    for _ in 0..limits::FIELDS_PER_RESPONSE {
+        let Ok((tag, kind)) = decode_key(&mut message) else { break };
+        if skip_field(kind, tag, &mut message, DecodeContext::default()).is_err() {
+            return false;
+        }
+    }
+    message.is_empty()
+}
+
 /// The answer to a request. It is an error of the channel if the node stopped first.
 pub(crate) type Reply = oneshot::Receiver<Result<Bytes, OutboundFailure>>;
 
@@ -191,7 +212,8 @@ impl Net {
         let reply = self.start_request(service, peer, request.encode_to_vec().into()).await;
         let failed =
             |error: &OutboundFailure| tracing::debug!(%peer, ?service, "no answer: {error}");
-        R::decode(reply.await.ok()?.inspect_err(failed).ok()?).ok()
+        let response = reply.await.ok()?.inspect_err(failed).ok()?;
+        has_few_fields(&response).then(|| R::decode(response).ok())?
     }
 
     pub(crate) async fn subscribe(&self, topic: Topic) -> mpsc::Receiver<Gossip> {
@@ -206,5 +228,22 @@ impl Net {
 
     pub(crate) async fn judge(&self, message: Gossip, verdict: MessageAcceptance) {
         self.send(Command::Judge { id: message.id, from: message.from, verdict }).await;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use dsn_wire::HelloResponse;
+
+    use super::*;
+
+    #[test]
+    fn a_response_of_countless_empty_entries_is_not_decoded() {
+        let hello = |peers| {
+            let advert = Some(Default::default());
+            HelloResponse { advert, peers: vec![Default::default(); peers] }.encode_to_vec()
+        };
+        assert!(has_few_fields(&[]) && has_few_fields(&hello(limits::ADVERTS_PER_HELLO)));
+        assert!(!has_few_fields(&hello(limits::FIELDS_PER_RESPONSE)));
     }
 }

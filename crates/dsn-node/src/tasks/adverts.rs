@@ -76,13 +76,13 @@ fn compose(shared: &Shared) -> Advert {
 pub(super) async fn receive(shared: Arc<Shared>) {
     let mut inbox = shared.net.subscribe(Topic::Adverts).await;
     while let Some(message) = inbox.recv().await {
-        let (from, data) = (message.from, message.data.clone());
+        let advert = SignedAdvert::decode(message.data.clone()).or(Err(BadAdvert::Malformed));
+        let (from, exact) = (message.from, advert.as_ref().is_ok_and(|it| message.is_exactly(it)));
         let news = shared.blocking(move |shared| {
-            let advert = SignedAdvert::decode(data).or(Err(BadAdvert::Malformed));
             take(shared, from, &advert.inspect_err(|bad| shared.ban(from, format!("sent {bad}")))?)
         });
         let verdict = match news.await {
-            Ok(Ok(true)) => MessageAcceptance::Accept,
+            Ok(Ok(true)) if exact => MessageAcceptance::Accept,
             Ok(Err(_)) => MessageAcceptance::Reject,
             _ => MessageAcceptance::Ignore,
         };

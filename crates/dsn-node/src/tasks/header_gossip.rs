@@ -37,9 +37,10 @@ pub(super) async fn announce(shared: Arc<Shared>) {
 pub(super) async fn receive(shared: Arc<Shared>) {
     let mut inbox = shared.net.subscribe(Topic::Headers).await;
     while let Some(message) = inbox.recv().await {
-        let (from, data) = (message.from, message.data.clone());
+        let announced = HeaderAnnouncement::decode(message.data.clone()).ok();
+        let (from, exact) =
+            (message.from, announced.as_ref().is_some_and(|it| message.is_exactly(it)));
         let verdict = shared.blocking(move |shared| {
-            let announced = HeaderAnnouncement::decode(data).ok();
             match announced.and_then(|it| consensus::deserialize(&it.header).ok()) {
                 Some(header) => judge(shared, from, header),
                 None => {
@@ -48,7 +49,8 @@ pub(super) async fn receive(shared: Arc<Shared>) {
                 }
             }
         });
-        shared.net.judge(message, verdict.await.unwrap_or(MessageAcceptance::Ignore)).await;
+        let verdict = verdict.await.ok().filter(|_| exact);
+        shared.net.judge(message, verdict.unwrap_or(MessageAcceptance::Ignore)).await;
     }
 }
 
