@@ -1,7 +1,8 @@
 //! Fetching what the plan wants and the disk lacks, and cutting down what it no longer keeps.
 
 use std::{
-    ops::{ControlFlow, Range},
+    collections::{BTreeMap, HashSet},
+    ops::ControlFlow,
     sync::{Arc, atomic::Ordering},
     time::{Duration, Instant},
 };
@@ -9,10 +10,11 @@ use std::{
 use bitcoin::hashes::Hash;
 use dsn_chain::BlockId;
 use dsn_policy::{Placement, SectorSet, manifest_sector};
-use dsn_recovery::{Goal, Output, Strategy};
+use dsn_recovery::{Goal, Holder, Output, Strategy};
 use dsn_store::StoreError;
 use parking_lot::Mutex;
 
+use super::supply::{Offer, Supply};
 use crate::{
     fetch::{self, Holders, Pace, Step},
     history::stock::{Layout, Stocktaker},
@@ -25,6 +27,8 @@ const ROUND: Duration = Duration::from_secs(5);
 const NEWEST: u32 = 8;
 const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+/// How often a batch that is waiting looks for better holders.
+const RECONSIDER_EVERY: Duration = Duration::from_millis(500);
 const REPORT_EVERY: Duration = Duration::from_secs(30);
 
 enum Outcome {
@@ -225,7 +229,7 @@ impl Job {
             return None;
         }
         let want = if height >= layout.whole_from {
-            Want::Block(if offer.whole { Strategy::Whole } else { Strategy::Direct })
+            Want::Block(if offer.promptly_whole { Strategy::Whole } else { Strategy::Direct })
         } else if layout.plan.placement == Placement::Soliton {
             Want::Draw
         } else {
@@ -244,10 +248,10 @@ struct Batch<'a> {
 }
 
 impl Batch<'_> {
-    /// Breaks if the node is stopping or cannot write.
+    /// Breaks if the node is stopping or cannot write, or a new round would do better.
     fn run(&mut self, jobs: &[Job]) -> ControlFlow<()> {
         let (shared, history) = (self.shared, &self.shared.history);
-        let (mut targets, mut again) = (Vec::new(), Vec::new());
+        let (mut targets, mut again, mut wants) = (Vec::new(), Vec::new(), BTreeMap::new());
         for job in jobs {
             let goal = match job.want {
                 Want::Local => match history.outside_block(job.id) {
@@ -263,17 +267,25 @@ impl Batch<'_> {
                 Want::Draw => history.draw_goal(),
             };
             targets.extend(fetch::target(shared, job.id, goal));
+            wants.insert(job.id, job.want);
         }
-        let wants: std::collections::HashMap<_, _> =
-            jobs.iter().map(|job| (job.id, job.want)).collect();
+        let mut considered = Instant::now();
         fetch::run(shared, targets, self.holders.clone(), |step| {
-            let Step::Done(done) = step else { return ControlFlow::Continue(()) };
+            let Step::Done(done) = step else {
+                if considered.elapsed() > RECONSIDER_EVERY {
+                    considered = Instant::now();
+                    if wants.last_key_value().is_some_and(|(id, want)| self.is_stuck(*id, *want)) {
+                        return ControlFlow::Break(());
+                    }
+                }
+                return ControlFlow::Continue(());
+            };
             self.wire_bytes += done.report.wire_bytes;
             shared.counters.downloaded_bytes.fetch_add(done.report.wire_bytes, Ordering::Relaxed);
-            match (done.result, wants.get(&done.id)) {
+            match (done.result, wants.remove(&done.id)) {
                 (Ok(Output::Block(block)), _) => self.count(history.keep(&block))?,
                 (Ok(Output::Share(share)), Some(Want::Sectors(sectors))) => {
-                    self.count(history.keep_share(done.id, *sectors, share))?;
+                    self.count(history.keep_share(done.id, sectors, share))?;
                 }
                 (Ok(Output::Share(share)), _) => {
                     self.count(history.keep_share(done.id, SectorSet::EMPTY, share))?
@@ -290,6 +302,23 @@ impl Batch<'_> {
         if again.is_empty() { ControlFlow::Continue(()) } else { self.run(&again) }
     }
 
+    /// Whether everyone that this batch can ask for the block is late, and someone else is not.
+    /// Otherwise a silent peer that claims every block in advance would delay each new one.
+    fn is_stuck(&self, id: BlockId, want: Want) -> bool {
+        let offers = |holder: &Holder<_>| {
+            let (held, at) = (&holder.holdings, id.height);
+            held.whole_at(at) || held.drawn_at(at) || !held.sectors_at(at).is_empty()
+        };
+        let usable = self.holders.iter().filter(|it| match want {
+            Want::Block(Strategy::Whole) => it.holdings.whole_at(id.height),
+            _ => offers(it),
+        });
+        let (usable, now): (HashSet<_>, _) =
+            (usable.map(|it| it.peer).collect(), self.shared.holders());
+        let mut prompt = now.iter().filter(|it| it.misses == 0 && offers(it)).peekable();
+        prompt.peek().is_some() && prompt.all(|it| !usable.contains(&it.peer))
+    }
+
     fn count(&mut self, written: Result<(), StoreError>) -> ControlFlow<()> {
         self.stored += usize::from(written.is_ok());
         if written.is_ok() && !self.shared.stop.is_cancelled() {
@@ -297,49 +326,5 @@ impl Batch<'_> {
         } else {
             ControlFlow::Break(())
         }
-    }
-}
-
-/// What all holders together claim at one height.
-#[derive(Clone, Copy, Default)]
-struct Offer {
-    sectors: SectorSet,
-    whole: bool,
-    drawn: bool,
-}
-
-/// Works out [`Offer`]s once for each stretch of heights over which no advert changes.
-struct Supply {
-    holders: Holders,
-    edges: Vec<u32>,
-    last: (Range<u32>, Offer),
-}
-
-impl Supply {
-    fn new(holders: Holders) -> Self {
-        let ranges = holders.iter().map(|it| &it.holdings).flat_map(|held| {
-            held.sectors.iter().map(|(_, range)| range).chain(&held.whole).chain(&held.drawn)
-        });
-        let mut edges: Vec<u32> =
-            ranges.flat_map(|it| [*it.start(), it.end().saturating_add(1)]).collect();
-        edges.extend([0, u32::MAX]);
-        edges.sort_unstable();
-        Self { holders, edges, last: Default::default() }
-    }
-
-    fn at(&mut self, height: u32) -> Offer {
-        if !self.last.0.contains(&height) {
-            let next = self.edges.partition_point(|edge| *edge <= height).min(self.edges.len() - 1);
-            let offer =
-                self.holders.iter().map(|it| &it.holdings).fold(Offer::default(), |all, held| {
-                    Offer {
-                        sectors: all.sectors | held.sectors_at(height),
-                        whole: all.whole || held.whole_at(height),
-                        drawn: all.drawn || held.drawn_at(height),
-                    }
-                });
-            self.last = (self.edges[next - 1]..self.edges[next], offer);
-        }
-        self.last.1
     }
 }

@@ -16,7 +16,7 @@ use tokio::sync::mpsc;
 
 use crate::{
     history::Trust,
-    limits::{HEADERS_PER_RESPONSE, LOCATOR_HASHES},
+    limits::{HEADERS_PER_RESPONSE, HEADERS_TIMEOUT, LOCATOR_HASHES},
     net::Service,
     shared::Shared,
 };
@@ -38,9 +38,11 @@ pub(super) async fn run(shared: Arc<Shared>, mut hints: mpsc::Receiver<PeerId>) 
     let (mut changes, mut joined) = (shared.peers.changed.subscribe(), shared.joined.subscribe());
     let bulk = Bulk::default();
     let mut running = FuturesUnordered::new();
-    let (mut busy, mut hinted) = (HashSet::new(), HashSet::new());
+    // The peers being asked, and since when.
+    let mut busy: HashMap<PeerId, Instant> = HashMap::new();
+    let mut hinted = HashSet::new();
     let mut resting: HashMap<PeerId, Instant> = HashMap::new();
-    let (mut last_start, mut joined_at) = (Instant::now(), None);
+    let mut joined_at = None;
     let mut starting = *shared.catching_up.borrow();
     loop {
         let now = Instant::now();
@@ -48,19 +50,22 @@ pub(super) async fn run(shared: Arc<Shared>, mut hints: mpsc::Receiver<PeerId>) 
         joined_at = joined_at.or(joined.borrow_and_update().then_some(now));
         resting.retain(|_, until| *until > now);
         let flowing = bulk.lock().is_some_and(|at| at.elapsed() < PATIENCE);
-        let stalled = !flowing && last_start.elapsed() > PATIENCE && running.len() < PARALLEL;
-        if running.is_empty() || stalled {
-            let free = |peer: &PeerId| !busy.contains(peer) && !resting.contains_key(peer);
+        let mut stalled = !flowing && busy.values().all(|since| now - *since > PATIENCE);
+        if running.is_empty() || (stalled && running.len() < PARALLEL) {
+            let free = |peer: &PeerId| !busy.contains_key(peer) && !resting.contains_key(peer);
             let next = hinted.drain().find(free).or_else(|| ahead(&shared).into_iter().find(free));
             if let Some(peer) = next {
-                busy.insert(peer);
-                last_start = now;
+                busy.insert(peer, now);
+                stalled = false;
                 let (shared, bulk) = (&shared, &bulk);
                 running.push(async move { (peer, sync(shared, peer, bulk).await) });
             }
         }
         starting &= match joined_at {
-            Some(at) => !running.is_empty() && at.elapsed() < FIRST_HEADERS_WAIT,
+            Some(_) if running.is_empty() => false,
+            // Whoever is left has had their chance, and only claims to know more.
+            Some(at) if has_chain(&shared) => !stalled && at.elapsed() < FIRST_HEADERS_WAIT,
+            Some(at) => at.elapsed() < HEADERS_TIMEOUT,
             None => !gave_up_joining(&shared),
         };
         let catching_up = starting || (flowing && !running.is_empty());
@@ -79,10 +84,13 @@ pub(super) async fn run(shared: Arc<Shared>, mut hints: mpsc::Receiver<PeerId>) 
     }
 }
 
+fn has_chain(shared: &Shared) -> bool {
+    shared.history.tip().is_some_and(|tip| tip != shared.history.base)
+}
+
 /// A node with nothing but its base has nothing to call synced, so it never gives up.
 fn gave_up_joining(shared: &Shared) -> bool {
-    let has_chain = shared.history.tip().is_some_and(|tip| tip != shared.history.base);
-    has_chain
+    has_chain(shared)
         && (shared.peers.join_error.borrow().is_some() || shared.started.elapsed() > JOIN_WAIT)
 }
 
@@ -93,7 +101,9 @@ fn ahead(shared: &Shared) -> Vec<PeerId> {
         let plausible =
             table.iter().filter(|(_, peer)| peer.heard.is_some() && peer.is_plausible(lifetime));
         let rank = |peer: &crate::peers::Peer| {
-            (!peer.is_connected(), peer.misses().round() as u32, peer.latency)
+            // Anyone can connect and answer pings quickly, but the operator chose the bootstrap peers.
+            let misses = peer.misses().round() as u32;
+            (!peer.is_connected(), misses, peer.bootstrap.is_none(), peer.latency)
         };
         plausible
             .filter_map(|(id, peer)| Some((rank(peer), *id, peer.signed.as_ref()?.advert.tip?)))
@@ -114,7 +124,9 @@ async fn sync(shared: &Arc<Shared>, peer: PeerId, bulk: &Bulk) -> Option<Duratio
     let mut fresh = 0;
     loop {
         let request = request(shared, reached.map(|id| id.hash));
-        let response = shared.net.ask::<HeadersResponse>(Service::Headers, peer, &request).await;
+        let tip_before = shared.history.tip();
+        let response = shared.net.ask::<HeadersResponse>(Service::Headers, peer, &request);
+        let response = tokio::time::timeout(HEADERS_TIMEOUT, response).await.ok().flatten();
         let Some(response) = response.filter(|response| !response.busy) else {
             shared.peers.missed(peer);
             return Some(RETRY_AFTER_SILENCE);
@@ -136,6 +148,8 @@ async fn sync(shared: &Arc<Shared>, peer: PeerId, bulk: &Bulk) -> Option<Duratio
             .ok()?;
         fresh += added.fresh;
         match added.last {
+            // Another peer was quicker with the same headers, and one is enough.
+            Some(Ok(_)) if added.fresh == 0 && shared.history.tip() != tip_before => return None,
             Some(Ok(last)) if more && reached.is_none_or(|id| id.height < last.id().height) => {
                 if matches!(last, Inserted::Extended(_) | Inserted::Reorganised { .. }) {
                     *bulk.lock() = Some(Instant::now());
@@ -172,11 +186,12 @@ fn request(shared: &Shared, reached: Option<BlockHash>) -> HeadersRequest {
 
 /// Bans the sender of a header that no honest peer sends, and says whether it did.
 ///
-/// A peer with another checkpoint checks with other knowledge, so it gets the benefit of the doubt.
+/// A peer with another checkpoint checks with other knowledge, so it gets the benefit of the doubt
+/// in all but proof of work.
 pub(super) fn blame(shared: &Arc<Shared>, peer: PeerId, error: &HeaderError) -> bool {
     let same_base =
         shared.peers.advert(peer).is_some_and(|it| it.advert.base == shared.history.base);
-    let guilty = error.is_invalid() && same_base;
+    let guilty = error.is_invalid() && (same_base || *error == HeaderError::ProofOfWork);
     if guilty {
         shared.ban(peer, format!("sent an invalid header: {error}"));
     }
