@@ -40,6 +40,13 @@ fn run() -> anyhow::Result<()> {
     drop(rlimit::increase_nofile_limit(16_384));
 
     let runtime = tokio::runtime::Runtime::new()?;
+    // Handled, a limit on file size fails the write as a full disk does, and kills nothing.
+    #[cfg(unix)]
+    let _file_size = {
+        use tokio::signal::unix::{SignalKind, signal};
+        const SIGXFSZ: i32 = 25;
+        runtime.block_on(async { signal(SignalKind::from_raw(SIGXFSZ)) })?
+    };
     let result = runtime.block_on(cli.command.run(&matches));
     runtime.shutdown_background();
     result

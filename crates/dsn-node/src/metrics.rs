@@ -60,6 +60,7 @@ impl Collector for NodeMetrics {
             ),
             ("dsn_warnings", "Warnings that status shows", status.warnings.len() as u64),
         ];
+        let damaged = shared.history.store.damage_count().into();
         let totals = [
             (
                 "dsn_valid_transactions",
@@ -99,11 +100,7 @@ impl Collector for NodeMetrics {
                 "New headers that arrived by gossip",
                 &counters.gossiped_headers,
             ),
-            (
-                "dsn_damaged_records",
-                "Records that failed their checksum",
-                &shared.history.damaged_records,
-            ),
+            ("dsn_damaged_records", "Records that failed their checksum", &damaged),
         ];
         for (name, help, value) in gauges {
             let gauge = ConstGauge::new(value as i64);

@@ -89,7 +89,7 @@ impl Shared {
         archives: usize,
     ) -> Vec<String> {
         let (history, mut warnings) = (&self.history, Vec::new());
-        if let Some(error) = &*history.write_error.lock() {
+        if let Some((error, _)) = &*history.write_error.lock() {
             warnings.push(format!("Nothing new can be stored: {error}"));
         }
         if let Some(reason) =
@@ -115,7 +115,7 @@ impl Shared {
         if self.net.presence.borrow().reachability == Reachability::Unreachable {
             warnings.push(Reachability::ADVICE.into());
         }
-        let damaged = history.damaged_records.load(Ordering::Relaxed);
+        let damaged = history.store.damage_count();
         if damaged > 0 {
             warnings.push(format!(
                 "{damaged} damaged record(s) found on disk since the start. They are fetched again \

@@ -141,12 +141,12 @@ impl Shared {
         if !self.peers.ban(peer, ban.clone()) {
             return;
         }
-        tracing::warn!(%peer, "banned: {}", ban.reason);
         let shared = self.clone();
         self.spawn(async move { shared.net.send(Command::Block(peer)).await });
         drop(self.blocking(move |shared| {
             let history = &shared.history;
-            drop(history.written(Peers::save_ban(&history.store, peer, &ban)));
+            drop(history.written(shared.peers.save_ban(&history.store, peer)));
+            tracing::warn!(%peer, "banned: {}", ban.reason);
         }));
     }
 

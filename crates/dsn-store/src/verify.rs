@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
@@ -33,15 +34,19 @@ pub struct Damage {
     pub file: PathBuf,
 }
 
-/// The damage that has not been reported yet.
+/// The damage that has not been reported yet, and a count of all of it.
 #[derive(Clone, Default)]
-pub(crate) struct Findings(Arc<Mutex<Vec<Damage>>>);
+pub(crate) struct Findings(Arc<Mutex<Vec<Damage>>>, Arc<AtomicU64>);
 
 impl Findings {
     pub(crate) fn add(&self, height: Option<u32>, file: &Path) {
         let damage = Damage { height, file: file.to_owned() };
         let mut all = self.0.lock();
-        if all.len() < MAX_FINDINGS && all.last() != Some(&damage) {
+        if all.last() == Some(&damage) {
+            return;
+        }
+        self.1.fetch_add(1, Ordering::Relaxed);
+        if all.len() < MAX_FINDINGS {
             tracing::warn!(height, file = %file.display(), "found damaged data");
             all.push(damage);
         }
@@ -49,6 +54,12 @@ impl Findings {
 }
 
 impl Store {
+    /// How much damage has been found since the store was opened. A [`flush`](Self::flush) that
+    /// rewrites a file can come across some too, and [`held`](Self::held) then says less.
+    pub fn damage_count(&self) -> u64 {
+        self.findings.1.load(Ordering::Relaxed)
+    }
+
     /// Reads everything and checks it, while the store stays in use. Damaged records are
     /// forgotten. `progress` is told the bytes of blocks and shares read so far.
     pub fn verify(&self, mut progress: impl FnMut(u64)) -> Result<Verified> {

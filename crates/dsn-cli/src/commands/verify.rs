@@ -13,6 +13,8 @@ use crate::{
 
 /// A repair is given up once it has fetched nothing for this long.
 const STALLED: Duration = Duration::from_secs(30);
+/// How long the remembered peers get to show that damage has cost headers.
+const REJOIN: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args)]
 pub(crate) struct Flags {
@@ -55,6 +57,9 @@ pub(crate) async fn run(flags: Flags) -> anyhow::Result<()> {
             // It is gone again soon, so it takes on no repairs for others.
             config.repair_delay = Duration::from_secs(u32::MAX.into());
             let node = Node::start(config).await?;
+            if found > 0 {
+                drop(tokio::time::timeout(REJOIN, caught_up(&node)).await);
+            }
             let result = repaired(async || Ok(node.status())).await;
             node.shutdown().await;
             result?;
@@ -86,6 +91,18 @@ impl Flags {
             verified.damaged.iter().try_for_each(|damage| say!("damaged: {damage}"))?;
         }
         Ok(verified.damaged.len())
+    }
+}
+
+/// A node whose header log was cut short is synced too, to an older tip, until it hears a peer.
+async fn caught_up(node: &Node) {
+    loop {
+        let (peers, tip) = (node.peers(), node.status().tip.map(|tip| tip.height));
+        let best = peers.iter().filter(|peer| peer.live).map(|peer| peer.height).max();
+        if best.is_some_and(|best| best <= tip) {
+            return;
+        }
+        tokio::time::sleep(Duration::from_millis(50)).await;
     }
 }
 

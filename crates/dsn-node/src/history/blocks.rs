@@ -1,7 +1,5 @@
 //! Reading blocks and shares, and cutting a block down to what the plan keeps.
 
-use std::sync::atomic::Ordering;
-
 use bitcoin::{block::Header, consensus, hashes::Hash};
 use bytes::Bytes;
 use dsn_chain::{Block, BlockId, Inserted, Share};
@@ -71,7 +69,6 @@ impl History {
         result.unwrap_or_else(|error| {
             tracing::warn!(block = %id, "{error}");
             if error.is_corrupt() {
-                self.damaged_records.fetch_add(1, Ordering::Relaxed);
                 self.touch(id.height);
             }
             None

@@ -80,6 +80,20 @@ impl History {
         Added { fresh: fresh.len(), last, logged }
     }
 
+    /// Makes the best chain and everything stored durable, whatever writes failed before.
+    pub(super) fn flush(&self) -> Result<(), StoreError> {
+        self.log_best(&mut self.logged.lock())?;
+        self.store.flush()
+    }
+
+    /// Finds where the log ends now, since the store cuts it short at damage.
+    pub(super) fn recheck_log(&self) -> Result<(), StoreError> {
+        let (mut logged, mut last) = (self.logged.lock(), None);
+        self.store.read_headers(|header| last = Some(header))?;
+        *logged = last.and_then(|last| Some(self.chain.read().locate(&last.block_hash())?.id));
+        Ok(())
+    }
+
     /// Appends the part of the best chain that the log lacks, also after a failed write.
     fn log_best(&self, logged: &mut Option<BlockId>) -> Result<(), StoreError> {
         loop {

@@ -14,9 +14,9 @@ use std::{
     ops::RangeInclusive,
     sync::{
         Arc,
-        atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering},
+        atomic::{AtomicU32, AtomicUsize, Ordering},
     },
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use bytes::Bytes;
@@ -36,6 +36,10 @@ use crate::{Config, Error, peers};
 
 /// A recovery asks about one block up to three times, and a manifest takes milliseconds to make.
 const CACHED_BLOCKS: NonZeroUsize = NonZeroUsize::new(6).unwrap();
+
+/// On a nearly full disk small writes still succeed, so one success does not end the trouble.
+/// This is longer than the pause before a failed write is tried again.
+const WRITE_ERROR_LINGERS: Duration = Duration::from_secs(15);
 
 /// Whole blocks that live outside the data directory, such as a bitcoind's.
 ///
@@ -82,9 +86,8 @@ pub(crate) struct History {
     cache: Mutex<LruCache<BlockId, Block>>,
     draw_seed: [u8; 32],
     imports: AtomicUsize,
-    /// Why the last write failed, until one succeeds.
-    pub write_error: Mutex<Option<String>>,
-    pub damaged_records: AtomicU64,
+    /// Why and when the last write failed, until writes succeed again.
+    pub write_error: Mutex<Option<(String, Instant)>>,
 }
 
 impl History {
@@ -124,7 +127,6 @@ impl History {
             cache: Mutex::new(LruCache::new(CACHED_BLOCKS)),
             imports: AtomicUsize::new(0),
             write_error: Mutex::default(),
-            damaged_records: AtomicU64::new(0),
         })
     }
 
@@ -197,7 +199,7 @@ impl History {
     pub(crate) fn verify(&self, progress: impl FnMut(u64)) -> Result<Verified, Error> {
         let found = self.store.verify(progress)?;
         if !found.damaged.is_empty() {
-            self.damaged_records.fetch_add(found.damaged.len() as u64, Ordering::Relaxed);
+            self.recheck_log()?;
             self.cache.lock().clear();
             self.touch(0);
         }
@@ -211,10 +213,13 @@ impl History {
 
     /// Passes on the result of a write, and keeps a failure for `status` to show.
     pub(crate) fn written(&self, result: Result<(), StoreError>) -> Result<(), StoreError> {
-        let message = result.as_ref().err().map(ToString::to_string);
-        let before = std::mem::replace(&mut *self.write_error.lock(), message);
-        if let (Err(error), None) = (&result, before) {
-            tracing::error!("cannot write to the data directory: {error}");
+        let mut last = self.write_error.lock();
+        if let Err(error) = &result {
+            if last.replace((error.to_string(), Instant::now())).is_none() {
+                tracing::error!("cannot write to the data directory: {error}");
+            }
+        } else {
+            last.take_if(|(_, at)| at.elapsed() > WRITE_ERROR_LINGERS);
         }
         result
     }

@@ -81,6 +81,8 @@ pub(crate) struct Stocktaker {
     /// Below this height everything is as planned, and `runs` is still right.
     pub settled: u32,
     surplus: Vec<BlockId>,
+    /// The store's count of damage that `runs` allows for.
+    damage: u64,
 }
 
 impl Stocktaker {
@@ -115,12 +117,20 @@ impl Stocktaker {
 
         let mut holdings = self.holdings(&plan);
         holdings.whole.extend(history.source_heights());
-        if let Err(error) = history.store.flush() {
+        if let Err(error) = history.flush() {
             // What is not durable must not be advertised, but what was found at the start is.
             drop(history.written(Err(error)));
             if history.stock.borrow().tip.is_some() {
                 return Some(layout);
             }
+        } else if missing == 0 && self.surplus.is_empty() {
+            history.write_error.lock().take();
+        }
+        // The flush may have rewritten a file, and dropped damaged records at any height.
+        let damage = history.store.damage_count();
+        if std::mem::replace(&mut self.damage, damage) != damage {
+            history.touch(0);
+            return Some(layout);
         }
         let untidy = !self.surplus.is_empty();
         let stock = Stock { revision, tip: Some(tip), holdings, missing, untidy };

@@ -102,6 +102,7 @@ impl Peers {
             store.delete(Table::Peers, &id.to_bytes())?;
             saved.remove(&id);
         }
+        let mut written = Vec::new();
         for (signed, live) in current {
             let unchanged = match saved.get(&signed.peer) {
                 // Adverts cost nothing to make, so only a peer that was reached gets to the disk.
@@ -116,10 +117,17 @@ impl Peers {
             if !unchanged {
                 let value = [&[u8::from(live)], &*signed.wire.encode_to_vec()].concat();
                 store.put(Table::Peers, &signed.peer.to_bytes(), &value)?;
-                saved.insert(signed.peer, Saved { signed, live });
+                written.push((signed.peer, Saved { signed, live }));
             }
         }
-        Ok(())
+        // On a full disk sled takes a record and then loses it, so only a flush shows it saved.
+        if !written.is_empty() {
+            store.flush()?;
+            saved.extend(written);
+        }
+        let unsaved = std::mem::take(&mut *self.unsaved_bans.lock());
+        let results: Vec<_> = unsaved.into_iter().map(|id| self.save_ban(store, id)).collect();
+        results.into_iter().collect()
     }
 
     pub(crate) fn bans(&self) -> Vec<(PeerId, Ban)> {
@@ -138,13 +146,12 @@ impl Peers {
         fresh
     }
 
-    pub(crate) fn save_ban(store: &Store, id: PeerId, ban: &Ban) -> Result<(), StoreError> {
-        store.put(
-            Table::Bans,
-            &id.to_bytes(),
-            &[&ban.until.to_le_bytes(), ban.reason.as_bytes()].concat(),
-        )?;
-        store.flush()
+    /// Writes a ban that is still in force. If that fails, the next [`Self::save`] tries again.
+    pub(crate) fn save_ban(&self, store: &Store, id: PeerId) -> Result<(), StoreError> {
+        let Some(ban) = self.bans.lock().get(&id).cloned() else { return Ok(()) };
+        let value = [&ban.until.to_le_bytes(), ban.reason.as_bytes()].concat();
+        let written = store.put(Table::Bans, &id.to_bytes(), &value).and_then(|()| store.flush());
+        written.inspect_err(|_| self.unsaved_bans.lock().push(id))
     }
 
     /// Lifts the bans that have run out, and the oldest ones past the limit.

@@ -32,6 +32,7 @@ const PROBE_LIFETIME: Duration = Duration::from_secs(20);
 pub(crate) struct Peers {
     table: Mutex<HashMap<PeerId, Peer>>,
     bans: Mutex<HashMap<PeerId, Ban>>,
+    unsaved_bans: Mutex<Vec<PeerId>>,
     /// The peers that came from disk or went there, so that saving writes only the difference.
     saved: Mutex<HashMap<PeerId, memory::Saved>>,
     /// Fires when an advert or a connection changes.
