@@ -1,0 +1,239 @@
+//! What version 1 wrote to disk and to the wire, which every later release must still read.
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
+
+use bytes::Bytes;
+use dsn_chain::{BlockId, Network};
+use dsn_policy::SectorSet;
+use dsn_wire::{
+    Advert, BlockName, HeaderAnnouncement, HeadersRequest, HeadersResponse, Heights, HelloRequest,
+    HelloResponse, LocateRequest, LocateResponse, RecoveryAnswer, RecoveryQuery, RecoveryRequest,
+    RecoveryResponse, SignedAdvert, TransactionAnnouncement, recovery_query::Want,
+};
+use libp2p::identity::PublicKey;
+use prost::{Message, encoding::decode_varint};
+use serde_json::{Value, json};
+
+use crate::{
+    chains::read_records,
+    contents::{Contents, copy_tree},
+    harness::{Node, succeed, wait_for},
+    impostor::{ADVERTS, Blocks, HEADERS, Impostor, RECOVERY, TRANSACTIONS, TXINDEX, peer_id},
+};
+
+const NODE: &str = "12D3KooWNHbRo9SVvvuXeF3xEozjoCj4L42qPFKuyFwdu17MDg9r";
+const PEER: &str = "12D3KooWJWoaqZhDaoEFshF7Rh1bpY9ohihFhzcW6d69Lr2NASuq";
+const LIAR: &str = "12D3KooWK99VoVxNE7XzyBwXEzW7xhK7Gpv85r9F3V3fyKSUKPH5";
+const TIP: &str = "092370e310460df6f12c4af8ff3bbfb61fb672c9dfd31e16d75c3cc886400ca1";
+const PAYMENT: &str = "ad7adab670d99dd05c3173966c88caeec1ba4e984fb0607245e0cd4667fa793a";
+/// The node's share of this block happens to be all of it.
+const SHARED: u32 = 103;
+
+fn path(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/v1").join(name)
+}
+
+fn blocks() -> Blocks {
+    Blocks::after_genesis(&read_records(&path("chain.dat")))
+}
+
+fn raw(name: &str) -> Vec<u8> {
+    fs::read(path(&format!("wire/{name}.bin"))).unwrap()
+}
+
+/// Decodes a message, of which no field may have become unknown.
+#[track_caller]
+fn message<M: Message + Default>(bytes: &[u8]) -> M {
+    let message = M::decode(bytes).unwrap();
+    assert!(message.encode_to_vec() == bytes, "it does not encode as it did");
+    message
+}
+
+fn name(id: BlockId) -> Option<BlockName> {
+    Some(BlockName { height: id.height, hash: id.hash[..].to_vec().into() })
+}
+
+fn heights(first: u32, last: u32) -> Heights {
+    Heights { first, last }
+}
+
+fn upper_half() -> SectorSet {
+    (512..1024).collect()
+}
+
+/// A node with no storage flags on a copy of the directory.
+fn start() -> Node {
+    let mut node = Node::new();
+    copy_tree(&path("data"), &node.dir());
+    node.restart("--no-discovery --txindex");
+    node
+}
+
+#[test]
+fn a_directory_of_version_1_opens() {
+    let blocks = blocks();
+    Contents::of(&path("data"), &[&blocks]).assert_complete(&blocks, upper_half(), 102);
+    let copy = Node::new();
+    copy_tree(&path("data"), &copy.dir());
+    let store = dsn_store::Store::open(&copy.dir(), Network::Regtest, None).unwrap();
+    // A node would quietly build the index again if it could not read it.
+    let key = [b"t", &blocks.at(SHARED).txid(5).unwrap()[..8], &SHARED.to_be_bytes()].concat();
+    assert_eq!(store.get(dsn_store::Table::TxIndex, &key).unwrap(), Some(vec![0, 5]));
+    assert_eq!(store.scan(dsn_store::Table::Peers, &[]).unwrap().len(), 2);
+
+    let node = start();
+    let status = node.wait(|it| it["synced"] == true && it["ledger"]["ready"] == true);
+    let expected = json!({
+        "peer_id": NODE, "network": "regtest", "role": "dsn", "factor": 2, "placement": "sectors",
+        "sectors": [[512, 1023]], "window": {"first": 106, "last": 207},
+        "tip": {"height": 207, "hash": TIP}, "downloaded_bytes": 0,
+    });
+    expected
+        .as_object()
+        .unwrap()
+        .iter()
+        .for_each(|(key, it)| assert_eq!(&status[key], it, "{key}"));
+    assert_eq!(status["ledger"]["outputs"], 106);
+    assert!(node.log().contains("loaded the UTXO pool from its snapshot"), "{}", node.log());
+    assert!(succeed(node.command("verify")).contains(" 0 damaged"));
+
+    let peers: Vec<Value> = serde_json::from_str(&node.get("/api/v1/peers").unwrap()).unwrap();
+    let peer = |id| peers.iter().find(|it| it["peer_id"] == id).unwrap();
+    assert_eq!((&peer(PEER)["role"], &peer(PEER)["height"]), (&json!("archive"), &json!(100)));
+    assert_eq!(peer(LIAR)["ban_reason"], "sent a malformed advert");
+    assert_eq!(peer(LIAR)["banned_until"], 5_797_837_155_u64);
+}
+
+#[track_caller]
+fn advert_by(author: &str, signed: &SignedAdvert) -> Advert {
+    let key = PublicKey::try_decode_protobuf(&signed.public_key).unwrap();
+    assert_eq!(key.to_peer_id().to_string(), author);
+    assert!(key.verify(&[ADVERTS.as_bytes(), &signed.advert].concat(), &signed.signature));
+    message(&signed.advert)
+}
+
+#[test]
+fn swarm_messages_of_version_1_mean_the_same() {
+    let blocks = blocks();
+    assert!(message::<HelloRequest>(&raw("hello-request")).with_peers);
+    let hello: HelloResponse = message(&raw("hello-response"));
+    let set = |bytes: &Bytes| SectorSet::from_bytes(bytes).unwrap();
+    for signed in [hello.advert.unwrap(), message(&raw("advert"))] {
+        let advert = advert_by(NODE, &signed);
+        let address = libp2p::Multiaddr::try_from(advert.addresses[0].to_vec()).unwrap();
+        assert_eq!(address.to_string(), "/ip4/127.0.0.1/tcp/43035");
+        assert_eq!((advert.base, advert.tip), (name(blocks.ids[0]), name(blocks.tip())));
+        let (shares, claim) = (&advert.sectors[0], advert.claim.unwrap());
+        assert_eq!((set(&shares.sectors), shares.heights), (upper_half(), Some(heights(0, 207))));
+        assert_eq!(advert.whole, [heights(106, 207)]);
+        assert_eq!((set(&claim.own), set(&claim.claimed)), (upper_half(), upper_half()));
+        assert_eq!((claim.max_sectors, advert.txindex, advert.archive), (1024, true, false));
+    }
+    let other = advert_by(PEER, &hello.peers[0]);
+    assert_eq!((other.sequence, other.archive), (4_000_000_000_000, true));
+    assert_eq!((other.whole, other.drawn), (vec![heights(0, 50)], Some(heights(51, 100))));
+
+    let request: HeadersRequest = message(&raw("headers-request"));
+    assert!(request.inclusive && request.locator[32..] == blocks.ids[205].hash[..]);
+    let headers = [205, 206, 207].map(|height| &blocks.at(height).bytes()[..80]).concat().into();
+    let expected = HeadersResponse { headers, more: false, busy: false };
+    assert_eq!(message::<HeadersResponse>(&raw("headers-response")), expected);
+    assert!(message::<HeadersResponse>(&raw("headers-busy")).busy);
+
+    let announced: HeaderAnnouncement = message(&raw("header"));
+    assert_eq!(announced.header[4..36], blocks.tip().hash[..]);
+    let announced: TransactionAnnouncement = message(&raw("transaction"));
+    assert_eq!(dsn_chain::txid(&announced.transaction).unwrap().to_string(), PAYMENT);
+    let request: LocateRequest = message(&raw("locate-request"));
+    assert_eq!(request.txid, blocks.at(SHARED).txid(5).unwrap()[..]);
+    let response: LocateResponse = message(&raw("locate-response"));
+    assert_eq!(response.block, name(blocks.ids[SHARED as usize]));
+}
+
+/// Checks that each codeword is the XOR of its members, and returns those.
+fn members(answer: &RecoveryAnswer, block: &dsn_chain::Block) -> Vec<Vec<u32>> {
+    let (mut tags, mut payloads, mut all) = (answer.tags.clone(), answer.payloads.clone(), vec![]);
+    while !tags.is_empty() {
+        let mut next = || decode_varint(&mut tags).unwrap() as u32;
+        let (degree, mut sum) = (next(), vec![0; next() as usize]);
+        let members: Vec<_> = (0..degree)
+            .scan(0, |last, _| {
+                *last += next();
+                Some(*last)
+            })
+            .collect();
+        for member in &members {
+            sum.iter_mut().zip(block.transaction(*member).unwrap()).for_each(|(a, b)| *a ^= b);
+        }
+        assert!(payloads.split_to(sum.len()) == sum, "{members:?}");
+        all.push(members);
+    }
+    assert!(payloads.is_empty());
+    all
+}
+
+fn assert_answers(response: &[u8], blocks: &Blocks) {
+    let answers = message::<RecoveryResponse>(response).answers;
+    let [manifest, whole, cut_down, inventory, plain, wave, spray, sum, lookup] = &answers[..]
+    else {
+        panic!("{} answers", answers.len());
+    };
+    let (block, asked): (_, Vec<u32>) = (blocks.at(SHARED), [1].into_iter().chain(4..25).collect());
+    assert_eq!(&manifest.data, block.manifest().bytes());
+    assert_eq!(&whole.data, blocks.at(207).bytes());
+    assert!(cut_down.absent);
+    assert_eq!(inventory.data, [2, 5, 19][..]);
+    assert_eq!(members(plain, block), [[1], [4], [5], [6]]);
+    for drawn in [members(wave, block), members(spray, block)] {
+        assert!(drawn.len() <= 4 && drawn.iter().flatten().all(|it| asked.contains(it)));
+    }
+    assert!(!spray.tags.is_empty());
+    assert_eq!(members(sum, block), [asked]);
+    assert_eq!(members(lookup, block), [[5]]);
+}
+
+#[test]
+fn recovery_messages_of_version_1_mean_the_same() {
+    use Want::*;
+
+    let blocks = blocks();
+    let queries = message::<RecoveryRequest>(&raw("recovery-request")).queries;
+    let wants: Vec<_> = queries.iter().map(RecoveryQuery::want).collect();
+    assert_eq!(wants, [Manifest, Block, Block, Inventory, Plain, Wave, Spray, Sum, Lookup]);
+    let expected = RecoveryQuery {
+        height: SHARED,
+        hash: blocks.ids[SHARED as usize].hash[..].to_vec().into(),
+        want: Lookup.into(),
+        // 1, and then 4 to 24.
+        indices: vec![2, 5, 19].into(),
+        max_codewords: 4,
+        max_bytes: 100_000,
+        seed: 7,
+        txid: blocks.at(SHARED).txid(5).unwrap()[..].to_vec().into(),
+    };
+    assert_eq!(queries[8], expected);
+    assert_answers(&raw("recovery-response"), &blocks);
+    assert!(message::<RecoveryResponse>(&raw("recovery-busy")).busy);
+}
+
+#[test]
+fn a_node_answers_and_obeys_the_messages_of_version_1() {
+    let (node, blocks) = (start(), blocks());
+    node.wait(|it| it["ledger"]["ready"] == true && it["txindex"]["ready"] == true);
+    let (peer, id) = (Impostor::new().joining(&node), peer_id(&node));
+    for (protocol, name) in [(HEADERS, "headers"), (TXINDEX, "locate")] {
+        let response = peer.ask(id, protocol, &raw(&format!("{name}-request"))).unwrap();
+        assert!(response == raw(&format!("{name}-response")), "{name}");
+    }
+    assert_answers(&peer.ask(id, RECOVERY, &raw("recovery-request")).unwrap(), &blocks);
+
+    wait_for(|| {
+        peer.publish(TRANSACTIONS, raw("transaction")).then_some(()).ok_or("unsent".into())
+    });
+    node.wait(|it| it["ledger"]["mempool_transactions"] == 1);
+    assert!(peer.publish(HEADERS, raw("header")));
+    node.wait(|it| it["tip"]["height"] == 208);
+}

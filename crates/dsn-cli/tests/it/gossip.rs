@@ -1,0 +1,119 @@
+//! What a node passes on, and what it does to the sender of what it does not.
+
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use bitcoin::{BlockHash, block::Header, consensus::serialize, hashes::Hash};
+use dsn_chain::Network;
+use dsn_wire::{Advert, HeaderAnnouncement, SignedAdvert};
+use libp2p::identity::Keypair;
+use prost::Message;
+
+use crate::{
+    chains::REGTEST,
+    harness::{Node, wait_for},
+    impostor::{ADVERTS, HEADERS, Impostor, advert, banned, sign},
+};
+
+/// A node, and a peer behind it that can hear of things only from it.
+struct Relay {
+    node: Node,
+    listener: Impostor,
+    topic: &'static str,
+}
+
+impl Relay {
+    fn new(topic: &'static str) -> Self {
+        let node = Node::start(&format!("{REGTEST} --archive --no-discovery"));
+        Self { listener: Impostor::new().joining(&node), node, topic }
+    }
+
+    /// Has a new peer send `bad`, and checks that it goes no further. The node judges messages in
+    /// order, so it is done with that once `good`, sent afterwards, has come through.
+    #[track_caller]
+    fn assert_stops(&self, bad: Vec<u8>, good: Vec<u8>, ban: Option<&str>) {
+        let peer = || Impostor::new().advertising(empty_advert()).joining(&self.node);
+        let mut sender = peer();
+        assert!(sender.publish(self.topic, bad.clone()));
+        if let Some(expected) = ban {
+            let reason = sender.wait_banned(&self.node);
+            assert!(reason.contains(expected), "{reason}");
+            sender = peer();
+        }
+        assert!(sender.publish(self.topic, good.clone()));
+        wait_for(|| {
+            let heard = self.listener.take_heard(self.topic);
+            assert!(!heard.contains(&bad), "it was forwarded");
+            heard.contains(&good).then_some(()).ok_or("nothing was forwarded".into())
+        });
+        assert!(!banned(&self.node).contains(&sender.id()), "{}", self.node.log());
+    }
+}
+
+fn empty_advert() -> Advert {
+    advert(Network::Regtest.genesis())
+}
+
+/// Field 15, which no message has. Padding makes the same content a new message to gossipsub.
+fn padded(mut message: Vec<u8>) -> Vec<u8> {
+    prost::encoding::bytes::encode(15, &vec![0; 400_000], &mut message);
+    message
+}
+
+fn announce(header: Header) -> Vec<u8> {
+    HeaderAnnouncement { header: serialize(&header).into() }.encode_to_vec()
+}
+
+fn mined(mut header: Header, valid: bool) -> Header {
+    while header.validate_pow(header.target()).is_ok() != valid {
+        header.nonce += 1;
+    }
+    header
+}
+
+#[test]
+fn a_bad_header_is_not_forwarded() {
+    let relay = Relay::new(HEADERS);
+    let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_secs() as u32;
+    let mut generator = dsn_testchain::Generator::new(61);
+    let mut tip = bitcoin::constants::genesis_block(bitcoin::Network::Regtest).header;
+    let mut check = |bad: &dyn Fn(Header, Header) -> Vec<u8>, ban| {
+        let next = generator.mine(0).header;
+        relay.assert_stops(bad(tip, next), announce(next), ban);
+        tip = next;
+    };
+    check(&|_, next| announce(mined(next, false)), Some("proof of work"));
+    check(&|_, next| announce(mined(Header { time: 1, ..next }, true)), Some("time"));
+    check(&|_, next| announce(next)[..50].to_vec(), Some("malformed"));
+    // These may come from an honest peer: one that is ahead, has a wrong clock, or is newer.
+    let prev_blockhash = BlockHash::hash(b"unknown");
+    check(&|_, next| announce(mined(Header { prev_blockhash, ..next }, true)), None);
+    check(&|_, next| announce(mined(Header { time: now + 86_400, ..next }, true)), None);
+    check(&|tip, _| padded(announce(tip)), None);
+    assert_eq!(relay.node.status()["tip"]["hash"], tip.block_hash().to_string());
+
+    // Proof of work is the same for everyone, so it needs no advert to tell where a peer started.
+    let client = Impostor::new().joining(&relay.node);
+    assert!(client.publish(HEADERS, announce(mined(tip, false))));
+    client.wait_banned(&relay.node);
+}
+
+#[test]
+fn a_bad_advert_is_not_forwarded() {
+    let relay = Relay::new(ADVERTS);
+    let signed = |body: &[u8], topic| sign(&Keypair::generate_ed25519(), body, topic);
+    let good = || signed(&empty_advert().encode_to_vec(), ADVERTS);
+    let check = |bad: Vec<u8>, ban| relay.assert_stops(bad, good().encode_to_vec(), ban);
+
+    let stolen = SignedAdvert { public_key: good().public_key, ..good() };
+    check(stolen.encode_to_vec(), Some("signature"));
+    let foreign = signed(&empty_advert().encode_to_vec(), "/dsn/mainnet/adverts/1");
+    check(foreign.encode_to_vec(), Some("signature"));
+    check(vec![0xff; 40], Some("malformed"));
+    let baseless = Advert { base: None, ..empty_advert() };
+    check(signed(&baseless.encode_to_vec(), ADVERTS).encode_to_vec(), Some("malformed"));
+    check(signed(&padded(empty_advert().encode_to_vec()), ADVERTS).encode_to_vec(), Some("over"));
+
+    let replayed = Advert { sequence: 1, ..empty_advert() };
+    check(signed(&replayed.encode_to_vec(), ADVERTS).encode_to_vec(), None);
+    check(padded(good().encode_to_vec()), None);
+}
