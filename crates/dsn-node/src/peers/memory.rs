@@ -71,6 +71,10 @@ impl Peers {
         for (signed, live) in stored(store, network)? {
             let (id, signed) = (signed.peer, std::sync::Arc::new(signed));
             peers.saved.lock().insert(id, Saved { signed: signed.clone(), live });
+            // A crash can come between a ban and the next save, which deletes the advert.
+            if peers.bans.lock().contains_key(&id) {
+                continue;
+            }
             let mut peer = Peer::default();
             (peer.signed, peer.reach) = (Some(signed), Reach::Failed);
             peers.table.lock().insert(id, peer);
