@@ -71,8 +71,7 @@ fn upload(chain: &Chain) {
         let (peer, id) = (Impostor::new().joining(&swarm.archive), peer_id(&swarm.archive));
         let (started, mut bytes) = (Instant::now(), 0);
         while started.elapsed() < Duration::from_secs(5) {
-            let both = [(); 2].map(|()| peer.send(id, RECOVERY, Frame::Whole(large.clone())));
-            bytes += both.iter().map(|it| it.recv().unwrap().unwrap().len()).sum::<usize>();
+            bytes += peer.ask(id, RECOVERY, &large).unwrap().len();
         }
         let sent = bytes as f64 / started.elapsed().as_secs_f64() / 1e3;
 

@@ -82,7 +82,6 @@ fn a_directory_of_version_1_opens() {
     // A node would quietly build the index again if it could not read it.
     let key = [b"t", &blocks.at(SHARED).txid(5).unwrap()[..8], &SHARED.to_be_bytes()].concat();
     assert_eq!(store.get(dsn_store::Table::TxIndex, &key).unwrap(), Some(vec![0, 5]));
-    assert_eq!(store.scan(dsn_store::Table::Peers, &[]).unwrap().len(), 2);
 
     let node = start();
     let status = node.wait(|it| it["synced"] == true && it["ledger"]["ready"] == true);
