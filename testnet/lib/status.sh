@@ -66,29 +66,35 @@ keeps_up() {
             [ "$(field "$1" missing_blocks)" -eq 1 ]; }
 }
 
+# progress JSON HEIGHT: a number that grows while a peer gets closer to ready, and not for ever.
+progress() {
+    local held=$(($(field "$1" tip.height) - $(field "$1" missing_blocks)))
+    if [ "$INTERVAL" -eq 0 ] || [ "$(field "$1" role)" = archive ]; then
+        # No new blocks inflate this: an archive mines only once it is synced.
+        field "$1" disk_bytes
+    else
+        echo $(((held < $2 ? held : $2) + $(field "$1" coverage.min_copies)))
+    fi
+}
+
 # await_peer PEER HEIGHT COPIES: waits until it is synced at HEIGHT or above and counts COPIES of
 # every sector. The time-out runs from its last progress, since a large seed can take hours.
 await_peer() {
-    local json progress last='' deadline=$((SECONDS + TIMEOUT))
+    local json progress best=-1 deadline=$((SECONDS + TIMEOUT))
     while :; do
         if json=$(status_json "$1"); then
             if keeps_up "$json" && [ "$(field "$json" tip.height)" -ge "$2" ] &&
                 [ "$(field "$json" coverage.min_copies)" -ge "$3" ]; then
                 return
             fi
-            # Newly mined blocks, which also fill the disk, must not count as progress.
-            progress="$(field "$json" missing_blocks) $(field "$json" coverage.min_copies)"
-            if [ "$INTERVAL" -eq 0 ]; then progress="$progress $(field "$json" disk_bytes)"; fi
-            case $last in
-            *"[$progress]"*) ;;
-            *) last="${last: -200}[$progress]" deadline=$((SECONDS + TIMEOUT)) ;;
-            esac
+            progress=$(progress "$json" "$2")
+            if [ "$progress" -gt "$best" ]; then best=$progress deadline=$((SECONDS + TIMEOUT)); fi
         elif ! is_running "$1"; then
             give_up_on "$1" "stopped by itself" "Its log above names the cause."
         fi
         if [ "$SECONDS" -ge "$deadline" ]; then
             give_up_on "$1" "did not turn healthy, and made no progress for $TIMEOUT s" \
-                "On a slow machine, try fewer --peers or a longer --timeout." \
+                "On a slow machine, try fewer --peers, or a longer --interval or --timeout." \
                 "If it has no peers, a firewall may be blocking traffic between containers."
         fi
         sleep 0.5

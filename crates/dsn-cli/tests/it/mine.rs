@@ -14,7 +14,7 @@ const MINER: &str = "--network regtest --archive --mine 1";
 fn chain(node: &Node, height: u64) -> Vec<Block> {
     node.wait(|status| status["tip"]["height"].as_u64() >= Some(height));
     let out = node.scratch(&format!("to-{height}"));
-    succeed(node.command(&format!("recover 1..{height} --out")).arg(&out));
+    succeed(node.command(&format!("recover 1..{height}")).arg("--out").arg(&out));
     let read = |height| fs::read(out.join(format!("{height}.bin"))).unwrap();
     (1..=height).map(|height| bitcoin::consensus::deserialize(&read(height)).unwrap()).collect()
 }
