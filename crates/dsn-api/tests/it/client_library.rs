@@ -18,7 +18,9 @@ async fn corepc_client_walks_the_whole_chain() {
     let mut client = Command::new(env!("CARGO"));
     client.current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/core-client"));
     client.env("CARGO_TARGET_DIR", concat!(env!("CARGO_TARGET_TMPDIR"), "/core-client"));
-    client.args(["run", "--quiet", "--locked", "--", &dsn.url]).arg(dsn.cookie_file());
+    client
+        .args(["run", "--quiet", "--locked", "--example=walk", "--", &dsn.url])
+        .arg(dsn.cookie_file());
     let output = client.arg(serialize_hex(&generator.payment())).output().await.unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
 

@@ -70,7 +70,7 @@ pub(crate) const DIFFERENCES: &[Difference] = &[
     Difference {
         name: "Mempool bookkeeping",
         exchanges: &["getrawmempool/verbose"],
-        members: &["time", "unbroadcast"],
+        members: &["time", "unbroadcast", "bip125-replaceable"],
     },
 ];
 

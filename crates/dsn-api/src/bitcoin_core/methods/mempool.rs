@@ -44,6 +44,7 @@ struct Member {
     entry: MempoolEntry,
     wtxid: Wtxid,
     weight: u64,
+    signals_replacement: bool,
     parents: BTreeSet<usize>,
     /// These two include the member itself.
     ancestors: BTreeSet<usize>,
@@ -65,6 +66,8 @@ struct EntryJson {
     fees: FeesJson,
     depends: Vec<Text<Txid>>,
     spentby: Vec<Text<Txid>>,
+    #[serde(rename = "bip125-replaceable")]
+    replaceable: bool,
     unbroadcast: bool,
 }
 
@@ -94,6 +97,7 @@ impl Pool {
                 entry,
                 wtxid: transaction.compute_wtxid(),
                 weight: transaction.weight().to_wu(),
+                signals_replacement: transaction.is_explicitly_rbf(),
                 parents,
                 ancestors: ancestors.clone(),
                 descendants: Vec::new(),
@@ -126,7 +130,7 @@ impl Pool {
     }
 
     fn describe(&self, at: usize) -> EntryJson {
-        let Member { entry, wtxid, weight, parents, ancestors, descendants } = &self.0[at];
+        let Member { entry, wtxid, weight, parents, ancestors, descendants, .. } = &self.0[at];
         let base = Btc(Amount::from_sat(entry.fee));
         let (ancestorsize, ancestor) = self.total(ancestors);
         let (descendantsize, descendant) = self.total(descendants);
@@ -146,6 +150,7 @@ impl Pool {
             fees: FeesJson { base, modified: base, ancestor, descendant, chunk: base },
             depends: self.txids(parents.iter().copied()),
             spentby: self.txids(children.copied()),
+            replaceable: ancestors.iter().any(|&other| self.0[other].signals_replacement),
             unbroadcast: false,
         }
     }

@@ -1,5 +1,7 @@
-//! `core-client URL COOKIE_FILE TRANSACTION_HEX` uses a server as it would use Bitcoin Core 31.
+//! `walk URL COOKIE_FILE TRANSACTION_HEX` uses a server as it would use Bitcoin Core 31.
 //! It prints every block in hex, a line each, and then sends the transaction.
+
+#![allow(deprecated, reason = "the library is moving these methods to another crate")]
 
 use std::error::Error;
 
@@ -12,7 +14,7 @@ type Result = std::result::Result<(), Box<dyn Error>>;
 
 fn main() -> Result {
     let [_, url, cookie, payment] = &Vec::from_iter(std::env::args())[..] else {
-        return Err("usage: core-client URL COOKIE_FILE TRANSACTION_HEX".into());
+        return Err("usage: walk URL COOKIE_FILE TRANSACTION_HEX".into());
     };
     let client = Client::new_with_auth(url, Auth::CookieFile(cookie.into()))?;
     client.check_expected_server_version()?;
