@@ -121,8 +121,9 @@ impl History {
         } else if one_step {
             tracing::debug!(%tip, "new tip");
         }
-        // Bracketed, so that nobody sees the new tip together with stock that looks current.
-        self.touch(u32::MAX);
+        // Bracketed, so that nobody sees the new tip together with stock that looks current, or
+        // takes stock for it that still counts the old branch's blocks.
+        self.touch(fork);
         self.tip.send_replace(Some(tip));
         self.touch(fork);
     }
