@@ -1,7 +1,7 @@
 //! What a flood costs a node, and how closely it keeps to `--max-upload`. Linux only. All traffic
 //! is between this process and nodes that it starts on loopback. See docs/limits.md.
 //!
-//! `cargo bench --bench limits -- [flood] [upload]`
+//! `cargo test --bench limits -- [flood] [upload]`
 
 #![allow(dead_code, reason = "the modules are shared with the tests and the other benchmark")]
 
