@@ -8,7 +8,8 @@ fn main() -> Result<(), Box<dyn Error>> {
     let dir = if Path::new("proto").is_dir() { "proto" } else { "../../proto" };
     println!("cargo::rerun-if-changed={dir}");
 
-    let mut files = fs::read_dir(dir)?.map(|e| e.map(|e| e.path())).collect::<Result<Vec<_>, _>>()?;
+    let mut files =
+        fs::read_dir(dir)?.map(|e| e.map(|e| e.path())).collect::<Result<Vec<_>, _>>()?;
     files.retain(|file| file.extension().is_some_and(|ext| ext == "proto"));
     files.sort();
     prost_build::Config::new().bytes(["."]).compile_fds(protox::compile(files, [dir])?)?;
