@@ -97,14 +97,17 @@ impl Tables {
     fn with<T>(&self, work: impl FnOnce(&sled::Db) -> sled::Result<T>) -> Result<T> {
         let open = self.db.read().clone();
         let db = open.map_or_else(|| self.reopen(), Ok)?;
-        work(&db).map_err(|error| {
-            drop(db);
-            let mut slot = self.db.write();
-            *slot = None;
-            match error {
-                sled::Error::Io(cause) if !is_damage(&cause) => StoreError::io(&self.dir, cause),
-                _ => self.discard().err().unwrap_or(StoreError::Corrupt { file: self.dir.clone() }),
-            }
+        let cause = match contained(|| work(&db)) {
+            Some(Ok(value)) => return Ok(value),
+            Some(Err(sled::Error::Io(cause))) if !is_damage(&cause) => Some(cause),
+            _ => None,
+        };
+        let mut slot = self.db.write();
+        let handles = (db, slot.take());
+        contained(|| drop(handles));
+        Err(match cause {
+            Some(cause) => StoreError::io(&self.dir, cause),
+            None => self.discard().err().unwrap_or(StoreError::Corrupt { file: self.dir.clone() }),
         })
     }
 
@@ -127,14 +130,13 @@ impl Tables {
         let deadline = Instant::now() + LOCK_PATIENCE;
         let dir = self.dir.as_path();
         loop {
-            // sled asserts on some kinds of damage.
-            let opened = panic::catch_unwind(|| {
+            let opened = contained(|| {
                 let config = sled::Config::new().path(dir).cache_capacity(CACHE_BYTES);
                 config.segment_size(SEGMENT_BYTES).flush_every_ms(Some(2000)).open()
             });
             match opened {
-                Ok(Ok(db)) => return Ok(db),
-                Ok(Err(sled::Error::Io(cause))) => {
+                Some(Ok(db)) => return Ok(db),
+                Some(Err(sled::Error::Io(cause))) => {
                     if !cause.to_string().contains("acquire lock") || Instant::now() > deadline {
                         return Err(cause);
                     }
@@ -150,6 +152,12 @@ impl Tables {
         self.findings.add(None, &self.dir);
         files::existing(fs::remove_dir_all(&self.dir)).map(drop).at(&self.dir)
     }
+}
+
+/// sled asserts on some kinds of damage, in any call. The database is discarded after that, so
+/// whatever state the panic left is never seen.
+fn contained<T>(call: impl FnOnce() -> T) -> Option<T> {
+    panic::catch_unwind(panic::AssertUnwindSafe(call)).ok()
 }
 
 fn is_damage(cause: &io::Error) -> bool {

@@ -244,7 +244,11 @@ fn damage_in_a_long_table_never_gives_a_wrong_value() {
             }
         }
         store.verify(drop).unwrap();
-        store.put(Table::Peers, b"key", b"new").unwrap();
+        // Some damage shows only on a write, and the table then starts afresh.
+        if let Err(error) = store.put(Table::Peers, b"key", b"new") {
+            assert!(error.is_corrupt(), "{error}");
+            store.put(Table::Peers, b"key", b"new").unwrap();
+        }
         store.flush().unwrap();
         assert_eq!(store.scan(Table::Peers, b"").unwrap().len(), 1);
     }
