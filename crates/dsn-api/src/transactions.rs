@@ -19,7 +19,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Client, ClientError, Selection, SelectionError, auth::Credentials, client::broken, guard,
-    native::refuse,
+    native::refuse, recovery::locate,
 };
 
 /// Any transaction that fits in a block gets a verdict.
@@ -176,10 +176,7 @@ async fn find(State(node): State<Node>, Json(request): Json<FindRequest>) -> Res
 fn resolve(node: &Node, text: &str) -> Result<BlockId, (StatusCode, String)> {
     let found = match text.parse() {
         Ok(Selection::Height(height)) => node.id_at(height).map_err(SelectionError::from),
-        Ok(Selection::Hash(hash)) => {
-            let located = node.headers(|chain| chain.locate(&hash));
-            located.map(|it| it.id).ok_or(SelectionError::UnknownHash(hash))
-        }
+        Ok(Selection::Hash(hash)) => locate(node, hash),
         _ => return Err((StatusCode::BAD_REQUEST, "give one block, by height or by hash".into())),
     };
     found.map_err(|error| (StatusCode::NOT_FOUND, error.to_string()))
