@@ -12,6 +12,9 @@ fn main() -> Result<(), Box<dyn Error>> {
         fs::read_dir(dir)?.map(|e| e.map(|e| e.path())).collect::<Result<Vec<_>, _>>()?;
     files.retain(|file| file.extension().is_some_and(|ext| ext == "proto"));
     files.sort();
-    prost_build::Config::new().bytes(["."]).compile_fds(protox::compile(files, [dir])?)?;
+    prost_build::Config::new()
+        .bytes(["."])
+        .type_attribute(".", "#[doc(hidden)]")
+        .compile_fds(protox::compile(files, [dir])?)?;
     Ok(())
 }

@@ -50,6 +50,8 @@ pub struct Chart {
     series: Vec<Series>,
 }
 
+// How charts are put together is for `dsn` alone, and may change.
+#[doc(hidden)]
 impl Chart {
     /// An empty chart with linear axes that fit the data.
     pub fn new(title: &str, x_label: &str, y_label: &str) -> Self {
@@ -89,7 +91,9 @@ impl Chart {
     pub fn points(self, name: &str, points: impl IntoIterator<Item = (f64, f64)>) -> Self {
         self.add(name, Mark::Points, points)
     }
+}
 
+impl Chart {
     /// Draws the chart.
     ///
     /// # Errors

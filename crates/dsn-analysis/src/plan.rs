@@ -41,6 +41,7 @@ fn unspent_share(blocks: u32) -> f64 {
 
 /// How large a chain is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct ChainSize {
     /// The height of its tip.
     pub height: u32,
@@ -48,6 +49,13 @@ pub struct ChainSize {
     pub bytes: u64,
     /// The mean length of its recent blocks, which fill the window.
     pub recent_block_bytes: u64,
+}
+
+impl ChainSize {
+    /// A chain with these values of the fields.
+    pub const fn new(height: u32, bytes: u64, recent_block_bytes: u64) -> Self {
+        Self { height, bytes, recent_block_bytes }
+    }
 }
 
 /// A node's settings, and the disk that they take.

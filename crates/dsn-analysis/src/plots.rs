@@ -13,8 +13,8 @@ const MAX_POINTS: usize = 300;
 
 impl Analysis {
     /// The charts, each with a file name.
-    pub fn charts(&self) -> [(&'static str, Chart); 4] {
-        [
+    pub fn charts(&self) -> Vec<(&'static str, Chart)> {
+        vec![
             ("spend-ages.svg", self.ages_chart()),
             ("survival.svg", self.survival_chart()),
             ("accuracy-by-factor.svg", self.factor_chart()),

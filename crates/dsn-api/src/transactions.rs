@@ -52,7 +52,7 @@ impl VerdictReport {
 }
 
 impl From<Judgement> for VerdictReport {
-    fn from(Judgement { txid, verdict }: Judgement) -> Self {
+    fn from(Judgement { txid, verdict, .. }: Judgement) -> Self {
         let report = |verdict: &str, reason, code: Option<&str>| Self {
             txid: txid.map(|txid| txid.to_string()),
             verdict: verdict.into(),

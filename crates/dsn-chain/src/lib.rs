@@ -26,8 +26,10 @@ mod manifest;
 mod network;
 mod raw;
 
+/// The release of `bitcoin` whose types the `dsn` crates take and return.
+pub use bitcoin;
 pub use block::{Block, BodyError, MAX_BLOCK_BYTES, MAX_TRANSACTIONS, Share};
-pub use headers::{HeaderChain, HeaderError, Inserted, Located, MAX_SIDE_HEADERS};
+pub use headers::{HeaderChain, HeaderError, Inserted, Located};
 pub use ledger::{
     Accuracy, ChainView, Coin, CoinState, Invalid, Judgement, Ledger, Mempool, MempoolEntry,
     MempoolLimits, Progress, ScriptFlags, Unknown, Verdict, check_alone, check_scripts,

@@ -37,8 +37,8 @@ pub(crate) struct Forks {
 
 impl Network {
     /// Every network.
-    pub const ALL: [Self; 5] =
-        [Self::Mainnet, Self::Testnet3, Self::Testnet4, Self::Signet, Self::Regtest];
+    pub const ALL: &[Self] =
+        &[Self::Mainnet, Self::Testnet3, Self::Testnet4, Self::Signet, Self::Regtest];
 
     /// The four bytes that start each record of a block file.
     pub fn magic(self) -> [u8; 4] {
@@ -47,7 +47,7 @@ impl Network {
 
     /// The network that uses this magic.
     pub fn from_magic(magic: [u8; 4]) -> Option<Self> {
-        Self::ALL.into_iter().find(|network| network.magic() == magic)
+        Self::ALL.iter().copied().find(|network| network.magic() == magic)
     }
 
     /// Block 0.
@@ -104,7 +104,8 @@ impl FromStr for Network {
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
         Self::ALL
-            .into_iter()
+            .iter()
+            .copied()
             .find(|network| network.name().eq_ignore_ascii_case(text))
             .ok_or(ParseError::Network)
     }

@@ -20,14 +20,7 @@ impl Encoder {
 
     /// Draws a degree, then that many distinct indices. They come in ascending order.
     pub fn draw(&mut self, rng: &mut impl Rng) -> &[u32] {
-        let degree = self.degrees.sample(rng);
-        self.draw_degree(degree, rng)
-    }
-
-    /// Draws `degree` distinct indices, or all of them if there are fewer, in ascending order.
-    pub fn draw_degree(&mut self, degree: u32, rng: &mut impl Rng) -> &[u32] {
-        let symbols = self.degrees.symbols();
-        let degree = degree.min(symbols);
+        let (symbols, degree) = (self.degrees.symbols(), self.degrees.sample(rng));
         for place in 0..degree {
             self.deck.swap(place as usize, rng.random_range(place..symbols) as usize);
         }

@@ -6,11 +6,11 @@
 //! long the symbol really is, or refuses it, so a bad codeword never spoils another.
 //!
 //! ```
+//! use dsn_codec::rand::{SeedableRng, rngs::SmallRng};
 //! use dsn_codec::{Decoder, Encoder, Soliton, append_xor};
-//! use rand::{SeedableRng, rngs::SmallRng};
 //!
 //! let symbols = ["down", "sampled", "node"].map(str::as_bytes);
-//! let mut encoder = Encoder::new(Soliton::robust(3, 0.05, 0.05)?);
+//! let mut encoder = Encoder::new(Soliton::paper(3)?);
 //! let mut decoder = Decoder::new(3);
 //! let mut rng = SmallRng::seed_from_u64(1);
 //! while !decoder.is_complete() {
@@ -34,5 +34,7 @@ mod xor;
 
 pub use decoder::{CodewordError, Decoder, Rejected};
 pub use encoder::{Encoder, append_xor};
+/// The release of `rand` whose generators this crate takes.
+pub use rand;
 pub use soliton::{Soliton, SolitonError};
 pub use unlock::Unlock;

@@ -69,6 +69,15 @@ impl Soliton {
         Ok(soliton)
     }
 
+    /// The robust soliton distribution with the paper's parameters, c = ε = 0.05.
+    ///
+    /// # Errors
+    ///
+    /// If `k` is zero.
+    pub fn paper(k: u32) -> Result<Self, SolitonError> {
+        Self::robust(k, 0.05, 0.05)
+    }
+
     /// K, the number of symbols and so the highest degree.
     pub fn symbols(&self) -> u32 {
         self.k

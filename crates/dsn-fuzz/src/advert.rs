@@ -13,10 +13,11 @@ pub(crate) fn run(input: &[u8]) {
     let (factor, key) = (Factor::new(4).unwrap(), 5);
     let own = choose_run(factor, key, &others);
     let claimed = own | factor.run(0);
-    let me = Member { key, own, claimed, held: claimed, max_sectors: 600, movable: true };
+    let mut me = Member::new(key, own);
+    (me.claimed, me.held, me.max_sectors, me.movable) = (claimed, claimed, 600, true);
     assert!(rebalance(factor, &me, &others).is_none_or(|run| run != own && run.len() == 256));
 
-    let repair = repair(&me, &others, 3);
+    let repair = repair(&me, &others, 3, SectorSet::ALL);
     assert!((repair.take & claimed).is_empty() && (repair.take | claimed).len() <= me.max_sectors);
     for sector in repair.give_back.iter() {
         let holders = others.iter().filter(|other| other.held.contains(sector)).count();
@@ -30,12 +31,15 @@ fn member(advert: &Advert) -> Option<Member> {
     };
     let entry =
         |it: &SectorHeights| Some((set(&it.sectors)?, it.heights?.first..=it.heights?.last));
-    let sectors = advert.sectors.iter().take(64).filter_map(entry).collect();
+    let mut holdings = Holdings::default();
+    holdings.sectors = advert.sectors.iter().take(64).filter_map(entry).collect();
     let tip = advert.tip.as_ref().map_or(9, |tip| tip.height);
-    let held = Holdings { sectors, ..Holdings::default() }.sectors_through(0..=tip);
+
     let Claim { own, claimed, max_sectors, movable } = advert.claim.as_ref()?;
-    let (own, claimed, max_sectors) = (set(own)?, set(claimed)?, *max_sectors as u16);
-    Some(Member { key: advert.sequence, own, claimed, held, max_sectors, movable: *movable })
+    let mut member = Member::new(advert.sequence, set(own)?);
+    (member.claimed, member.held) = (set(claimed)?, holdings.sectors_through(0..=tip));
+    (member.max_sectors, member.movable) = (*max_sectors as u16, *movable);
+    Some(member)
 }
 
 pub(crate) fn seeds() -> Vec<Vec<u8>> {

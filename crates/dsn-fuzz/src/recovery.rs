@@ -59,10 +59,11 @@ fn recover(scenario: u8, mut tamper: impl FnMut(&Bytes, Bytes) -> Bytes) {
     // The honest peers can finish the job, but not under the last two strategies.
     let (with_honest, must_succeed) = (scenario & 8 != 0, scenario & 8 != 0 && scenario % 8 < 6);
     let holder = |peer: u32| {
-        let sectors = vec![(Peer(peer).sectors(), 0..=u32::MAX)];
-        let whole = Vec::from_iter((peer == LIAR && scenario & 16 != 0).then_some(0..=u32::MAX));
-        let latency = Some(Duration::from_millis(u64::from(peer) * 10 + 1));
-        Holder { peer, holdings: Holdings { sectors, whole, drawn: None }, latency, misses: 0 }
+        let holdings = Holdings::default().with_sectors(Peer(peer).sectors(), 0..=u32::MAX);
+        let mut holder = Holder::new(peer, holdings);
+        holder.holdings.whole.extend((peer == LIAR && scenario & 16 != 0).then_some(0..=u32::MAX));
+        holder.latency = Some(Duration::from_millis(u64::from(peer) * 10 + 1));
+        holder
     };
     let holders = (0..if with_honest { 3 } else { 1 }).map(holder).collect();
     let (target, mut now) = (Target::new(block.id(), block.header(), goal), Duration::ZERO);
@@ -70,12 +71,12 @@ fn recover(scenario: u8, mut tamper: impl FnMut(&Bytes, Bytes) -> Bytes) {
 
     for _ in 0..MAX_EVENTS {
         match recovery.poll(now) {
-            Some(Event::Send { id, peer, request }) => {
+            Some(Event::Send { id, peer, request, .. }) => {
                 let honest = serve(request.clone(), &Peer(peer)).unwrap();
                 let response = if peer == LIAR { tamper(&request, honest) } else { honest };
                 recovery.handle_response(id, response, now);
             }
-            Some(Event::Liar { peer, lie }) => assert_eq!(peer, LIAR, "blamed for: {lie}"),
+            Some(Event::Liar { peer, lie, .. }) => assert_eq!(peer, LIAR, "blamed for: {lie}"),
             Some(Event::Done { result: Ok(output), .. }) => return check(output),
             Some(Event::Done { result: Err(failure), .. }) => {
                 return assert!(!must_succeed, "one liar made it fail: {failure}");

@@ -66,13 +66,13 @@ pub(crate) fn run(
     loop {
         while let Some(event) = recovery.poll(origin.elapsed()) {
             match event {
-                Event::Send { id, peer, request } => {
+                Event::Send { id, peer, request, .. } => {
                     let sent = shared.net.start_request(Service::Recovery, peer, request);
                     replies.push(shared.runtime.block_on(sent).map(move |reply| (id, peer, reply)));
                 }
-                Event::Liar { peer, lie } => shared.ban(peer, lie),
-                Event::Silent { peer } => shared.peers.missed(peer),
-                Event::Done { id, result, report } => {
+                Event::Liar { peer, lie, .. } => shared.ban(peer, lie),
+                Event::Silent { peer, .. } => shared.peers.missed(peer),
+                Event::Done { id, result, report, .. } => {
                     observe(Step::Done(Done { id, result, report }))?
                 }
                 _ => {}

@@ -47,6 +47,7 @@ pub use error::{Error, RecoverError};
 pub use history::{BlockSource, Imported, Verified};
 pub use ledger::{AccuracyStatus, FindError, Found, IndexStatus, LedgerStatus};
 pub use libp2p::{Multiaddr, PeerId};
+#[doc(hidden)]
 pub use net::address::is_loopback;
 pub use node::Node;
 pub use offline::Offline;

@@ -9,7 +9,6 @@ use dsn_recovery::Strategy;
 use futures::Stream;
 use libp2p::{PeerId, metrics::Registry};
 use tempfile::TempDir;
-use tokio::sync::watch;
 
 use crate::{
     BlockSource, Config, Error, Imported, PeerStatus, RecoverError, Recovered, Recovering, Status,
@@ -151,16 +150,6 @@ impl Node {
     /// If the height is below the base or above the tip.
     pub fn id_at(&self, height: u32) -> Result<BlockId, RecoverError> {
         recover::best_at(self.shared(), height)
-    }
-
-    /// The best header, now and whenever it changes.
-    pub fn watch_tip(&self) -> watch::Receiver<Option<BlockId>> {
-        self.shared().history.tip.subscribe()
-    }
-
-    /// The heights of the window.
-    pub fn window(&self) -> Option<RangeInclusive<u32>> {
-        self.shared().history.window()
     }
 
     /// The block, if it is on disk or the block source has it.

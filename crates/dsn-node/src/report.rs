@@ -23,7 +23,7 @@ impl Shared {
         let presence = self.net.presence.borrow().clone();
         let reachable = presence.reachability != Reachability::Unreachable;
         let archives = neighbours.iter().filter(|it| it.is_live() && it.advert().archive);
-        let archives = archives.filter(|it| it.has_everything(heights.clone())).count()
+        let archives = archives.filter(|it| it.holdings.whole_through(heights.clone())).count()
             + usize::from(plan.archive && synced && reachable);
         let dialable = |address: &libp2p::Multiaddr| {
             address.clone().with(Protocol::P2p(self.peer_id)).to_string()

@@ -79,8 +79,9 @@ pub enum Role {
     Dsn,
     /// It keeps every block.
     Archive,
-    /// It has not advertised anything.
+    /// It has not advertised anything, or has a role that this release does not know.
     #[default]
+    #[serde(other)]
     Client,
 }
 

@@ -10,7 +10,6 @@ use sha2::{Digest, Sha256};
 
 use crate::{
     fetch::Holders,
-    history::plan::covers,
     net::Reachability,
     peers::{
         Peer, Reach,
@@ -55,21 +54,14 @@ impl Neighbour {
         self.holdings.sectors_through(heights) & claimed
     }
 
-    pub(crate) fn has_everything(&self, heights: RangeInclusive<u32>) -> bool {
-        let whole = Holdings { whole: self.holdings.whole.clone(), ..Holdings::default() };
-        covers(&whole, heights) == SectorSet::ALL
-    }
-
     pub(crate) fn holder(&self) -> Holder<PeerId> {
         let unproven = !self.peer.is_connected() && self.peer.reach != Reach::Reached;
         let handicaps = [unproven, !self.is_credible(), self.peer.is_relayed()];
-        Holder {
-            peer: self.id(),
-            holdings: self.holdings.clone(),
-            latency: self.peer.latency.filter(|_| self.peer.is_connected()),
-            misses: self.peer.misses().round() as u32
-                + handicaps.into_iter().map(u32::from).sum::<u32>(),
-        }
+        let mut holder = Holder::new(self.id(), self.holdings.clone());
+        holder.latency = self.peer.latency.filter(|_| self.peer.is_connected());
+        holder.misses =
+            self.peer.misses().round() as u32 + handicaps.into_iter().map(u32::from).sum::<u32>();
+        holder
     }
 }
 
@@ -135,14 +127,13 @@ fn on_best_chain(advert: &Advert, chain: &HeaderChain) -> Holdings {
     let clip = |range: &RangeInclusive<u32>| {
         Some(*range.start()..=last.min(*range.end())).filter(|it| !it.is_empty())
     };
-    let held = &advert.holdings;
-    Holdings {
-        sectors: held
-            .sectors
-            .iter()
-            .filter_map(|(sectors, range)| Some((*sectors, clip(range)?)))
-            .collect(),
-        whole: held.whole.iter().filter_map(clip).collect(),
-        drawn: held.drawn.as_ref().and_then(clip),
-    }
+    let (claimed, mut held) = (&advert.holdings, Holdings::default());
+    held.sectors = claimed
+        .sectors
+        .iter()
+        .filter_map(|(sectors, range)| Some((*sectors, clip(range)?)))
+        .collect();
+    held.whole = claimed.whole.iter().filter_map(clip).collect();
+    held.drawn = claimed.drawn.as_ref().and_then(clip);
+    held
 }

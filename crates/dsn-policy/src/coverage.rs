@@ -4,6 +4,7 @@ use crate::{SECTORS, SectorSet};
 
 /// A live DSN under `sectors` placement, as its advert describes it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Member {
     /// A hash of its peer id. It breaks ties, so it must differ between members.
     pub key: u64,
@@ -17,6 +18,20 @@ pub struct Member {
     pub max_sectors: u16,
     /// Whether it would change its run: it chose the run itself, and not long ago.
     pub movable: bool,
+}
+
+impl Member {
+    /// A node that claims its run and no more, has fetched none of it, and stays where it is.
+    pub fn new(key: u64, own: SectorSet) -> Self {
+        Self {
+            key,
+            own,
+            claimed: own,
+            held: SectorSet::EMPTY,
+            max_sectors: own.len(),
+            movable: false,
+        }
+    }
 }
 
 /// The number of copies of every sector.

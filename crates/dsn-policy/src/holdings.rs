@@ -6,6 +6,7 @@ use crate::SectorSet;
 
 /// The contents of an advert: what a peer claims to hold, by height on the best chain.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Holdings {
     /// Sets of sectors, each with the heights at which it is held. Entries may overlap.
     pub sectors: Vec<(SectorSet, RangeInclusive<u32>)>,
@@ -16,12 +17,23 @@ pub struct Holdings {
 }
 
 impl Holdings {
+    /// Adds `sectors` of the blocks at `heights`.
+    #[must_use]
+    pub fn with_sectors(mut self, sectors: SectorSet, heights: RangeInclusive<u32>) -> Self {
+        self.sectors.push((sectors, heights));
+        self
+    }
+
+    /// Adds the whole blocks at `heights`.
+    #[must_use]
+    pub fn with_whole(mut self, heights: RangeInclusive<u32>) -> Self {
+        self.whole.push(heights);
+        self
+    }
+
     /// The sectors held at `height`, not counting a whole block.
     pub fn sectors_at(&self, height: u32) -> SectorSet {
-        self.sectors
-            .iter()
-            .filter(|(_, heights)| heights.contains(&height))
-            .fold(SectorSet::EMPTY, |all, (sectors, _)| all | *sectors)
+        held_at(self.share_entries(), height)
     }
 
     /// Whether the block at `height` is held whole.
@@ -37,14 +49,46 @@ impl Holdings {
     /// The sectors held at every one of `heights`, not counting whole blocks. None if there is no
     /// such height.
     pub fn sectors_through(&self, heights: RangeInclusive<u32>) -> SectorSet {
-        if heights.is_empty() {
-            return SectorSet::EMPTY;
-        }
-        // What is held can shrink only just past the end of an entry.
-        self.sectors
-            .iter()
-            .filter_map(|(_, held)| held.end().checked_add(1))
-            .filter(|height| heights.contains(height))
-            .fold(self.sectors_at(*heights.start()), |all, height| all & self.sectors_at(height))
+        held_through(self.share_entries(), heights)
     }
+
+    /// Whether there are such `heights`, and the block at every one is held whole.
+    pub fn whole_through(&self, heights: RangeInclusive<u32>) -> bool {
+        !held_through(self.whole_entries(), heights).is_empty()
+    }
+
+    /// Like [`sectors_through`](Self::sectors_through), with a whole block counting as every sector.
+    pub fn obtainable_through(&self, heights: RangeInclusive<u32>) -> SectorSet {
+        held_through(self.share_entries().chain(self.whole_entries()), heights)
+    }
+
+    fn whole_entries(&self) -> impl Iterator<Item = Entry<'_>> + Clone {
+        self.whole.iter().map(|held| (SectorSet::ALL, held))
+    }
+
+    fn share_entries(&self) -> impl Iterator<Item = Entry<'_>> + Clone {
+        self.sectors.iter().map(|(sectors, held)| (*sectors, held))
+    }
+}
+
+type Entry<'a> = (SectorSet, &'a RangeInclusive<u32>);
+
+fn held_at<'a>(entries: impl Iterator<Item = Entry<'a>>, height: u32) -> SectorSet {
+    let covering = entries.filter(|(_, held)| held.contains(&height));
+    covering.fold(SectorSet::EMPTY, |all, (sectors, _)| all | sectors)
+}
+
+fn held_through<'a>(
+    entries: impl Iterator<Item = Entry<'a>> + Clone,
+    heights: RangeInclusive<u32>,
+) -> SectorSet {
+    if heights.is_empty() {
+        return SectorSet::EMPTY;
+    }
+    // What is held can shrink only just past the end of an entry.
+    let edges = entries.clone().filter_map(|(_, held)| held.end().checked_add(1));
+    let at = |height| held_at(entries.clone(), height);
+    edges
+        .filter(|height| heights.contains(height))
+        .fold(at(*heights.start()), |all, height| all & at(height))
 }

@@ -33,7 +33,7 @@ pub use error::PolicyError;
 pub use fit::Fit;
 pub use holdings::Holdings;
 pub use placement::{Factor, Placement, manifest_sector, soliton_draw, transaction_sector};
-pub use repair::{Repair, repair, repair_within};
+pub use repair::{Repair, repair};
 pub use seating::{choose_run, rebalance};
 pub use sectors::{SECTORS, SectorSet};
 pub use window::window;

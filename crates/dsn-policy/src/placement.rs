@@ -10,9 +10,6 @@ use rand::{RngExt, SeedableRng};
 
 use crate::{PolicyError, SECTORS, SectorSet};
 
-/// The paper's value for both `c` and `ε` of the robust soliton distribution (section V-B).
-const SOLITON_PARAMETER: f64 = 0.05;
-
 /// The sector of transaction number `index` in the block with this hash.
 pub fn transaction_sector(hash: &[u8; 32], index: u32) -> u16 {
     // 1024 divides 2^16, so truncating and wrapping leave the remainder as it is.
@@ -29,8 +26,7 @@ pub fn manifest_sector(hash: &[u8; 32]) -> u16 {
 /// Their number follows the robust soliton distribution, and they are chosen uniformly (the
 /// paper's "Downsampling with transparent coding"). The same arguments give the same draw.
 pub fn soliton_draw(node_seed: &[u8; 32], hash: &[u8; 32], transaction_count: u32) -> Vec<u32> {
-    let Ok(degrees) = Soliton::robust(transaction_count, SOLITON_PARAMETER, SOLITON_PARAMETER)
-    else {
+    let Ok(degrees) = Soliton::paper(transaction_count) else {
         return Vec::new();
     };
     let mut rng = ChaCha8Rng::from_seed(std::array::from_fn(|i| node_seed[i] ^ hash[i]));

@@ -19,19 +19,8 @@ pub struct Repair {
 ///
 /// Every node works out the same assignment from the same view and takes only its own part, so
 /// there is no stampede. The thinnest sectors go first, in runs that are as long as possible.
-pub fn repair(me: &Member, others: &[Member], min_copies: u16) -> Repair {
-    repair_within(me, others, min_copies, SectorSet::ALL)
-}
-
-/// Like [`repair`], in a swarm that can supply only the sectors in `obtainable`.
-///
-/// No room is spent on the rest, which nobody could fetch.
-pub fn repair_within(
-    me: &Member,
-    others: &[Member],
-    min_copies: u16,
-    obtainable: SectorSet,
-) -> Repair {
+/// No room is spent on sectors outside `obtainable`, which nobody could supply.
+pub fn repair(me: &Member, others: &[Member], min_copies: u16, obtainable: SectorSet) -> Repair {
     let futile = me.claimed - me.held - obtainable;
     Repair {
         take: assignment(me, others, min_copies, obtainable),

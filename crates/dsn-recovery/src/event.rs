@@ -20,6 +20,7 @@ pub enum Event<P> {
     ///
     /// A response that was cut short in transit must be reported as a failure. Handed back as a
     /// response, it would count as a lie.
+    #[non_exhaustive]
     Send {
         /// Names the request.
         id: RequestId,
@@ -29,6 +30,7 @@ pub enum Event<P> {
         request: Bytes,
     },
     /// The peer sent something that no honest peer sends. It is not asked again.
+    #[non_exhaustive]
     Liar {
         /// Who lied.
         peer: P,
@@ -36,11 +38,13 @@ pub enum Event<P> {
         lie: Lie,
     },
     /// The peer is late, so others are asked. That proves nothing, and its answer is still welcome.
+    #[non_exhaustive]
     Silent {
         /// Who is late.
         peer: P,
     },
     /// A target is finished. Each gets exactly one of these, in any order.
+    #[non_exhaustive]
     Done {
         /// The target's block.
         id: BlockId,

@@ -44,9 +44,6 @@ pub enum Lying {
     Garbage,
 }
 
-/// Every way to misbehave.
-pub const ALL: [Lying; 14] = Lying::ALL;
-
 impl Lying {
     /// Every way to misbehave.
     pub const ALL: [Self; 14] = [

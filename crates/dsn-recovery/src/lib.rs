@@ -22,8 +22,7 @@
 //! let network = Network::Mainnet;
 //! let archive = Archive(Block::check(network.genesis_block(), 0, network)?);
 //! let target = Target::new(archive.0.id(), archive.0.header(), Goal::Block(Strategy::Fountain));
-//! let holdings = Holdings { whole: vec![0..=0], ..Holdings::default() };
-//! let holder = Holder { peer: "archive", holdings, latency: None, misses: 0 };
+//! let holder = Holder::new("archive", Holdings::default().with_whole(0..=0));
 //!
 //! let now = Duration::ZERO;
 //! let mut recovery = Recovery::new(network, vec![target], [holder].into(), 1, now);

@@ -6,29 +6,18 @@ use bytes::Bytes;
 use dsn_chain::MAX_TRANSACTIONS;
 use dsn_codec::append_xor;
 use dsn_wire::RecoveryAnswer;
+use prost::encoding::{decode_varint, encode_varint};
 
 /// Bytes that do not follow the format.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Malformed(pub(crate) &'static str);
 
-pub(crate) fn put_varint(out: &mut Vec<u8>, mut value: u32) {
-    while value >= 0x80 {
-        out.push(value as u8 | 0x80);
-        value >>= 7;
-    }
-    out.push(value as u8);
+pub(crate) fn put_varint(out: &mut Vec<u8>, value: u32) {
+    encode_varint(value.into(), out);
 }
 
 fn take_wide_varint(bytes: &mut &[u8]) -> Result<u64, Malformed> {
-    let mut value = 0;
-    for shift in (0..64).step_by(7) {
-        let &byte = bytes.split_off_first().ok_or(Malformed("a varint is cut short"))?;
-        value |= u64::from(byte & 0x7f) << shift;
-        if byte < 0x80 {
-            return Ok(value);
-        }
-    }
-    Err(Malformed("a varint is too long"))
+    decode_varint(bytes).or(Err(Malformed("a varint is cut short or too long")))
 }
 
 fn take_varint(bytes: &mut &[u8]) -> Result<u32, Malformed> {

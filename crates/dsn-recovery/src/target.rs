@@ -95,6 +95,7 @@ impl Target {
 
 /// A peer that may be asked.
 #[derive(Debug, Clone)]
+#[non_exhaustive]
 pub struct Holder<P> {
     /// The caller's name for it.
     pub peer: P,
@@ -104,4 +105,11 @@ pub struct Holder<P> {
     pub latency: Option<Duration>,
     /// How often it was silent lately. It is asked less for each time.
     pub misses: u32,
+}
+
+impl<P> Holder<P> {
+    /// A peer that has not been dialled or asked yet.
+    pub fn new(peer: P, holdings: Holdings) -> Self {
+        Self { peer, holdings, latency: None, misses: 0 }
+    }
 }

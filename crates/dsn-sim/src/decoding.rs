@@ -8,7 +8,7 @@ use crate::findings::{Findings, Needs, Plot, Row, Table, log_steps};
 
 /// The paper's K.
 const K: u32 = 1000;
-/// The paper's c and ε.
+/// The paper's ε.
 const EPSILON: f64 = 0.05;
 /// A run is abandoned after this many codewords for each transaction.
 const LIMIT: u32 = 25;
@@ -110,7 +110,7 @@ pub fn decoding(runs: u32, seed: u64) -> Findings {
             .number("mean_degree", mean_degree, 1)
             .number("mean_codewords", codewords.mean(), 0)
             .number("median", codewords.percentile(50), 0)
-            .number("95th_percentile", codewords.percentile(95), 0)
+            .number("percentile_95", codewords.percentile(95), 0)
             .number("percent_within_1300", codewords.percent_within(1300), 1)
             .number("percent_within_bound", codewords.percent_within(bound), 1);
         rows.push(row);
@@ -163,7 +163,7 @@ pub fn scaling(runs: u32, seed: u64) -> Findings {
         let size = f64::from(k);
         let mut each = |scheme| Some(Runs::new(scheme, k, runs, &mut rng).codewords.mean()? / size);
         let (coded, uncoded) = (each(Scheme::Soliton), each(Scheme::Uncoded));
-        let stored = Soliton::robust(k, EPSILON, EPSILON).ok().map(|degrees| degrees.mean());
+        let stored = Soliton::paper(k).ok().map(|degrees| degrees.mean());
         let row = Row::default()
             .number("transactions", size, 0)
             .number("runs", f64::from(runs), 0)

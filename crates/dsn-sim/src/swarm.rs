@@ -55,12 +55,13 @@ impl Keeps {
     }
 
     fn holdings(self) -> Holdings {
-        let (all, none) = (0..=u32::MAX, Holdings::default());
+        let (all, mut holdings) = (0..=u32::MAX, Holdings::default());
         match self {
-            Self::Sectors(sectors) => Holdings { sectors: vec![(sectors, all)], ..none },
-            Self::Drawn(_) => Holdings { drawn: Some(all), ..none },
-            Self::Whole => Holdings { whole: vec![all], ..none },
+            Self::Sectors(sectors) => holdings.sectors.push((sectors, all)),
+            Self::Drawn(_) => holdings.drawn = Some(all),
+            Self::Whole => holdings.whole.push(all),
         }
+        holdings
     }
 }
 
@@ -192,7 +193,7 @@ impl Swarm {
         loop {
             while let Some(event) = recovery.poll(now) {
                 match event {
-                    Event::Send { id, peer, request } => {
+                    Event::Send { id, peer, request, .. } => {
                         run.requests += 1;
                         run.wire_bytes += request.len() as u64;
                         let peer = &self.peers[peer];
@@ -203,9 +204,9 @@ impl Swarm {
                         }
                         arrivals.extend(arrival.map(|arrival| ((at, id), arrival)));
                     }
-                    Event::Liar { peer, lie } => run.liars.push((peer, lie)),
-                    Event::Silent { peer } => run.silent.push(peer),
-                    Event::Done { id, result, report } => {
+                    Event::Liar { peer, lie, .. } => run.liars.push((peer, lie)),
+                    Event::Silent { peer, .. } => run.silent.push(peer),
+                    Event::Done { id, result, report, .. } => {
                         run.finished.push(Finished { id, result, report, at: now });
                     }
                     _ => {}
@@ -229,19 +230,20 @@ impl Swarm {
         }
     }
 
-    /// Starts a recovery from these peers at time zero, for a caller that drives it itself.
+    /// Starts a recovery from these peers at time zero, for a test that drives it itself.
+    #[doc(hidden)]
     pub fn start(&self, targets: Vec<Target>, seed: u64) -> Recovery<usize> {
-        let holder = |(peer, Peer { keeps, latency, .. }): (usize, &Peer)| Holder {
-            peer,
-            holdings: keeps.holdings(),
-            latency: Some(*latency),
-            misses: 0,
+        let holder = |(peer, Peer { keeps, latency, .. }): (usize, &Peer)| {
+            let mut holder = Holder::new(peer, keeps.holdings());
+            holder.latency = Some(*latency);
+            holder
         };
         let holders = self.peers.iter().enumerate().map(holder).collect();
         Recovery::new(self.network, targets, holders, seed, Duration::ZERO)
     }
 
     /// What a peer that `keeps` so much can serve of these blocks.
+    #[doc(hidden)]
     pub fn library(&self, keeps: Keeps) -> impl Library {
         Shelf { blocks: &self.blocks, keeps }
     }

@@ -155,7 +155,7 @@ impl Catalog {
 
 /// A raw block names no network, unless it is a genesis block or the child of one.
 fn network_at_genesis(hash: BlockHash, header: &Header) -> Option<Network> {
-    let mut networks = Network::ALL.into_iter();
+    let mut networks = Network::ALL.iter().copied();
     networks.find(|network| [hash, header.prev_blockhash].contains(&network.genesis().hash))
 }
 

@@ -68,7 +68,11 @@ fn blocks_directory(path: &Path, network: Option<Network>) -> Option<PathBuf> {
         Network::Mainnet => path.join("blocks"),
         other => path.join(other.to_string()).join("blocks"),
     };
-    network.into_iter().chain(Network::ALL).map(of).find(|candidate| has_blocks(candidate))
+    network
+        .into_iter()
+        .chain(Network::ALL.iter().copied())
+        .map(of)
+        .find(|candidate| has_blocks(candidate))
 }
 
 /// The files in `directory` that may hold blocks.

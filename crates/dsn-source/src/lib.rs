@@ -33,4 +33,5 @@ pub use best_chain::read_chain;
 pub use error::{ImportError, SinkError};
 pub use import::{Sink, import};
 pub use summary::Summary;
+#[doc(hidden)]
 pub use text::{TextError, decode_hex, decode_text};

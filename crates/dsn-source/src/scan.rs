@@ -157,7 +157,7 @@ impl Scanner<'_> {
     fn next_magic(&mut self, mut from: u64) -> io::Result<Option<(u64, Network)>> {
         /// Small next to a chunk, so that most steps need no read.
         const STEP_BYTES: usize = 4_096;
-        let magics = Network::ALL.map(Network::magic);
+        let magics: Vec<_> = Network::ALL.iter().map(|network| network.magic()).collect();
         while from + 4 <= self.file.len {
             let bytes = self.file.read(from, STEP_BYTES + 3)?;
             if let Some(index) = bytes.array_windows().position(|word| magics.contains(word)) {

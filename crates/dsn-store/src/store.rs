@@ -27,6 +27,7 @@ use crate::{Result, StoreError, files, share};
 
 /// What a store holds of one block.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Held {
     /// Whether it has the whole block.
     pub whole: bool,

@@ -1,7 +1,7 @@
 //! The protobuf messages that `dsn` nodes exchange, generated from `proto/`.
 //!
-//! Messages gain fields over time, as protobuf messages do. Build them with
-//! `..Default::default()` and give every `match` a wildcard arm.
+//! The `.proto` files are the stable interface. These Rust types gain a field whenever a message
+//! does, so they are hidden: another program should generate its own from the files.
 //!
 //! ```
 //! use prost::Message;

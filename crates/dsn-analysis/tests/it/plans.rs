@@ -3,8 +3,7 @@
 use dsn_analysis::{ChainSize, Plan, mainnet_accuracy};
 use dsn_policy::Factor;
 
-const CHAIN: ChainSize =
-    ChainSize { height: 800_000, bytes: 640_000_000_000, recent_block_bytes: 1_600_000 };
+const CHAIN: ChainSize = ChainSize::new(800_000, 640_000_000_000, 1_600_000);
 
 #[test]
 fn a_plan_adds_up() {

@@ -15,8 +15,7 @@ use bitcoin::{BlockHash, Work};
 use self::best::Best;
 pub use self::rules::HeaderError;
 use self::rules::{Rules, Stamp, WorkCache};
-pub use self::side::MAX_SIDE_HEADERS;
-use self::side::Side;
+use self::side::{MAX_SIDE_HEADERS, Side};
 use crate::hash::header_hash;
 use crate::{BlockId, Network};
 
@@ -205,7 +204,7 @@ impl HeaderChain {
         }
     }
 
-    /// Hashes from the tip down to the base, ever further apart, for a peer's [`Self::headers_after`].
+    /// Hashes from the tip down to the base, ever further apart, from which a peer finds the fork.
     pub fn locator(&self) -> Vec<BlockHash> {
         let mut hashes = Vec::new();
         let mut next = self.best.len().checked_sub(1);
@@ -215,13 +214,6 @@ impl HeaderChain {
             next = (at > 0).then(|| at.saturating_sub(step));
         }
         hashes
-    }
-
-    /// Up to `max` headers of the best chain, after the first hash of `locator` that is on it. If
-    /// none is, they start with the base's own header.
-    pub fn headers_after(&self, locator: &[BlockHash], max: usize) -> Vec<Header> {
-        let first = locator.iter().find_map(|hash| self.best.position(hash)).map_or(0, |at| at + 1);
-        (first..self.best.len()).take(max).map(|at| self.best.header(at)).collect()
     }
 
     /// The median time of this block and the ten before it (BIP113). Within ten blocks of a

@@ -13,7 +13,7 @@ use bitcoin::{BlockHash, Work};
 
 /// The most headers kept off the best chain, besides the longest side branch and the one that is
 /// being extended.
-pub const MAX_SIDE_HEADERS: usize = 100_000;
+pub(super) const MAX_SIDE_HEADERS: usize = 100_000;
 
 #[derive(Clone, Copy)]
 pub(super) struct SideHeader {

@@ -38,6 +38,7 @@ impl ScriptFlags {
 
     /// `None` if a bit is not a consensus rule, or if segwit comes without P2SH, on which the
     /// interpreter aborts the process.
+    #[doc(hidden)]
     pub fn from_bits(bits: u32) -> Option<Self> {
         let known = consensus::VERIFY_ALL_PRE_TAPROOT | consensus::VERIFY_TAPROOT;
         let sound = bits & consensus::VERIFY_WITNESS == 0 || bits & consensus::VERIFY_P2SH != 0;

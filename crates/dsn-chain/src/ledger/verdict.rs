@@ -4,11 +4,19 @@ use bitcoin::{OutPoint, Txid};
 
 /// A verdict on one transaction.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Judgement {
     /// Its id, unless the bytes are no transaction.
     pub txid: Option<Txid>,
     /// The verdict.
     pub verdict: Verdict,
+}
+
+impl Judgement {
+    /// A verdict on these bytes.
+    pub fn new(raw: &[u8], verdict: Verdict) -> Self {
+        Self { txid: crate::txid(raw), verdict }
+    }
 }
 
 /// What a node can say of a transaction on its own.

@@ -28,7 +28,7 @@ fn chain_of(network: Network, height: u32, headers: &[Header]) -> HeaderChain {
 
 #[test]
 fn networks_and_block_ids_read_back_as_written() {
-    for network in Network::ALL {
+    for &network in Network::ALL {
         assert_eq!(network.to_string().parse(), Ok(network));
         assert_eq!(Network::from_magic(network.magic()), Some(network));
         let id = Block::check(network.genesis_block(), 0, network).unwrap().id();
@@ -113,13 +113,12 @@ fn a_locator_brings_a_chain_on_another_branch_up_to_date() {
     }
     assert!(behind.locator().len() < 25);
     assert_eq!(behind.locator().last(), Some(&genesis().block_hash()));
-    let answer = ahead.headers_after(&behind.locator(), 2000);
-    assert!(answer.len() < 480);
-    for header in answer {
-        behind.insert(header, NOW).unwrap();
+    let shared = behind.locator().iter().find_map(|hash| ahead.locate(hash)).unwrap().id.height;
+    assert!((221..300).contains(&shared));
+    for header in &headers[shared as usize + 1..] {
+        behind.insert(*header, NOW).unwrap();
     }
     assert_eq!(behind.tip(), ahead.tip());
-    assert_eq!(ahead.headers_after(&[], 2), headers[..2]);
 }
 
 #[test]

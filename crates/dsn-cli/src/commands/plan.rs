@@ -49,11 +49,7 @@ struct Chain {
 
 pub(crate) fn run(flags: Flags) -> anyhow::Result<()> {
     let Chain { chain_height, chain_size, block_size } = flags.chain;
-    let chain = ChainSize {
-        height: chain_height,
-        bytes: chain_size.get(),
-        recent_block_bytes: block_size.get(),
-    };
+    let chain = ChainSize::new(chain_height, chain_size.get(), block_size.get());
     let plan =
         Plan::within(flags.budget.get(), chain, flags.factor, flags.window).map_err(|least| {
             anyhow!(

@@ -14,7 +14,7 @@ impl Source {
         let mut rng = SmallRng::seed_from_u64(seed);
         let symbol = |_| (0..rng.random_range(0..90)).map(|_| rng.random()).collect();
         let symbols = (0..k).map(symbol).collect();
-        Self { symbols, encoder: Encoder::new(Soliton::robust(k, 0.05, 0.05).unwrap()), rng }
+        Self { symbols, encoder: Encoder::new(Soliton::paper(k).unwrap()), rng }
     }
 
     fn sum(&self, members: &[u32]) -> Vec<u8> {

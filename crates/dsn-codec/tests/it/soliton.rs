@@ -3,7 +3,7 @@ use rand::{SeedableRng, rngs::SmallRng};
 
 #[test]
 fn the_mean_at_the_papers_parameters_follows_its_formula() {
-    let mean = Soliton::robust(1000, 0.05, 0.05).unwrap().mean();
+    let mean = Soliton::paper(1000).unwrap().mean();
     assert!((mean - 12.2).abs() < 0.05, "{mean}");
 }
 

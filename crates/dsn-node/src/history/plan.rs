@@ -148,7 +148,9 @@ impl Plan {
             if first.max(1) >= end {
                 return SectorSet::EMPTY;
             }
-            others.iter().fold(dropped, |rest, other| rest - covers(other, first..=end - 1))
+            others
+                .iter()
+                .fold(dropped, |rest, other| rest - other.obtainable_through(first..=end - 1))
         };
         alone(old.claimed() - self.claimed(), base, is.min(was))
             | alone(SectorSet::ALL - self.claimed(), was, is)
@@ -190,13 +192,6 @@ impl Plan {
         store.put(Table::State, KEY, &json)?;
         Ok(store.flush()?)
     }
-}
-
-/// The sectors that `holdings` has at all of `heights`, in shares or in whole blocks.
-pub(crate) fn covers(holdings: &Holdings, heights: RangeInclusive<u32>) -> SectorSet {
-    let mut all = holdings.clone();
-    all.sectors.extend(holdings.whole.iter().map(|range| (SectorSet::ALL, range.clone())));
-    all.sectors_through(heights)
 }
 
 /// The run that needs the least fetching and, of those, is the least held.
@@ -254,7 +249,7 @@ mod tests {
     }
 
     fn holding(sectors: RangeInclusive<u16>) -> Holdings {
-        Holdings { sectors: vec![(sectors.collect(), 0..=100)], ..Holdings::default() }
+        Holdings::default().with_sectors(sectors.collect(), 0..=100)
     }
 
     #[test]

@@ -164,10 +164,9 @@ impl Stocktaker {
 
     fn holdings(&self, plan: &Plan) -> Holdings {
         let whole = self.spans(|run| run.whole.then_some(SectorSet::ALL));
-        let mut holdings = Holdings {
-            whole: whole.into_iter().take(RANGES_PER_ADVERT - 1).map(|(_, span)| span).collect(),
-            ..Holdings::default()
-        };
+        let mut holdings = Holdings::default();
+        holdings.whole =
+            whole.into_iter().take(RANGES_PER_ADVERT - 1).map(|(_, span)| span).collect();
         if plan.uses_sectors() {
             holdings.sectors = self.spans(|run| run.share.filter(|has| !has.is_empty()));
         } else if !plan.archive && plan.placement == Placement::Soliton {

@@ -4,12 +4,8 @@ use std::ops::RangeInclusive;
 
 use bitcoin::BlockHash;
 use dsn_chain::{Block, BlockId, ChainView, HeaderChain};
-use dsn_policy::{Holdings, SectorSet};
 
-use crate::{
-    history::{History, plan::covers},
-    shared::Shared,
-};
+use crate::{history::History, shared::Shared};
 
 /// The chain that ends at one tip. It takes the header lock only for each single answer, and
 /// answers nothing once that tip has left the best chain.
@@ -43,10 +39,10 @@ impl<'a> Pinned<'a> {
 fn has_gap(history: &History) -> bool {
     let (tip, window) = (history.tip(), history.window());
     let stock = history.stock.borrow();
-    let whole = || Holdings { whole: stock.holdings.whole.clone(), ..Holdings::default() };
+
     stock.missing > 0
         && stock.tip == tip
-        && window.is_some_and(|window| covers(&whole(), window) != SectorSet::ALL)
+        && window.is_some_and(|window| !stock.holdings.whole_through(window))
 }
 
 impl ChainView for Pinned<'_> {

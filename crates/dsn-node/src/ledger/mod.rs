@@ -132,7 +132,7 @@ async fn judge(shared: &Arc<Shared>, raw: Bytes, intent: Intent, patience: Durat
         judgement
     };
     let judged = when_current(shared, patience, ask, |it| it.verdict == BEHIND).await;
-    judged.unwrap_or_else(|| Judgement { txid: dsn_chain::txid(&raw), verdict: BEHIND })
+    judged.unwrap_or_else(|| Judgement::new(&raw, BEHIND))
 }
 
 impl Node {
@@ -164,11 +164,6 @@ impl Node {
     /// Looks at the mempool. Verdicts wait meanwhile, so be brief.
     pub async fn with_mempool<T>(&self, look: impl FnOnce(&Mempool) -> T) -> T {
         look(self.shared().books.ledger.lock().await.mempool())
-    }
-
-    /// The transactions in the mempool, parents first.
-    pub async fn mempool(&self) -> Vec<Txid> {
-        self.with_mempool(|mempool| mempool.iter().map(|entry| entry.txid).collect()).await
     }
 
     /// One transaction of the mempool.

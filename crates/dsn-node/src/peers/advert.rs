@@ -138,7 +138,12 @@ impl Advert {
         let set = |bytes: &Bytes| SectorSet::from_bytes(bytes).ok();
         let addresses =
             advert.addresses.iter().filter_map(|it| Multiaddr::try_from(it.to_vec()).ok());
-        let sectors = advert.sectors.iter().take(RANGES_PER_ADVERT);
+        let mut holdings = Holdings::default();
+        for it in advert.sectors.iter().take(RANGES_PER_ADVERT) {
+            holdings.sectors.push((set(&it.sectors)?, heights(it.heights.as_ref()?)));
+        }
+        holdings.whole = advert.whole.iter().take(RANGES_PER_ADVERT).map(heights).collect();
+        holdings.drawn = advert.drawn.as_ref().map(heights);
         let claim = |claim: &wire::Claim| {
             let own = set(&claim.own)?;
             let max_sectors = claim.max_sectors.min(SECTORS.into()) as u16;
@@ -153,13 +158,7 @@ impl Advert {
             addresses: addresses.filter(address::is_dialable).take(ADDRESSES_PER_PEER).collect(),
             base: id(advert.base.as_ref()?)?,
             tip: advert.tip.as_ref().map_or(Some(None), |tip| id(tip).map(Some))?,
-            holdings: Holdings {
-                sectors: sectors
-                    .map(|it| Some((set(&it.sectors)?, heights(it.heights.as_ref()?))))
-                    .collect::<Option<_>>()?,
-                whole: advert.whole.iter().take(RANGES_PER_ADVERT).map(heights).collect(),
-                drawn: advert.drawn.as_ref().map(heights),
-            },
+            holdings,
             claim: advert.claim.as_ref().map_or(Some(None), |it| claim(it).map(Some))?,
             archive: advert.archive,
             txindex: advert.txindex,
@@ -178,7 +177,7 @@ pub(super) mod tests {
             addresses: vec!["/ip4/127.0.0.1/tcp/8433".parse().unwrap()],
             base: Network::Regtest.genesis(),
             tip: Some(BlockId { height: 9, hash: BlockHash::all_zeros() }),
-            holdings: Holdings { sectors: vec![(sectors, 0..=9)], whole: vec![8..=9], drawn: None },
+            holdings: Holdings::default().with_sectors(sectors, 0..=9).with_whole(8..=9),
             claim: Some(Claim { own: sectors, claimed: sectors, max_sectors: 512, movable: true }),
             archive: false,
             txindex: true,

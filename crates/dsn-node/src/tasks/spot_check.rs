@@ -37,8 +37,9 @@ pub(super) fn confirmed(
 
     let (mut passed, mut open) = (Vec::new(), sectors & stored);
     for holder in candidates {
-        let archive =
-            archives_count && holder.advert().archive && holder.has_everything(heights.clone());
+        let archive = archives_count
+            && holder.advert().archive
+            && holder.holdings.whole_through(heights.clone());
         let claims = if archive { open } else { open & holder.sectors(heights.clone()) };
         if !claims.is_empty() && passes(shared, holder, claims) {
             passed.push(claims);

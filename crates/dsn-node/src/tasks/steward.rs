@@ -5,12 +5,11 @@ use std::{
     time::{Duration, Instant},
 };
 
-use dsn_policy::{Coverage, Member, SECTORS, SectorSet, rebalance, repair_within};
+use dsn_policy::{Coverage, Member, SECTORS, SectorSet, rebalance, repair};
 
 use super::spot_check;
 use crate::{
     Error,
-    history::plan::covers,
     shared::Shared,
     view::{Neighbour, rank},
 };
@@ -67,32 +66,22 @@ impl View {
             let stalled =
                 held != claim.claimed && it.peer.changed.is_some_and(|at| at.elapsed() > idle);
             let claimed = if stalled { held } else { claim.claimed };
-            let max_sectors = if stalled { 0 } else { claim.max_sectors };
-            let movable = claim.movable && !stalled;
-            Some(Member {
-                key: rank(it.id()),
-                own: claim.own & claimed,
-                claimed,
-                held,
-                max_sectors,
-                movable,
-            })
+            let mut member = Member::new(rank(it.id()), claim.own & claimed);
+            (member.claimed, member.held) = (claimed, held);
+            member.max_sectors = if stalled { 0 } else { claim.max_sectors };
+            member.movable = claim.movable && !stalled;
+            Some(member)
         };
-        let me = Member {
-            key: rank(shared.peer_id),
-            own: plan.own,
-            claimed: plan.claimed(),
-            held: shared.own_sectors(heights.clone()),
-            max_sectors: shared.max_sectors(),
-            movable: shared.is_movable(),
-        };
-        let local = covers(&history.stock.borrow().holdings, heights.clone());
+        let mut me = Member::new(rank(shared.peer_id), plan.own);
+        (me.claimed, me.held) = (plan.claimed(), shared.own_sectors(heights.clone()));
+        (me.max_sectors, me.movable) = (shared.max_sectors(), shared.is_movable());
+        let local = history.stock.borrow().holdings.obtainable_through(heights.clone());
         Self {
             me,
             others: neighbours.iter().filter(|it| it.is_credible()).filter_map(member).collect(),
             obtainable: neighbours
                 .iter()
-                .fold(local, |all, it| all | covers(&it.holdings, heights.clone())),
+                .fold(local, |all, it| all | it.holdings.obtainable_through(heights.clone())),
             neighbours,
         }
     }
@@ -138,16 +127,15 @@ impl Steward {
         if view.me.claimed.len() > view.me.max_sectors {
             return history.replan(|plan| plan.move_to(plan.own));
         }
-        let repair =
-            repair_within(&view.me, &view.others, shared.config.min_copies, view.obtainable);
-        let take = self.due(shared, &view, repair.take);
+        let change = repair(&view.me, &view.others, shared.config.min_copies, view.obtainable);
+        let take = self.due(shared, &view, change.take);
         if !take.is_empty() {
             tracing::info!(sectors = %take, "taking on sectors that have too few holders");
             return history.replan(|plan| {
                 (plan.repairs, plan.leaving) = (plan.repairs | take, plan.leaving - take)
             });
         }
-        self.give_back(shared, &view, repair.give_back)
+        self.give_back(shared, &view, change.give_back)
     }
 
     /// The repairs to start now. A shortage has to last, since holders restart and reconnect.
@@ -169,9 +157,9 @@ impl Steward {
         let turn =
             config.repair_delay.max(Duration::from_secs(1)) * (4 + (view.me.key % 16) as u32);
         if !short.is_empty() && self.neglected.is_some_and(|(_, since)| now - since >= turn) {
-            let full: Vec<_> =
-                view.others.iter().map(|it| Member { max_sectors: 0, ..*it }).collect();
-            return repair_within(&view.me, &full, config.min_copies, view.obtainable).take;
+            let mut full = view.others.clone();
+            full.iter_mut().for_each(|it| it.max_sectors = 0);
+            return repair(&view.me, &full, config.min_copies, view.obtainable).take;
         }
         SectorSet::EMPTY
     }
@@ -207,7 +195,7 @@ impl Steward {
         // The checks took time, and holders may have gone meanwhile.
         let now = View::of(shared);
         let still =
-            repair_within(&now.me, &now.others, shared.config.min_copies, now.obtainable).give_back;
+            repair(&now.me, &now.others, shared.config.min_copies, now.obtainable).give_back;
         let gone = gone & (still | plan.leaving);
         if !gone.is_empty() {
             tracing::info!(sectors = %gone, "giving back sectors that others hold");

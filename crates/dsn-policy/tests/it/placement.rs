@@ -84,12 +84,14 @@ fn draws_are_uniform_with_the_robust_solitons_mean() {
 #[test]
 fn sectors_are_held_through_a_range_only_without_a_gap() {
     let [a, b] = [0, 1].map(|seat| Factor::new(4).unwrap().run(seat));
-    let sectors = vec![(a, 0..=10), (a | b, 11..=20), (b, 5..=9), (b, 21..=u32::MAX)];
-    let holdings = Holdings { sectors, ..Holdings::default() };
+    let mut holdings = Holdings::default().with_whole(0..=2).with_whole(3..=4).with_whole(6..=10);
+    holdings.sectors = vec![(a, 0..=10), (a | b, 11..=20), (b, 5..=9), (b, 21..=u32::MAX)];
     for (from, to) in (0..25).flat_map(|from| (from..25).map(move |to| (from, to))) {
         let expected = (from..=to).fold(SectorSet::ALL, |all, h| all & holdings.sectors_at(h));
         assert_eq!(holdings.sectors_through(from..=to), expected);
+        assert_eq!(holdings.whole_through(from..=to), (from..=to).all(|h| holdings.whole_at(h)));
     }
     assert_eq!(holdings.sectors_through(0..=20), a);
+    assert_eq!(holdings.obtainable_through(0..=20), a | b);
     assert_eq!(holdings.sectors_through(11..=u32::MAX), b);
 }

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use dsn_policy::{Coverage, Factor, Member, SectorSet, choose_run, rebalance, repair_within};
+use dsn_policy::{Coverage, Factor, Member, SectorSet, choose_run, rebalance, repair};
 use rand::rngs::ChaCha8Rng;
 use rand::{RngExt, SeedableRng};
 
@@ -57,8 +57,8 @@ impl Swarm {
     pub(crate) fn join(&mut self, factor: u32) {
         let (factor, key) = (Factor::new(factor).unwrap(), self.rng.random());
         let own = choose_run(factor, key, &self.view(self.nodes.len()));
-        let (held, max_sectors) = (SectorSet::EMPTY, 2 * own.len());
-        let member = Member { key, own, claimed: own, held, max_sectors, movable: true };
+        let mut member = Member::new(key, own);
+        (member.max_sectors, member.movable) = (2 * own.len(), true);
         self.nodes.push(Node { member, factor, alive: true, adverts: VecDeque::new() });
     }
 
@@ -133,7 +133,7 @@ impl Swarm {
             (member.own, member.claimed) = (run, (member.claimed - member.own) | run);
             work.moves += 1;
         } else {
-            let repair = repair_within(member, &view, self.min_copies, advertised | member.held);
+            let repair = repair(member, &view, self.min_copies, advertised | member.held);
             assert!((repair.take & member.claimed).is_empty());
             assert!((member.claimed - member.own).is_superset(&repair.give_back));
             member.claimed = (member.claimed | repair.take) - repair.give_back;

@@ -8,8 +8,9 @@ use crate::swarm::{Swarm, Work};
 const SEEDS: u64 = 16;
 
 fn seated(key: u64, factor: u32, seat: u32) -> Member {
-    let own = Factor::new(factor).unwrap().run(seat);
-    Member { key, own, claimed: own, held: own, max_sectors: 2 * own.len(), movable: false }
+    let mut member = Member::new(key, Factor::new(factor).unwrap().run(seat));
+    (member.held, member.max_sectors) = (member.own, 2 * member.own.len());
+    member
 }
 
 #[test]
@@ -51,11 +52,12 @@ fn nodes_that_join_in_turn_never_need_to_move() {
 #[test]
 fn the_only_fetched_copy_does_not_move() {
     let factor = Factor::new(2).unwrap();
-    let holder = Member { movable: true, ..seated(9, 2, 0) };
-    let newcomer = Member { key: 1, held: SectorSet::EMPTY, ..holder };
+    let (mut holder, mut newcomer) = (seated(9, 2, 0), Member::new(1, factor.run(0)));
+    assert_eq!(rebalance(factor, &newcomer, &[holder]), None);
+
+    (holder.movable, newcomer.movable) = (true, true);
     assert_eq!(rebalance(factor, &holder, &[newcomer]), None);
     assert_eq!(rebalance(factor, &newcomer, &[holder]), Some(factor.run(1)));
-    assert_eq!(rebalance(factor, &Member { movable: false, ..newcomer }, &[holder]), None);
 }
 
 #[test]
@@ -117,17 +119,17 @@ fn a_swarm_without_room_serves_the_thinnest_sectors_first() {
     let mut members = vec![seated(1, 4, 0), seated(2, 4, 0), seated(3, 4, 1), seated(4, 4, 1)];
     members.extend([seated(5, 4, 2), seated(6, 4, 2), seated(7, 4, 3)]);
     members[1..].iter_mut().for_each(|member| member.max_sectors = 0);
-    let me = Member { max_sectors: 300, ..members[0] };
-    assert_eq!(repair(&me, &members[1..], 3).take.to_string(), "768-811");
+    members[0].max_sectors = 300;
+    assert_eq!(repair(&members[0], &members[1..], 3, SectorSet::ALL).take.to_string(), "768-811");
 }
 
 #[test]
 fn no_room_is_spent_on_what_nobody_can_supply() {
-    let (me, other) = (seated(1, 4, 0), seated(2, 4, 3));
-    assert_eq!(repair(&me, &[other], 2).take.to_string(), "256-511");
-    assert_eq!(repair_within(&me, &[other], 2, me.held | other.held).take, other.own);
+    let (mut me, other) = (seated(1, 4, 0), seated(2, 4, 3));
+    assert_eq!(repair(&me, &[other], 2, SectorSet::ALL).take.to_string(), "256-511");
+    assert_eq!(repair(&me, &[other], 2, me.held | other.held).take, other.own);
 
-    let hopeful = Member { claimed: (0..512).collect(), ..me };
-    let repair = repair_within(&hopeful, &[other], 2, me.held | other.held);
+    me.claimed = (0..512).collect();
+    let repair = repair(&me, &[other], 2, me.held | other.held);
     assert_eq!(repair.give_back.to_string(), "256-511");
 }

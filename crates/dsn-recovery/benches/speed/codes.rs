@@ -47,7 +47,7 @@ pub(crate) fn reed_solomon(block: &Block) -> Work<'_> {
 pub(crate) fn soliton(block: &Block) -> Work<'_> {
     let (bytes, size) = cut(block);
     let count = block.transaction_count();
-    let mut encoder = Encoder::new(Soliton::robust(count, 0.05, 0.05).unwrap());
+    let mut encoder = Encoder::new(Soliton::paper(count).unwrap());
     let mut rng = SmallRng::seed_from_u64(1);
     let mut payloads = Vec::new();
     let draw = |_| {

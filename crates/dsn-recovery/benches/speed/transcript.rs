@@ -124,7 +124,7 @@ fn drive(
     let mut recovery = swarm.start(vec![target], 1);
     loop {
         match recovery.poll(Duration::ZERO) {
-            Some(Event::Send { id, peer, request }) => {
+            Some(Event::Send { id, peer, request, .. }) => {
                 recovery.handle_response(id, respond(peer, request), Duration::ZERO);
             }
             Some(Event::Done { result: Ok(Output::Block(block)), report, .. }) => {

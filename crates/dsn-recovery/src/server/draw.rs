@@ -8,8 +8,6 @@ use rand::{SeedableRng, rngs::SmallRng};
 use super::Selected;
 use crate::{MAX_RESPONSE_BYTES, limits::max_edges, pack::CodewordWriter};
 
-/// The paper's c and ε.
-const SOLITON: (f64, f64) = (0.05, 0.05);
 /// The longest member of a size class is at most this many percent longer than the shortest.
 const CLASS_WIDTH: usize = 10;
 /// Smaller classes are left to the top-up: too many of their codewords would be redundant.
@@ -87,7 +85,7 @@ impl Drawing {
 
     /// Draws `count` codewords over `among`, which is in index order, or as many as fit.
     fn draw(&mut self, among: &[Selected], count: usize) {
-        let Ok(degrees) = Soliton::robust(among.len() as u32, SOLITON.0, SOLITON.1) else { return };
+        let Ok(degrees) = Soliton::paper(among.len() as u32) else { return };
         let mut encoder = Encoder::new(degrees);
         for _ in 0..count {
             let members = encoder.draw(&mut self.rng).iter().map(|&place| {

@@ -61,7 +61,7 @@ fn damaged_messages_never_panic_or_give_a_wrong_block() {
         let mut now = millis(0);
         while !recovery.is_finished() {
             match recovery.poll(now) {
-                Some(Event::Send { id, peer, request }) => {
+                Some(Event::Send { id, peer, request, .. }) => {
                     let library = swarm.library(swarm.peers[peer].keeps);
                     drop(serve(damage(&request, &mut rng), &library));
                     let mut response = serve(request, &library).unwrap();
@@ -147,7 +147,7 @@ fn a_silent_holder_does_not_make_the_client_hoard_the_other_parts() {
         let (mut now, mut received) = (millis(0), 0);
         while now < millis(15_000) {
             match recovery.poll(now) {
-                Some(Event::Send { id, peer, request }) if peer != silent => {
+                Some(Event::Send { id, peer, request, .. }) if peer != silent => {
                     let response = serve(request, &swarm.library(swarm.peers[peer].keeps)).unwrap();
                     received += response.len();
                     recovery.handle_response(id, response, now);

@@ -47,8 +47,7 @@ fn consecutive_seats_are_what_joining_one_by_one_gives() {
     let factor = Factor::new(8).unwrap();
     let mut members = Vec::new();
     for key in 0..24 {
-        let own = choose_run(factor, key * 7, &members);
-        members.push(Member { key, own, claimed: own, held: own, max_sectors: 0, movable: false });
+        members.push(Member::new(key, choose_run(factor, key * 7, &members)));
     }
     let seated = Swarm::new(Network::Regtest, &[]).with_seats(24, factor).peers;
     for run in (0..8).map(|seat| factor.run(seat)) {

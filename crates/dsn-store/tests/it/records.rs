@@ -56,9 +56,11 @@ fn random_operations_agree_with_a_map() {
                 }
             }
             for id in heights.into_iter().flat_map(|h| (0..3).map(move |branch| fork(h, branch))) {
-                let held =
-                    Held { whole: blocks.contains_key(&id), share: shares.get(&id).map(|s| s.0) };
-                assert_eq!(store.held(id), held);
+                let Held { whole, share, .. } = store.held(id);
+                assert_eq!(
+                    (whole, share),
+                    (blocks.contains_key(&id), shares.get(&id).map(|s| s.0))
+                );
                 assert_eq!(store.block(id).unwrap().as_ref(), blocks.get(&id));
                 assert_eq!(store.share(id).unwrap().as_ref(), shares.get(&id));
             }
