@@ -6,6 +6,7 @@ use std::{
     time::Duration,
 };
 
+use bitcoin::Txid;
 use bytes::{Bytes, BytesMut};
 use dsn_chain::MAX_BLOCK_BYTES;
 use dsn_node::{Imported, PeerStatus, Status, Verified};
@@ -14,11 +15,12 @@ use futures::{StreamExt, stream};
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
-    BlockReport, Recovery, Selection,
+    BlockReport, BlockStream, Selection, TransactionReport, VerdictReport,
     auth::COOKIE_FILE,
     frame::{Frame, Refusal},
     native::{ImportRequest, RecoverRequest},
     server::API_FILE,
+    transactions::{FindRequest, Raw},
 };
 
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(15);
@@ -47,12 +49,13 @@ pub enum ClientError {
     Failed(String),
 }
 
-pub(crate) fn broken(error: impl std::error::Error + 'static) -> ClientError {
+fn broken(error: impl std::error::Error + 'static) -> ClientError {
     let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |it| it.source());
     ClientError::Broken(causes.last().map_or_else(String::new, ToString::to_string))
 }
 
 /// A connection to a running node.
+#[derive(Debug)]
 pub struct Client {
     http: reqwest::Client,
     url: String,
@@ -137,7 +140,7 @@ impl Client {
         &self,
         blocks: Selection,
         strategy: Strategy,
-    ) -> Result<Recovery, ClientError> {
+    ) -> Result<BlockStream, ClientError> {
         let request =
             RecoverRequest { blocks: blocks.to_string(), strategy: Some(strategy.to_string()) };
         let frames = Frames::new(self.post("recover", &request).await?);
@@ -148,15 +151,47 @@ impl Client {
             Ok(Some(((report, block), frames)))
         });
         let described = blocks.map(|result| result.map_err(|error: ClientError| error.to_string()));
-        Ok(Recovery(described.take(count).boxed()))
+        Ok(BlockStream(described.take(count).boxed()))
     }
 
-    pub(crate) async fn get<T: DeserializeOwned>(&self, route: &str) -> Result<T, ClientError> {
+    /// Has the node judge a raw transaction.
+    ///
+    /// # Errors
+    ///
+    /// If the node does not answer.
+    pub async fn check(&self, raw: &[u8]) -> Result<VerdictReport, ClientError> {
+        self.post("check", &Raw { hex: hex::encode(raw) }).await?.json().await.map_err(broken)
+    }
+
+    /// Has the node judge a raw transaction, and gossip it if it is valid.
+    ///
+    /// # Errors
+    ///
+    /// If the node does not answer.
+    pub async fn send(&self, raw: &[u8]) -> Result<VerdictReport, ClientError> {
+        self.post("send", &Raw { hex: hex::encode(raw) }).await?.json().await.map_err(broken)
+    }
+
+    /// Has the node get one confirmed transaction. `block` is a height or a hash.
+    ///
+    /// # Errors
+    ///
+    /// If it cannot be found or proven, or the node does not answer.
+    pub async fn transaction(
+        &self,
+        txid: Txid,
+        block: Option<Selection>,
+    ) -> Result<TransactionReport, ClientError> {
+        let request = FindRequest { txid: txid.to_string(), block: block.map(|it| it.to_string()) };
+        self.post("transaction", &request).await?.json().await.map_err(broken)
+    }
+
+    async fn get<T: DeserializeOwned>(&self, route: &str) -> Result<T, ClientError> {
         let request = self.http.get(format!("{}/api/v1/{route}", self.url)).timeout(ANSWER_TIMEOUT);
         accepted(request).await?.json().await.map_err(broken)
     }
 
-    pub(crate) async fn post(
+    async fn post(
         &self,
         route: &str,
         body: &impl Serialize,

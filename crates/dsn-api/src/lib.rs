@@ -28,10 +28,13 @@ mod frame;
 mod guard;
 mod native;
 mod recovery;
+mod reports;
+mod selection;
 mod server;
 mod transactions;
 
 pub use client::{Client, ClientError};
-pub use recovery::{BadSelection, BlockReport, Recovery, Selection, SelectionError};
+pub use recovery::{BlockReport, BlockStream};
+pub use reports::{TransactionReport, VerdictReport};
+pub use selection::{ParseSelectionError, Selection, SelectionError};
 pub use server::{Options, Server};
-pub use transactions::{TransactionReport, VerdictReport};

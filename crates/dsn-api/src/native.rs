@@ -18,7 +18,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
 use crate::{
-    BlockReport, Recovery,
+    BlockReport, BlockStream,
     auth::Credentials,
     frame::{Frame, Refusal},
     guard,
@@ -102,7 +102,7 @@ async fn recover(State(api): State<Api>, Json(request): Json<RecoverRequest>) ->
         Ok(strategy) => strategy.unwrap_or_default(),
         Err(error) => return refuse(StatusCode::BAD_REQUEST, error),
     };
-    let recovery = match Recovery::start(&api.node, blocks, strategy) {
+    let recovery = match BlockStream::start(&api.node, blocks, strategy) {
         Ok(recovery) => recovery,
         Err(error) => return refuse(StatusCode::NOT_FOUND, error),
     };

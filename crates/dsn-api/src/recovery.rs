@@ -1,11 +1,10 @@
-//! Which blocks to recover, and what is said of each.
+//! Recovered blocks, and what is said of each.
 
-use std::{collections::BTreeMap, fmt, str::FromStr};
+use std::collections::BTreeMap;
 
-use bitcoin::BlockHash;
 use bytes::Bytes;
-use dsn_chain::BlockId;
-use dsn_node::{Node, RecoverError, Recovered};
+
+use dsn_node::{Node, Recovered};
 use dsn_recovery::Strategy;
 use futures::{
     StreamExt,
@@ -13,64 +12,7 @@ use futures::{
 };
 use serde::{Deserialize, Serialize};
 
-/// The blocks that a user asks for: `HEIGHT`, `HASH` or `FROM..TO`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Selection {
-    /// The best-chain block at a height.
-    Height(u32),
-    /// The block with a hash, on any branch.
-    Hash(BlockHash),
-    /// The best chain from one height to another, both included.
-    Range(u32, u32),
-}
-
-/// Text that is no [`Selection`].
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum BadSelection {
-    /// It has none of the three forms.
-    #[error("expected a height, a block hash of 64 hex digits, or FROM..TO")]
-    Form,
-    /// The range runs backwards.
-    #[error("the range runs backwards; write {1}..{0}")]
-    Backwards(u32, u32),
-}
-
-impl FromStr for Selection {
-    type Err = BadSelection;
-
-    fn from_str(text: &str) -> Result<Self, BadSelection> {
-        let height = |text: &str| text.parse().or(Err(BadSelection::Form));
-        let Some((from, to)) = text.split_once("..") else {
-            return text.parse().map(Self::Hash).or_else(|_| height(text).map(Self::Height));
-        };
-        let (from, to) = (height(from)?, height(to)?);
-        if from <= to { Ok(Self::Range(from, to)) } else { Err(BadSelection::Backwards(from, to)) }
-    }
-}
-
-impl fmt::Display for Selection {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Height(height) => height.fmt(f),
-            Self::Hash(hash) => hash.fmt(f),
-            Self::Range(from, to) => write!(f, "{from}..{to}"),
-        }
-    }
-}
-
-/// A selection that the node's headers do not contain.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum SelectionError {
-    /// No header has the hash.
-    #[error("no block has the hash {0}; check it and --network, or wait for the headers to sync")]
-    UnknownHash(BlockHash),
-    /// A height is outside the chain.
-    #[error(transparent)]
-    Height(#[from] RecoverError),
-}
+use crate::{ClientError, Selection, SelectionError};
 
 /// What one recovered block is and what it cost. The fields are those of `dsn recover --json`.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -120,9 +62,9 @@ impl From<&Recovered> for BlockReport {
 }
 
 /// Blocks on their way, roughly in height order. Dropping it stops the work.
-pub struct Recovery(pub(crate) BoxStream<'static, Result<(BlockReport, Bytes), String>>);
+pub struct BlockStream(pub(crate) BoxStream<'static, Result<(BlockReport, Bytes), String>>);
 
-impl Recovery {
+impl BlockStream {
     /// Recovers through a node in this process. [`Client::recover`](crate::Client::recover) does
     /// the same through one in another.
     ///
@@ -134,14 +76,12 @@ impl Recovery {
         blocks: Selection,
         strategy: Strategy,
     ) -> Result<Self, SelectionError> {
-        let one = |id| stream::once(node.recover(id, strategy).finish()).boxed();
         let results = match blocks {
-            Selection::Height(height) => one(node.id_at(height)?),
-            Selection::Hash(hash) => one(locate(node, hash)?),
             Selection::Range(from, to) => {
                 node.id_at(from).and(node.id_at(to))?;
                 node.recover_range(from..=to, strategy).boxed()
             }
+            one => stream::once(node.recover(one.resolve(node)?, strategy).finish()).boxed(),
         };
         let described = results.map(|result| match result {
             Ok(recovered) => Ok((BlockReport::from(&recovered), recovered.block.bytes().clone())),
@@ -151,27 +91,7 @@ impl Recovery {
     }
 
     /// The next raw block with its report, or why one could not be had. `None` after the last.
-    pub async fn next(&mut self) -> Option<Result<(BlockReport, Bytes), crate::ClientError>> {
-        Some(self.0.next().await?.map_err(crate::ClientError::Failed))
-    }
-}
-
-pub(crate) fn locate(node: &Node, hash: BlockHash) -> Result<BlockId, SelectionError> {
-    Ok(node.headers(|chain| chain.locate(&hash)).ok_or(SelectionError::UnknownHash(hash))?.id)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn selections_parse_as_they_print() {
-        // A hash of nothing but decimal digits must not be taken for a height.
-        for text in ["0", "831328", "5..5", "1..409", &format!("{:064}", 7)] {
-            assert_eq!(text.parse::<Selection>().unwrap().to_string(), text);
-        }
-        for text in ["", "-1", "1..", "..2", "3..2", "1...3", "abc", "4294967296"] {
-            assert!(text.parse::<Selection>().is_err(), "{text}");
-        }
+    pub async fn next(&mut self) -> Option<Result<(BlockReport, Bytes), ClientError>> {
+        Some(self.0.next().await?.map_err(ClientError::Failed))
     }
 }

@@ -39,6 +39,7 @@ impl Options {
 }
 
 /// A running HTTP interface. Dropping it stops it accepting connections.
+#[derive(Debug)]
 pub struct Server {
     url: String,
     api_file: PathBuf,

@@ -7,7 +7,7 @@
 
 #[path = "../tests/it/chains.rs"]
 mod chains;
-#[path = "../tests/it/harness.rs"]
+#[path = "../tests/it/harness/mod.rs"]
 mod harness;
 #[path = "../tests/it/impostor/mod.rs"]
 mod impostor;

@@ -2,10 +2,12 @@
 
 mod bitcoin_core;
 mod commands;
+mod destination;
 mod flags;
 mod logging;
 mod output;
 mod settings;
+mod values;
 
 use std::{io, process::ExitCode};
 

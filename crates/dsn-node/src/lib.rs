@@ -44,7 +44,7 @@ mod view;
 
 pub use config::{Config, Retention, Window};
 pub use error::{Error, RecoverError};
-pub use history::{BlockSource, Imported, Verified};
+pub use history::{BlockSource, Damage, Imported, Verified};
 pub use ledger::{AccuracyStatus, FindError, Found, IndexStatus, LedgerStatus};
 pub use libp2p::{Multiaddr, PeerId};
 #[doc(hidden)]

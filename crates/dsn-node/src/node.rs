@@ -1,6 +1,6 @@
 //! The handle to a running node.
 
-use std::{ops::RangeInclusive, path::PathBuf, sync::Arc, time::Duration};
+use std::{fmt, ops::RangeInclusive, path::PathBuf, sync::Arc, time::Duration};
 
 use bitcoin::block::Header;
 use bytes::Bytes;
@@ -33,6 +33,12 @@ struct Handle {
     registry: Registry,
     /// A client's data directory.
     _scratch: Option<TempDir>,
+}
+
+impl fmt::Debug for Node {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Node({} on {})", self.peer_id(), self.network())
+    }
 }
 
 impl Drop for Handle {

@@ -6,8 +6,8 @@ use dsn_policy::{Coverage, Placement, SECTORS, SectorSet};
 use libp2p::{PeerId, multiaddr::Protocol};
 
 use crate::{
-    CoverageStatus, PeerStatus, Role, Status, history::plan::to_runs, net::Reachability,
-    shared::Shared, view::Neighbour,
+    CoverageStatus, PeerStatus, Role, Status, history::to_runs, net::Reachability, shared::Shared,
+    view::Neighbour,
 };
 
 /// A list of scattered sectors can run to thousands of characters.

@@ -4,7 +4,10 @@ use dsn_codec::{Decoder, Soliton, append_xor};
 use dsn_policy::soliton_draw;
 use rand::{RngExt, SeedableRng, rngs::SmallRng, seq::index};
 
-use crate::findings::{Findings, Needs, Plot, Row, Table, log_steps};
+use crate::{
+    findings::{Findings, Plot, Row, Table, log_steps},
+    needs::Needs,
+};
 
 /// The paper's K.
 const K: u32 = 1000;

@@ -7,7 +7,10 @@
 use dsn_policy::{Factor, SectorSet, soliton_draw};
 use rand::{RngExt, SeedableRng, rngs::SmallRng};
 
-use crate::findings::{Findings, Needs, Plot, Row, Table, log_steps};
+use crate::{
+    findings::{Findings, Plot, Row, Table, log_steps},
+    needs::Needs,
+};
 
 const MAX_PEERS: u32 = 10_000;
 /// The size of a recent block, for `soliton` placement.

@@ -22,6 +22,7 @@ mod decoding;
 mod durability;
 mod findings;
 mod link;
+mod needs;
 mod strategies;
 mod swarm;
 

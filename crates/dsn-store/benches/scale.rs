@@ -1,6 +1,4 @@
-//! The store at size: a million small blocks, and disk use on a long chain of full ones.
-//!
-//! The second part repeats the eight mainnet blocks in `$DSN_TEST_DATA`, and needs Unix's `du`.
+//! The store with a million small blocks. It needs Unix's `du`.
 
 use std::hint::black_box;
 use std::path::Path;
@@ -10,10 +8,10 @@ use std::{env, fs};
 
 use bitcoin::BlockHash;
 use bitcoin::hashes::Hash;
-use bytes::{Buf, Bytes};
-use dsn_chain::{Block, BlockId, Network, Share};
-use dsn_policy::{Factor, manifest_sector, transaction_sector};
-use dsn_store::{Store, Table};
+use bytes::Bytes;
+use dsn_chain::{BlockId, Network, Share};
+use dsn_policy::Factor;
+use dsn_store::Store;
 
 type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error>>;
 
@@ -23,12 +21,7 @@ fn main() -> Result {
     if let Some(dir) = env::args().skip_while(|arg| arg != "--open").nth(1) {
         return reopen(Path::new(&dir));
     }
-    a_million_small_blocks()?;
-    match env::var_os("DSN_TEST_DATA") {
-        Some(data) => following_full_blocks(Path::new(&data))?,
-        None => println!("set DSN_TEST_DATA to measure disk use on real blocks"),
-    }
-    Ok(())
+    a_million_small_blocks()
 }
 
 fn id(height: u32) -> BlockId {
@@ -77,42 +70,6 @@ fn reopen(dir: &Path) -> Result {
     let start = Instant::now();
     black_box(store.disk_bytes());
     println!("  disk_bytes: {:.0?}", start.elapsed());
-    Ok(())
-}
-
-fn following_full_blocks(data: &Path) -> Result {
-    let mut file = Bytes::from(fs::read(data.join("chains/mainnet-831328-831335.dat"))?);
-    let mut blocks = Vec::new();
-    while file.has_remaining() {
-        let (_magic, len) = (file.get_u32(), file.get_u32_le());
-        let height = 831_328 + blocks.len() as u32;
-        blocks.push(Block::check(file.split_to(len as usize), height, Network::Mainnet)?);
-    }
-    let block = |height: u32| &blocks[height as usize % blocks.len()];
-    let bytes = |from: u32| (from..320).map(|h| block(h).bytes().len() as f64).sum::<f64>();
-
-    let mut total = 0.0;
-    for sectors in (0..16).map(|seat| Factor::new(16).map(|factor| factor.run(seat))) {
-        let (sectors, dir) = (sectors?, tempfile::tempdir()?);
-        let store = Store::open(dir.path(), Network::Regtest, None)?;
-        for height in 0..320 {
-            store.append_headers(&[block(height).header()])?;
-            store.put_block(id(height), block(height).bytes())?;
-            if let Some(old) = height.checked_sub(2).map(id) {
-                let hash = old.hash.as_byte_array();
-                let keep = |index| sectors.contains(transaction_sector(hash, index));
-                let share = block(old.height).share(keep, sectors.contains(manifest_sector(hash)));
-                store.put_share(old, sectors, &share)?;
-                store.remove_block(old)?;
-            }
-            store.put(Table::State, b"height", &height.to_le_bytes())?;
-            store.flush()?;
-        }
-        total += du(dir.path())?;
-    }
-    let (mean, ideal) = (total / 16.0, bytes(0) / 16.0 + bytes(318));
-    println!("{:.0} MB followed block by block, at factor 16 with a window of 2:", bytes(0) / 1e6);
-    println!("  {:.1} MB a seat, {:.3} times (chain / 16 + window)", mean / 1e6, mean / ideal);
     Ok(())
 }
 

@@ -5,9 +5,9 @@ use std::io::Read;
 use std::path::Path;
 
 use crate::error::At;
+use crate::findings::Findings;
 use crate::meta::{Meta, Origin};
 use crate::record::Salt;
-use crate::verify::Findings;
 use crate::{Result, StoreError, files, meta};
 
 pub(crate) const HEADERS: &str = "headers.log";

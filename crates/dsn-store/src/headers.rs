@@ -10,8 +10,8 @@ use bitcoin::consensus::{deserialize, serialize};
 use parking_lot::Mutex;
 
 use crate::error::At;
+use crate::findings::Findings;
 use crate::record::Salt;
-use crate::verify::Findings;
 use crate::{Result, files};
 
 const ENTRY_BYTES: usize = Header::SIZE + 4;

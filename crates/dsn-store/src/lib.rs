@@ -23,6 +23,7 @@ mod directory;
 mod error;
 mod fields;
 mod files;
+mod findings;
 mod headers;
 mod index;
 mod large;
@@ -39,10 +40,11 @@ mod tables;
 mod verify;
 
 pub use error::StoreError;
+pub use findings::Damage;
 pub use meta::{FORMAT_VERSION, Origin};
 pub use store::{Held, Store, Usage};
 pub use tables::Table;
-pub use verify::{Damage, Verified};
+pub use verify::Verified;
 
 /// The result of an operation on the store.
 pub type Result<T, E = StoreError> = std::result::Result<T, E>;

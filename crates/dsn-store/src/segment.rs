@@ -11,9 +11,9 @@ use dsn_policy::SectorSet;
 
 use crate::error::At;
 use crate::files::{self, Draft};
+use crate::findings::Findings;
 use crate::index::{Index, MAX_ENCODED_BYTES, MAX_FILE_BYTES, group_name, group_of};
 use crate::record::{ALIGNMENT, HEAD_BYTES, Head, Place, Salt, framed};
-use crate::verify::Findings;
 use crate::{Result, fields};
 
 /// What the records of a segment hold.

@@ -9,11 +9,11 @@ use dsn_policy::SectorSet;
 use parking_lot::RwLock;
 
 use crate::files::{self, Draft};
+use crate::findings::Findings;
 use crate::index::{Index, MAX_FILE_BYTES, group_of, parse_group};
 use crate::record::{Key, Place, Record, Salt, framed};
 use crate::records::{Located, Records, Writer};
 use crate::segment::{Kind, Segment, SegmentFiles};
-use crate::verify::Findings;
 use crate::{Result, StoreError};
 
 /// After a flush, dead records take at most one part in this many of the live ones. Segments go in

@@ -6,8 +6,8 @@ use std::path::PathBuf;
 
 use crate::error::At;
 use crate::files::{self, Draft};
+use crate::findings::Findings;
 use crate::record::Salt;
-use crate::verify::Findings;
 use crate::{Result, StoreError};
 
 const BUFFER_BYTES: usize = 64 << 10;

@@ -11,9 +11,9 @@ use parking_lot::Mutex;
 
 use crate::Result;
 use crate::fields::{get_bytes, put_bytes};
+use crate::findings::Findings;
 use crate::snapshots::Snapshots;
 use crate::tables::{Table, Tables};
-use crate::verify::Findings;
 
 const SNAPSHOT: &str = "state-table";
 

@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 
 use crate::directory::{self, Lock};
 use crate::error::At;
+use crate::findings::Findings;
 use crate::headers::HeaderLog;
 use crate::large::{LARGE_BYTES, LargeBlocks};
 use crate::meta::{Meta, Origin};
@@ -22,7 +23,6 @@ use crate::shelf::Shelf;
 use crate::snapshots::Snapshots;
 use crate::state::State;
 use crate::tables::{Table, Tables};
-use crate::verify::Findings;
 use crate::{Result, StoreError, files, share};
 
 /// What a store holds of one block.

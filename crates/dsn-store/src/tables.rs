@@ -9,7 +9,7 @@ use std::{fs, panic, thread};
 use parking_lot::RwLock;
 
 use crate::error::At;
-use crate::verify::Findings;
+use crate::findings::Findings;
 use crate::{Result, StoreError, files};
 
 /// sled's files grow by segments and it buffers whole ones. The default is 512 KiB.

@@ -1,16 +1,7 @@
-//! Checking everything in a store, and keeping note of damage.
-
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
-
-use parking_lot::Mutex;
+//! Checking everything in a store.
 
 use crate::meta::{self, Meta};
-use crate::{Result, Store};
-
-/// The most damage that is remembered for one report. All of it is dealt with regardless.
-const MAX_FINDINGS: usize = 100_000;
+use crate::{Damage, Result, Store};
 
 /// What [`Store::verify`] found.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -24,40 +15,11 @@ pub struct Verified {
     pub damaged: Vec<Damage>,
 }
 
-/// Something that failed its checksum, and has since been forgotten or put right.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Damage {
-    /// The height of the block or share that was lost, if it was one and that is known.
-    pub height: Option<u32>,
-    /// Where it was.
-    pub file: PathBuf,
-}
-
-/// The damage that has not been reported yet, and a count of all of it.
-#[derive(Clone, Default)]
-pub(crate) struct Findings(Arc<Mutex<Vec<Damage>>>, Arc<AtomicU64>);
-
-impl Findings {
-    pub(crate) fn add(&self, height: Option<u32>, file: &Path) {
-        let damage = Damage { height, file: file.to_owned() };
-        let mut all = self.0.lock();
-        if all.last() == Some(&damage) {
-            return;
-        }
-        self.1.fetch_add(1, Ordering::Relaxed);
-        if all.len() < MAX_FINDINGS {
-            tracing::warn!(height, file = %file.display(), "found damaged data");
-            all.push(damage);
-        }
-    }
-}
-
 impl Store {
     /// How much damage has been found since the store was opened. A [`flush`](Self::flush) that
     /// rewrites a file can come across some too, and [`held`](Self::held) then says less.
     pub fn damage_count(&self) -> u64 {
-        self.findings.1.load(Ordering::Relaxed)
+        self.findings.count()
     }
 
     /// Reads everything and checks it, while the store stays in use. Damaged records are
@@ -98,7 +60,7 @@ impl Store {
             Err(error) if error.is_disk_full() => tracing::warn!(%error),
             other => other?,
         }
-        verified.damaged = std::mem::take(&mut self.findings.0.lock());
+        verified.damaged = self.findings.take();
         Ok(verified)
     }
 }

@@ -14,7 +14,7 @@ use dsn_recovery::Strategy;
 use futures::StreamExt;
 use serde::{Deserialize, Serialize};
 
-use crate::recovery::{Selection, locate};
+use crate::selection::one_block;
 
 /// A quiet recovery still gets a line this often, so that the page can tell it from a dead node.
 const HEARTBEAT: Duration = Duration::from_millis(250);
@@ -61,21 +61,13 @@ pub(super) async fn start(
 ) -> Result<Response, (StatusCode, String)> {
     let refuse = |why: String| (StatusCode::BAD_REQUEST, why);
     let strategy = order.strategy.parse::<Strategy>().map_err(|error| refuse(error.to_string()))?;
-    let id = resolve(&node, &order.block).map_err(refuse)?;
+    let id = one_block(&node, &order.block).map_err(|error| refuse(error.to_string()))?;
 
     let watcher = Watcher { id, started: Instant::now(), recovering: node.recover(id, strategy) };
     let first = futures::stream::iter([watcher.update()]);
     let rest = futures::stream::unfold(Some(watcher), async |watcher| Some(watcher?.step().await));
     let lines = first.chain(rest).map(|update| serde_json::to_string(&update).map(|it| it + "\n"));
     Ok(([(header::CONTENT_TYPE, "application/x-ndjson")], Body::from_stream(lines)).into_response())
-}
-
-fn resolve(node: &Node, text: &str) -> Result<BlockId, String> {
-    match text.parse() {
-        Ok(Selection::Height(height)) => node.id_at(height).map_err(|error| error.to_string()),
-        Ok(Selection::Hash(hash)) => locate(node, hash).map_err(|error| error.to_string()),
-        _ => Err("give one block's height or its 64-digit hash".into()),
-    }
 }
 
 struct Watcher {

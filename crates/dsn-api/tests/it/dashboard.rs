@@ -49,7 +49,7 @@ async fn a_recovery_streams_its_progress_and_its_end() {
     for (block, strategy, cure) in [
         ("9999", "fountain", "the chain runs from"),
         (&"0".repeat(64), "fountain", "no block has the hash"),
-        ("soon", "fountain", "height or"),
+        ("soon", "fountain", "by height or by hash"),
         ("1", "magic", "fountain"),
     ] {
         let refusal = recover(&dsn, block, strategy).await;

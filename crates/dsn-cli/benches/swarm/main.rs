@@ -3,7 +3,7 @@
 //! `DSN_TEST_DATA=… cargo bench --bench swarm -- [range] [disk] [memory] [million]`
 
 #[allow(dead_code, reason = "shared with the tests")]
-#[path = "../../tests/it/harness.rs"]
+#[path = "../../tests/it/harness/mod.rs"]
 mod harness;
 mod large;
 mod measure;

@@ -8,7 +8,7 @@ use std::{
 
 use anyhow::ensure;
 use bytes::Bytes;
-use dsn_api::{BlockReport, Recovery, Selection};
+use dsn_api::{BlockReport, BlockStream, Selection};
 use dsn_chain::Network;
 use dsn_node::{Config, Multiaddr, Node, Window};
 use dsn_policy::Factor;
@@ -83,7 +83,7 @@ pub(crate) async fn run(flags: Flags) -> anyhow::Result<()> {
     let client = Node::connect(Network::Regtest, vec![address(&dsns[1])?], None).await?;
     let old = Selection::Range(tip - flags.blocks + 1, tip - 1);
     let (mut recovery, mut reports) =
-        (Recovery::start(&client, old, Strategy::Fountain)?, Vec::new());
+        (BlockStream::start(&client, old, Strategy::Fountain)?, Vec::new());
     while let Some((report, block)) = recovery.next().await.transpose()? {
         ensure!(
             block == chain[report.height as usize - 1],

@@ -15,7 +15,10 @@ use dsn_node::{Config, Multiaddr, Node};
 use tokio::net::TcpListener;
 
 use super::{import, mine::Miner, stop_signal};
-use crate::flags::{self, Chain, DataDir, Retention};
+use crate::{
+    flags::{Chain, DataDir, Retention},
+    values,
+};
 
 #[derive(clap::Args)]
 pub(crate) struct Flags {
@@ -48,13 +51,13 @@ pub(crate) struct Flags {
 #[command(next_help_heading = "The swarm")]
 struct Swarm {
     /// Accept peers here; port 0 picks a free one [default: TCP and QUIC port 8433 on mainnet]
-    #[arg(long, value_name = "MULTIADDR", value_parser = flags::multiaddr, value_delimiter = ',')]
+    #[arg(long, value_name = "MULTIADDR", value_parser = values::multiaddr, value_delimiter = ',')]
     listen: Vec<Multiaddr>,
     /// Tell peers to dial this instead of the listening addresses
-    #[arg(long, value_name = "MULTIADDR", value_parser = flags::multiaddr, value_delimiter = ',')]
+    #[arg(long, value_name = "MULTIADDR", value_parser = values::multiaddr, value_delimiter = ',')]
     announce: Vec<Multiaddr>,
     /// Join the swarm through this peer
-    #[arg(long, value_name = "MULTIADDR", value_parser = flags::multiaddr, value_delimiter = ',')]
+    #[arg(long, value_name = "MULTIADDR", value_parser = values::multiaddr, value_delimiter = ',')]
     bootstrap: Vec<Multiaddr>,
     /// Keep connections only to the bootstrap peers, and to peers that dial in
     #[arg(long)]
@@ -66,13 +69,13 @@ struct Swarm {
     #[arg(long, value_name = "N")]
     min_copies: Option<u16>,
     /// Hold at most this part of history, repairs included, such as 1/8 [default: 2/M]
-    #[arg(long, value_name = "PART", value_parser = flags::share)]
+    #[arg(long, value_name = "PART", value_parser = values::share)]
     max_share: Option<u16>,
     /// Repair a shortage once it has lasted this long [default: 20]
     #[arg(long, value_name = "SECONDS")]
     repair_delay: Option<u32>,
     /// Answer peers with at most this many bytes a second, such as 2MB
-    #[arg(long, value_name = "BYTES", value_parser = flags::byte_size)]
+    #[arg(long, value_name = "BYTES", value_parser = values::byte_size)]
     max_upload: Option<NonZeroU64>,
     /// Ban a proven liar for this long [default: 86400]
     #[arg(long, value_name = "SECONDS")]

@@ -8,8 +8,8 @@ use dsn_policy::Factor;
 use serde_json::json;
 
 use crate::{
-    flags::byte_size,
     output::{self, say, size},
+    values::byte_size,
 };
 
 #[derive(clap::Args)]

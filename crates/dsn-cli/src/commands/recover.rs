@@ -1,20 +1,17 @@
 //! `dsn recover`.
 
-use std::{
-    collections::BTreeMap,
-    fs,
-    io::{self, IsTerminal, Write},
-    path::{Path, PathBuf},
-};
+use std::{collections::BTreeMap, path::PathBuf};
 
-use anyhow::{Context, bail, ensure};
-use dsn_api::{BlockReport, Recovery, Selection};
+use anyhow::ensure;
+use dsn_api::{BlockReport, BlockStream, Selection};
 use dsn_node::{Multiaddr, Node};
 use dsn_recovery::Strategy;
 
 use crate::{
-    flags::{self, Chain, DataDir},
+    destination::Destination,
+    flags::{Chain, DataDir},
     output::{self, size},
+    values,
 };
 
 #[derive(clap::Args)]
@@ -34,7 +31,7 @@ pub(crate) struct Flags {
     #[arg(long, default_value_t)]
     strategy: Strategy,
     /// Join through this peer just for this, with no running node
-    #[arg(long, value_name = "MULTIADDR", value_parser = flags::multiaddr, value_delimiter = ',')]
+    #[arg(long, value_name = "MULTIADDR", value_parser = values::multiaddr, value_delimiter = ',')]
     bootstrap: Vec<Multiaddr>,
     #[command(flatten)]
     chain: Chain,
@@ -42,7 +39,8 @@ pub(crate) struct Flags {
 
 /// `joins_itself` says that `--bootstrap` was typed. From `config.toml` it is meant for the node.
 pub(crate) async fn run(flags: Flags, joins_itself: bool) -> anyhow::Result<()> {
-    let destination = Destination::of(&flags)?;
+    let is_range = matches!(flags.blocks, Selection::Range(..));
+    let destination = Destination::of(flags.out.as_ref(), is_range, flags.json)?;
     let running = if joins_itself { None } else { flags.data_dir.running().await? };
     if let Some(client) = running {
         flags.chain.check(&client).await?;
@@ -66,7 +64,8 @@ pub(crate) async fn run(flags: Flags, joins_itself: bool) -> anyhow::Result<()> 
         );
     }
     let result = async {
-        receive(Recovery::start(&node, flags.blocks, flags.strategy)?, &flags, &destination).await
+        receive(BlockStream::start(&node, flags.blocks, flags.strategy)?, &flags, &destination)
+            .await
     }
     .await;
     node.shutdown().await;
@@ -74,7 +73,7 @@ pub(crate) async fn run(flags: Flags, joins_itself: bool) -> anyhow::Result<()> 
 }
 
 async fn receive(
-    mut recovery: Recovery,
+    mut recovery: BlockStream,
     flags: &Flags,
     destination: &Destination,
 ) -> anyhow::Result<()> {
@@ -146,69 +145,4 @@ impl Totals {
         };
         format!("Recovered {what}: {}, {how}.", size(self.bytes))
     }
-}
-
-enum Destination {
-    Stdout,
-    File(PathBuf),
-    Directory(PathBuf),
-    /// Only the report is wanted, or stdout is a terminal.
-    Nowhere,
-}
-
-impl Destination {
-    fn of(flags: &Flags) -> anyhow::Result<Self> {
-        let is_range = matches!(flags.blocks, Selection::Range(..));
-        Ok(match &flags.out {
-            Some(path) if path.as_os_str() == "-" && (is_range || flags.json) => {
-                bail!(
-                    "only a single block can go to stdout, and not with --json; give --out a path"
-                )
-            }
-            Some(path) if path.as_os_str() == "-" => Self::Stdout,
-            Some(path) if is_range && path.is_file() => {
-                bail!("{} is a file, and a range needs a directory", path.display())
-            }
-            Some(path) if is_range || path.is_dir() => Self::Directory(path.clone()),
-            Some(path) => Self::File(path.clone()),
-            None if flags.json => Self::Nowhere,
-            None if is_range => bail!("a range needs a directory for its blocks; give --out DIR"),
-            None if io::stdout().is_terminal() => Self::Nowhere,
-            None => Self::Stdout,
-        })
-    }
-
-    fn write(&self, height: u32, block: &[u8]) -> anyhow::Result<()> {
-        let file = match self {
-            Self::Stdout => {
-                return Ok(io::stdout().write_all(block).and_then(|()| io::stdout().flush())?);
-            }
-            Self::Nowhere => return Ok(()),
-            Self::File(file) => file.clone(),
-            Self::Directory(dir) => dir.join(format!("{height}.bin")),
-        };
-        write_whole(&file, block).with_context(|| format!("cannot write {}", file.display()))
-    }
-
-    fn describe(&self) -> String {
-        match self {
-            Self::Stdout => String::new(),
-            Self::File(path) | Self::Directory(path) => format!(" Written to {}.", path.display()),
-            Self::Nowhere => " Give --out to save it.".into(),
-        }
-    }
-}
-
-/// Writes a file so that its name never stands for a part of it.
-fn write_whole(file: &Path, bytes: &[u8]) -> io::Result<()> {
-    // A device, a pipe or a link must be written through, not replaced.
-    if file.symlink_metadata().is_ok_and(|it| !it.is_file()) {
-        return fs::write(file, bytes);
-    }
-    let dir = file.parent().filter(|it| !it.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    fs::create_dir_all(dir)?;
-    let mut draft =
-        tempfile::Builder::new().prefix(".dsn-").make_in(dir, |path| fs::File::create_new(path))?;
-    draft.write_all(bytes)?;
-    Ok(draft.persist(file).map(drop)?)
 }

@@ -34,7 +34,7 @@ pub(crate) async fn run(flags: Flags) -> anyhow::Result<()> {
     };
     eprintln!(
         "Transaction {} of block {} ({}), proven against its header; {standing}",
-        found.index, found.height, found.block
+        found.index, found.block_height, found.block_hash
     );
     Ok(say!("{}", found.hex)?)
 }

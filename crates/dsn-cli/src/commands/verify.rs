@@ -7,8 +7,9 @@ use dsn_node::{Multiaddr, Node, Offline, Status, Verified};
 use dsn_store::Store;
 
 use crate::{
-    flags::{self, Chain, DataDir},
+    flags::{Chain, DataDir},
     output::{self, say, size},
+    values,
 };
 
 /// A repair is given up once it has fetched nothing for this long.
@@ -24,7 +25,7 @@ pub(crate) struct Flags {
     #[arg(long)]
     repair: bool,
     /// With --repair and no running node, join through this peer besides the remembered ones
-    #[arg(long, value_name = "MULTIADDR", value_parser = flags::multiaddr, value_delimiter = ',')]
+    #[arg(long, value_name = "MULTIADDR", value_parser = values::multiaddr, value_delimiter = ',')]
     bootstrap: Vec<Multiaddr>,
     /// Print the result as JSON
     #[arg(long)]

@@ -39,6 +39,7 @@ fn a_node_follows_with_a_password_or_a_cookie_and_logs_neither() {
         (format!("--bitcoind {url}"), "needs --bitcoind-cookie"),
         (format!("--bitcoind {url} --bitcoind-user alice"), "give both"),
         (format!("--bitcoind {url} {login} --bitcoind-user a --bitcoind-password b"), "not both"),
+        (format!("{REGTEST} --bitcoind {url} {login} --mine 1"), "--mine or --bitcoind"),
         (login, "no --bitcoind URL"),
         ("--rpc-password hunter2".into(), "give both"),
         ("--bitcoind https://alice:hunter2@127.0.0.1".into(), "plain HTTP"),

@@ -7,6 +7,10 @@ use tempfile::NamedTempFile;
 
 pub(crate) const REGTEST: &str = "--network regtest";
 
+/// The first block of the reference run of mainnet blocks.
+pub(crate) const MAINNET_CHECKPOINT: &str =
+    "831328:00000000000000000002460ebd4c84e75627a5c4c07e5b1d6b91325c4e4558d6";
+
 /// A generated regtest chain. `blocks[0]` is at height 1.
 #[derive(Clone)]
 pub(crate) struct Chain {

@@ -72,6 +72,11 @@ impl Contents {
     }
 }
 
+/// The run of seat 1 at factor 2.
+pub(crate) fn upper_half() -> SectorSet {
+    (512..1024).collect()
+}
+
 /// Every file under `dir`. One that vanishes meanwhile may be left out.
 pub(crate) fn files(dir: &Path) -> Vec<PathBuf> {
     let paths = fs::read_dir(dir).into_iter().flatten().flatten().map(|entry| entry.path());

@@ -15,7 +15,7 @@ use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng};
 
 use crate::{
     chains::{Chain, REGTEST},
-    contents::{Contents, copy_tree, files},
+    contents::{Contents, copy_tree, files, upper_half},
     harness::{Node, Swarm},
     impostor::{ADVERTS, Blocks, Impostor, advert},
 };
@@ -175,10 +175,6 @@ fn kill_at_work(node: &mut Node, flags: &str, delay: Duration) {
     thread::sleep(delay);
     node.kill();
     assert!(!node.log().contains("error"), "{}", node.log());
-}
-
-fn upper_half() -> SectorSet {
-    (512..1024).collect()
 }
 
 /// Panics if the node fetched more than the parts that it lacked at its start.

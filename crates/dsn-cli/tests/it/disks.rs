@@ -5,23 +5,18 @@ use std::{
     io::{Seek, SeekFrom, Write},
 };
 
-use dsn_policy::SectorSet;
 use dsn_wire::{RecoveryQuery, RecoveryRequest, RecoveryResponse, recovery_query::Want};
 use prost::Message;
 use serde_json::Value;
 
 use crate::{
     chains::{Chain, REGTEST},
-    contents::{Contents, files},
+    contents::{Contents, files, upper_half},
     harness::{Node, Swarm, assert_recovers, fail, succeed, wait_for},
     impostor::{Blocks, Impostor, RECOVERY, banned, peer_id},
 };
 
 const DSN: &str = "--factor 2 --seat 1 --window 2 --repair-delay 3600";
-
-fn upper_half() -> SectorSet {
-    (512..1024).collect()
-}
 
 /// An archive, and one DSN that has synced from it.
 fn pair(chain: &Chain) -> Swarm {

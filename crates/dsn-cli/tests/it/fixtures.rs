@@ -19,7 +19,7 @@ use serde_json::{Value, json};
 
 use crate::{
     chains::read_records,
-    contents::{Contents, copy_tree},
+    contents::{Contents, copy_tree, upper_half},
     harness::{Node, succeed, wait_for},
     impostor::{ADVERTS, Blocks, HEADERS, Impostor, RECOVERY, TRANSACTIONS, TXINDEX, peer_id},
 };
@@ -58,10 +58,6 @@ fn name(id: BlockId) -> Option<BlockName> {
 
 fn heights(first: u32, last: u32) -> Heights {
     Heights { first, last }
-}
-
-fn upper_half() -> SectorSet {
-    (512..1024).collect()
 }
 
 /// A node with no storage flags on a copy of the directory.

@@ -13,6 +13,7 @@ mod harness;
 mod impostor;
 mod liars;
 mod limits;
+mod lookups;
 mod mine;
 mod mistakes;
 mod operations;

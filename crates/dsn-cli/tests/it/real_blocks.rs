@@ -5,11 +5,9 @@ use std::{fs, path::Path, process::Command};
 use sha2::{Digest, Sha256};
 
 use crate::{
-    chains::{REGTEST, read_records},
+    chains::{MAINNET_CHECKPOINT, REGTEST, read_records},
     harness::{Swarm, assert_recovers, data, fail, succeed, total},
 };
-
-const CHECKPOINT: &str = "831328:00000000000000000002460ebd4c84e75627a5c4c07e5b1d6b91325c4e4558d6";
 
 /// Kills the archive and three DSNs, and waits until the others have noticed.
 fn thin_out(swarm: &mut Swarm, seats: [usize; 3], tip: u32, copies_left: usize) {
@@ -23,8 +21,11 @@ fn thin_out(swarm: &mut Swarm, seats: [usize; 3], tip: u32, copies_left: usize) 
 fn mainnet_blocks_outlive_the_archive_and_three_dsns() {
     let file = data("chains/mainnet-831328-831335.dat");
     let blocks = read_records(&file);
-    let mut swarm =
-        Swarm::seed(&format!("--network mainnet --checkpoint {CHECKPOINT}"), &file, 831_335);
+    let mut swarm = Swarm::seed(
+        &format!("--network mainnet --checkpoint {MAINNET_CHECKPOINT}"),
+        &file,
+        831_335,
+    );
     swarm.join_seated(16, 4, 831_335);
 
     // A quarter of seven blocks, one whole block, and the manifests.
@@ -59,7 +60,7 @@ fn mainnet_blocks_outlive_the_archive_and_three_dsns() {
     swarm.chain_flags = "--network mainnet".into();
     let output = swarm.client("831330").output().unwrap();
     assert!(output.stdout == blocks[2]);
-    assert!(String::from_utf8_lossy(&output.stderr).contains(CHECKPOINT));
+    assert!(String::from_utf8_lossy(&output.stderr).contains(MAINNET_CHECKPOINT));
 
     swarm.dsns[12].kill();
     let out = swarm.archive.scratch("lost.bin");

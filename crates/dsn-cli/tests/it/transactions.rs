@@ -1,25 +1,20 @@
-//! Judging, relaying and finding transactions.
+//! Judging and relaying transactions.
 
-use std::{fs, os::unix::fs::FileExt, process::Command, thread};
+use std::{fs, os::unix::fs::FileExt, process::Command};
 
 use bitcoin::{
     Amount, Transaction,
     consensus::{deserialize, encode::serialize_hex, serialize},
 };
-use dsn_chain::Network;
-use dsn_policy::transaction_sector;
-use dsn_store::{Store, Table};
 use dsn_testchain::Generator;
 use dsn_wire::TransactionAnnouncement;
-use futures::StreamExt;
-use libp2p::{Multiaddr, SwarmBuilder, gossipsub, noise, swarm::SwarmEvent, tcp, yamux};
 use prost::Message;
 use serde_json::{Value, json};
-use tokio::sync::mpsc;
 
 use crate::{
     chains::{Chain, REGTEST},
-    harness::{Node, Swarm, data, fail, json_lines, succeed, wait_for},
+    harness::{Node, fail, succeed, wait_for},
+    impostor::{Impostor, TRANSACTIONS},
 };
 
 /// Runs `dsn check` or `dsn send`, which succeed exactly when the verdict is valid.
@@ -80,52 +75,6 @@ fn rivals(generator: &mut Generator) -> [Transaction; 2] {
     [first, second]
 }
 
-/// A peer that gossips whatever it is given, to one node. It ends when the sender is dropped.
-fn gossiper(node: &Node) -> impl Fn(&Transaction) + use<> {
-    let address: Multiaddr = node.address().parse().unwrap();
-    let (sender, mut queue) = mpsc::channel::<Vec<u8>>(8);
-    let run = async move {
-        let settings = gossipsub::ConfigBuilder::default()
-            .protocol_id("/dsn/regtest/gossip/1", gossipsub::Version::V1_1)
-            .validation_mode(gossipsub::ValidationMode::Anonymous)
-            .message_id_fn(|message| message.data.clone().into())
-            .build();
-        let gossip: gossipsub::Behaviour =
-            gossipsub::Behaviour::new(gossipsub::MessageAuthenticity::Anonymous, settings.unwrap())
-                .unwrap();
-        let mut swarm = SwarmBuilder::with_new_identity()
-            .with_tokio()
-            .with_tcp(tcp::Config::default(), noise::Config::new, yamux::Config::default)
-            .unwrap()
-            .with_behaviour(|_| gossip)
-            .unwrap()
-            .build();
-        let topic = gossipsub::IdentTopic::new("/dsn/regtest/transactions/1");
-        swarm.behaviour_mut().subscribe(&topic).unwrap();
-        swarm.dial(address).unwrap();
-        let mut heard = false;
-        loop {
-            tokio::select! {
-                event = swarm.select_next_some() => {
-                    if let SwarmEvent::Behaviour(gossipsub::Event::Subscribed { topic: theirs, .. }) = event {
-                        heard |= theirs == topic.hash();
-                    }
-                }
-                message = queue.recv(), if heard => match message {
-                    Some(data) => drop(swarm.behaviour_mut().publish(topic.clone(), data).unwrap()),
-                    None => return,
-                },
-            }
-        }
-    };
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-    thread::spawn(move || runtime.block_on(run));
-    move |transaction| {
-        let message = TransactionAnnouncement { transaction: serialize(transaction).into() };
-        sender.blocking_send(message.encode_to_vec()).unwrap();
-    }
-}
-
 #[test]
 fn a_valid_transaction_crosses_the_swarm_and_is_mined_while_bad_ones_stop_at_the_first_hop() {
     let mut chain = Chain::new(40, 1, 30);
@@ -163,7 +112,11 @@ fn a_valid_transaction_crosses_the_swarm_and_is_mined_while_bad_ones_stop_at_the
     assert_eq!(judge(near, "send", &old)["verdict"], "unknown");
 
     // A peer that checks nothing. Only the forgery counts against it.
-    let gossip = gossiper(near);
+    let peer = Impostor::new().joining(near);
+    let gossip = |transaction: &Transaction| {
+        let message = TransactionAnnouncement { transaction: serialize(transaction).into() };
+        assert!(peer.publish(TRANSACTIONS, message.encode_to_vec()));
+    };
     let wait_judged = |expected| {
         wait_for(|| (judged(near) == expected).then_some(()).ok_or(format!("{:?}", judged(near))));
     };
@@ -202,94 +155,6 @@ fn a_valid_transaction_crosses_the_swarm_and_is_mined_while_bad_ones_stop_at_the
     near.import(rival.file().path());
     wait_ready(far, rival.tip());
     wait_mempool(far, &[&payment, &marker]);
-}
-
-#[test]
-fn old_transactions_are_found_with_the_archive_gone() {
-    let chain = Chain::new(42, 3, 1100);
-    let mut swarm = Swarm::seed(REGTEST, chain.file().path(), chain.tip());
-    swarm.join(4, |seat| {
-        format!("--factor 4 --window 1 --seat {seat} --repair-delay 3600 --txindex")
-    });
-    swarm.join(1, |_| "--factor 1024 --window 1 --seat 0 --repair-delay 3600".into());
-    swarm.wait_covered(chain.tip(), 1);
-    swarm.archive.kill();
-    for indexer in &swarm.dsns[..4] {
-        indexer.wait(|it| it["txindex"]["ready"] == true);
-    }
-
-    let height = chain.tip() - 2;
-    let block: bitcoin::Block = deserialize(&chain.blocks[height as usize - 1]).unwrap();
-    let ways = ["", &format!("--block {height}"), &format!("--block {}", block.block_hash())];
-    // A quarter of the sectors apart, so that each indexer has one.
-    let indices = [0, 256, 512, 768];
-    for (index, asker) in indices.into_iter().zip([4, 0, 4, 1]) {
-        let (txid, hex) = (block.txdata[index].compute_txid(), serialize_hex(&block.txdata[index]));
-        for way in ways {
-            let found = &json_lines(&succeed(
-                swarm.dsns[asker].command(&format!("tx {txid} --json {way}")),
-            ))[0];
-            let expected = json!({
-                "txid": txid.to_string(), "height": height, "block": block.block_hash().to_string(),
-                "index": index, "confirmations": 3, "hex": hex,
-            });
-            assert_eq!(*found, expected);
-        }
-    }
-
-    let (asker, absent) = (&swarm.dsns[4], "ab".repeat(32));
-    assert!(fail(asker.command(&format!("tx {absent}"))).contains("4 of 4 answered"));
-    assert!(
-        fail(asker.command(&format!("tx {absent} --block {height}"))).contains("does not have")
-    );
-    assert!(
-        fail(asker.command(&format!("tx {absent} --block 9999"))).contains("no block at height")
-    );
-}
-
-#[test]
-fn the_index_follows_what_is_held() {
-    let mut chain = Chain::new(43, 0, 0);
-    let mut rival = chain.fork(44);
-    chain.mine(1, 1100);
-    let block: bitcoin::Block = deserialize(&chain.blocks[chain.blocks.len() - 1]).unwrap();
-    let flags = format!("{REGTEST} --factor 4 --window 1 --seat 0");
-    let mut node = Node::start(&flags);
-    node.import(chain.file().path());
-    assert!(
-        fail(node.command(&format!("tx {}", block.txdata[1].compute_txid()))).contains("--txindex")
-    );
-
-    let indexed = |node: &Node, tip: u32| {
-        node.wait_synced(tip);
-        node.wait(|it| it["txindex"]["ready"] == true);
-        let finds = |index: &usize| {
-            let mut command = node.command(&format!("tx {}", block.txdata[*index].compute_txid()));
-            command.output().unwrap().status.success()
-        };
-        [1, 257, 513, 769].into_iter().filter(finds).count()
-    };
-    node.stop();
-    node.restart(&format!("{flags} --txindex"));
-    assert_eq!(indexed(&node, chain.tip()), 4);
-    chain.mine(1, 0);
-    node.import(chain.file().path());
-    assert_eq!(indexed(&node, chain.tip()), 1);
-
-    // The other entries are gone, not merely disbelieved.
-    node.stop();
-    let store = Store::open(&node.dir(), Network::Regtest, None).unwrap();
-    let entries = store.scan(Table::TxIndex, b"t").unwrap();
-    let at_height =
-        entries.iter().filter(|(key, _)| key.ends_with(&(chain.tip() - 1).to_be_bytes()));
-    let sectors = (0..1101).map(|index| transaction_sector(block.block_hash().as_ref(), index));
-    assert_eq!(at_height.count(), sectors.filter(|sector| *sector < 256).count());
-    drop(store);
-    node.restart(&format!("{flags} --txindex"));
-    assert_eq!(indexed(&node, chain.tip()), 1);
-    rival.mine(3, 0);
-    node.import(rival.file().path());
-    assert_eq!(indexed(&node, rival.tip()), 0);
 }
 
 #[test]
@@ -373,29 +238,4 @@ fn a_transaction_reads_the_same_however_it_is_saved() {
     assert!(fail(node.command("check no-such-file.hex")).contains("names no file"));
     assert!(fail(node.command("check -")).contains("empty"));
     assert!(fail(node.command("check 70736274ff01")).contains("PSBT"));
-}
-
-#[test]
-#[ignore = "needs DSN_TEST_DATA"]
-fn real_transactions_come_back_with_their_witnesses() {
-    let file = data("chains/mainnet-831328-831335.dat");
-    let checkpoint = "831328:00000000000000000002460ebd4c84e75627a5c4c07e5b1d6b91325c4e4558d6";
-    let mut swarm =
-        Swarm::seed(&format!("--network mainnet --checkpoint {checkpoint}"), &file, 831_335);
-    swarm.join(3, |seat| {
-        format!("--factor 3 --window 1 --seat {seat} --repair-delay 3600 --txindex")
-    });
-    swarm.wait_covered(831_335, 1);
-    swarm.archive.kill();
-    swarm.dsns.iter().for_each(|node| drop(node.wait(|it| it["txindex"]["ready"] == true)));
-
-    let block: bitcoin::Block = deserialize(&crate::chains::read_records(&file)[2]).unwrap();
-    let largest = block.txdata.iter().max_by_key(|transaction| transaction.total_size());
-    for transaction in block.txdata.iter().step_by(341).take(3).chain(largest) {
-        for way in ["", "--block 831330"] {
-            let found =
-                succeed(swarm.dsns[0].command(&format!("tx {} {way}", transaction.compute_txid())));
-            assert!(found.trim() == serialize_hex(transaction));
-        }
-    }
 }

@@ -6,8 +6,10 @@
 mod blocks;
 mod headers;
 mod import;
-pub(crate) mod plan;
+mod plan;
+mod saved_plan;
 pub(crate) mod stock;
+mod verify;
 
 use std::{
     num::NonZeroUsize,
@@ -25,12 +27,15 @@ use dsn_policy::Member;
 use dsn_store::{Store, StoreError};
 use lru::LruCache;
 use parking_lot::{Mutex, RwLock};
-use serde::{Deserialize, Serialize};
+
 use sha2::{Digest, Sha256};
 use tokio::sync::watch;
 
-pub use self::import::Imported;
-pub(crate) use self::{headers::Trust, import::Importing};
+pub(crate) use self::{headers::Trust, import::Importing, saved_plan::to_runs};
+pub use self::{
+    import::Imported,
+    verify::{Damage, Verified},
+};
 use self::{plan::Plan, stock::Stock};
 use crate::{Config, Error, peers};
 
@@ -51,19 +56,6 @@ pub trait BlockSource: Send + Sync {
 
     /// The raw block, if it can be had. It may block.
     fn block(&self, id: BlockId) -> Option<Bytes>;
-}
-
-/// The result of reading everything in the data directory against its checksums.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
-#[non_exhaustive]
-pub struct Verified {
-    /// The records read.
-    pub records: u64,
-    /// Their size.
-    pub bytes: u64,
-    /// Each damaged record, in words. The node has forgotten them and will fetch them again.
-    pub damaged: Vec<String>,
 }
 
 pub(crate) struct History {
@@ -194,21 +186,6 @@ impl History {
 
     pub(crate) fn source_heights(&self) -> Option<RangeInclusive<u32>> {
         self.source.read().as_ref()?.heights()
-    }
-
-    pub(crate) fn verify(&self, progress: impl FnMut(u64)) -> Result<Verified, Error> {
-        let found = self.store.verify(progress)?;
-        if !found.damaged.is_empty() {
-            self.recheck_log()?;
-            self.cache.lock().clear();
-            self.touch(0);
-        }
-        let describe = |damage: &dsn_store::Damage| match damage.height {
-            Some(height) => format!("block {height} in {}", damage.file.display()),
-            None => damage.file.display().to_string(),
-        };
-        let damaged = found.damaged.iter().map(describe).collect();
-        Ok(Verified { records: found.records, bytes: found.bytes, damaged })
     }
 
     /// Passes on the result of a write, and keeps a failure for `status` to show.

@@ -2,7 +2,7 @@
 
 use std::{collections::HashSet, sync::Arc};
 
-use bitcoin::{BlockHash, Txid, hashes::Hash};
+use bitcoin::{Txid, hashes::Hash};
 use bytes::Bytes;
 use dsn_chain::BlockId;
 use dsn_recovery::{Failure, Goal, Output};
@@ -16,7 +16,7 @@ use super::index;
 use crate::{
     Node, fetch,
     limits::{LOCATE_AT_ONCE, LOCATE_PEERS, LOCATE_TIMEOUT, LOOKUP_TIME},
-    net::Service,
+    net::{Service, block_name},
     shared::Shared,
 };
 
@@ -157,7 +157,6 @@ async fn ask(shared: Arc<Shared>, peer: PeerId, txid: Txid) -> Option<LocateResp
 }
 
 fn best_block(shared: &Shared, answer: &LocateResponse) -> Option<BlockId> {
-    let named = answer.block.as_ref()?;
-    let id = BlockId { height: named.height, hash: BlockHash::from_slice(&named.hash).ok()? };
+    let id = block_name::decode(answer.block.as_ref()?)?;
     shared.history.chain.read().id_at(id.height).filter(|best| *best == id)
 }

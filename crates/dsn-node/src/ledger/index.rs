@@ -16,13 +16,14 @@ use bitcoin::{Txid, hashes::Hash};
 use bytes::Bytes;
 use dsn_chain::BlockId;
 use dsn_store::{Held, Store, StoreError, Table};
-use dsn_wire::{BlockName, LocateRequest, LocateResponse};
+use dsn_wire::{LocateRequest, LocateResponse};
 use prost::Message;
 use sha2::{Digest, Sha256};
 
 use super::Found;
 use crate::{
     history::{History, stock::Stock},
+    net::block_name,
     shared::Shared,
 };
 
@@ -146,9 +147,6 @@ pub(super) fn locate(shared: &Shared, txid: Txid) -> Option<Found> {
 /// Answers a peer, or gives `None` for a request that makes no sense. It blocks.
 pub(crate) fn answer(shared: &Shared, request: Bytes) -> Option<Bytes> {
     let txid = Txid::from_slice(&LocateRequest::decode(request).ok()?.txid).ok()?;
-    let block = locate(shared, txid).map(|Found { block, .. }| BlockName {
-        height: block.height,
-        hash: Bytes::from_owner(block.hash.to_byte_array()),
-    });
+    let block = locate(shared, txid).map(|found| block_name::encode(found.block));
     Some(LocateResponse { block }.encode_to_vec().into())
 }

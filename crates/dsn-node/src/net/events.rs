@@ -1,27 +1,19 @@
 //! What the worker does with each event of the swarm.
 
-use std::{sync::atomic::Ordering, time::Instant};
+use std::time::Instant;
 
-use bytes::Bytes;
 use libp2p::{
     Multiaddr, PeerId, gossipsub, identify,
     metrics::Recorder,
     ping, relay,
-    request_response::{self, ResponseChannel},
     swarm::{DialError, SwarmEvent},
 };
 
 use super::{
-    Command, Gossip, MessageAcceptance, Service, Worker, address, behaviour::BehaviourEvent,
-    codec::Response, protocol_name, swarm_name, worker::root_cause,
+    Gossip, MessageAcceptance, Service, Worker, address, behaviour::BehaviourEvent, explain,
+    protocol_name, swarm_name,
 };
-use crate::{
-    limits::ADDRESSES_PER_PEER,
-    peers::printable,
-    tasks::{hello, serve},
-};
-
-const NO_ANSWER: &str = "no answer; the host is down, or a firewall drops the packets";
+use crate::{limits::ADDRESSES_PER_PEER, peers::printable, tasks::hello};
 
 impl Worker {
     pub(super) fn on_event(&mut self, event: SwarmEvent<BehaviourEvent>) {
@@ -115,15 +107,9 @@ impl Worker {
     }
 
     pub(super) fn on_bootstrap_error(&mut self, address: &Multiaddr, error: &DialError) {
-        let reason = match error {
-            DialError::Transport(tries) => {
-                tries.first().map_or_else(String::new, |(_, e)| plainly(root_cause(e)))
-            }
-            DialError::WrongPeerId { obtained, .. } => format!("the peer there is now {obtained}"),
-            DialError::LocalPeerId { .. } => "that is this node".into(),
-            other => root_cause(other),
-        };
-        self.shared.peers.cannot_join(format!("{address}: {}", printable(&reason, 200)));
+        self.shared
+            .peers
+            .cannot_join(format!("{address}: {}", printable(&explain::dial(error), 200)));
     }
 
     fn on_identify(&mut self, peer: PeerId, info: identify::Info) {
@@ -180,80 +166,4 @@ impl Worker {
             gossip.report_message_validation_result(&id, &from, MessageAcceptance::Ignore);
         }
     }
-
-    fn on_exchange(&mut self, service: Service, event: request_response::Event<Bytes, Response>) {
-        use request_response::{Event, Message};
-
-        let (id, result) = match event {
-            Event::Message { peer, message: Message::Request { request, channel, .. }, .. } => {
-                return self.on_request(service, peer, request, channel);
-            }
-            Event::Message {
-                peer, message: Message::Response { request_id, response }, ..
-            } => {
-                self.shared.peers.traffic(peer, service, response.bytes.len(), 0);
-                (request_id, Ok(response.bytes))
-            }
-            Event::OutboundFailure { request_id, error, .. } => (request_id, Err(error)),
-            Event::InboundFailure { .. } | Event::ResponseSent { .. } => return,
-        };
-        if let Some(waiting) = self.requests.remove(&(service, id)) {
-            drop(waiting.send(result));
-        }
-    }
-
-    fn on_request(
-        &mut self,
-        service: Service,
-        peer: PeerId,
-        request: Bytes,
-        channel: ResponseChannel<Response>,
-    ) {
-        let shared = self.shared.clone();
-        shared.peers.traffic(peer, service, request.len(), 0);
-        let refusal = move |shared: &crate::shared::Shared| {
-            shared.counters.refused_requests.fetch_add(1, Ordering::Relaxed);
-            serve::refusal(service).map(|bytes| Response { bytes, ticket: None })
-        };
-        let Some(mut ticket) = shared.net.budget.admit(peer, Instant::now()) else {
-            if let Some(response) = refusal(&shared) {
-                drop(self.swarm.behaviour_mut().exchange(service).send_response(channel, response));
-            }
-            return;
-        };
-        self.shared.spawn(async move {
-            let turn = shared.net.serving.acquire().await;
-            // A plain hello is tiny, and a node that is busy uploading must still be found.
-            let plain_hello = service == Service::Hello && request.is_empty();
-            let response = if plain_hello || ticket.has_room(service) {
-                let answer = shared.blocking(move |shared| serve::answer(shared, service, request));
-                answer.await.ok().flatten().map(|bytes| {
-                    shared.peers.traffic(peer, service, 0, bytes.len());
-                    ticket.charge(bytes.len());
-                    Response { bytes, ticket: Some(ticket) }
-                })
-            } else {
-                refusal(&shared)
-            };
-            drop(turn);
-            if let Some(response) = response {
-                shared.net.send(Command::Respond { service, channel, response }).await;
-            }
-        });
-    }
-}
-
-/// Rewords the dial errors that would not tell an operator what is wrong. By the time that they
-/// have passed through libp2p's transports, their text is all there is to tell them apart.
-fn plainly(cause: String) -> String {
-    let known = [
-        ("Timeout has been reached", NO_ANSWER),
-        ("Handshake with the remote timed out", NO_ANSWER),
-        ("no connections available", "names cannot be looked up without /etc/resolv.conf"),
-        ("no records found", "no such host name"),
-        (relay::HOP_PROTOCOL_NAME.as_ref(), "the peer there does not relay"),
-    ]
-    .into_iter()
-    .find_map(|(sign, meaning)| cause.contains(sign).then_some(meaning));
-    known.map_or(cause, Into::into)
 }

@@ -2,12 +2,15 @@
 
 pub(crate) mod address;
 mod behaviour;
+pub(crate) mod block_name;
 mod budget;
 mod codec;
 mod events;
+mod explain;
 mod presence;
 mod probe;
 mod relays;
+mod requests;
 mod transport;
 mod worker;
 

@@ -2,7 +2,6 @@
 
 use std::{
     collections::HashMap,
-    io,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -21,7 +20,8 @@ use libp2p::{
 use tokio::sync::{Semaphore, mpsc, oneshot};
 
 use super::{
-    Command, Gossip, Service, behaviour::Behaviour, presence::Tracker, relays::Relays, transport,
+    Command, Gossip, Service, behaviour::Behaviour, explain, presence::Tracker, relays::Relays,
+    transport,
 };
 use crate::{Error, limits, shared::Shared};
 
@@ -79,7 +79,7 @@ impl Worker {
                 .and_then(|()| swarm.listen_on(address.clone()))
                 .map_err(|error| Error::Listen {
                     address: address.clone(),
-                    reason: explain(&error),
+                    reason: explain::listen(&error),
                 })?;
             presence.silent.insert(listener);
         }
@@ -166,23 +166,4 @@ impl Worker {
             Command::Unblock(peer) => drop(behaviour.bans.unblock_peer(peer)),
         }
     }
-}
-
-fn explain(error: &TransportError<io::Error>) -> String {
-    match error {
-        TransportError::MultiaddrNotSupported(_) => {
-            "it should look like /ip4/0.0.0.0/tcp/8433 or /ip4/0.0.0.0/udp/8433/quic-v1".into()
-        }
-        TransportError::Other(error) if error.kind() == io::ErrorKind::AddrInUse => {
-            "the port is in use; stop what holds it, or give --listen another port (0 picks a free one)".into()
-        }
-        TransportError::Other(error) => format!("{}; give --listen an address of this machine", root_cause(error)),
-    }
-}
-
-/// The operating system's words, from under libp2p's layers of wrapping.
-pub(super) fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
-    let innermost = std::iter::successors(Some(error), |error| error.source()).last();
-    let text = innermost.unwrap_or(error).to_string();
-    text.lines().last().unwrap_or_default().trim_start_matches([' ', '-']).to_owned()
 }

@@ -2,7 +2,6 @@
 
 use std::ops::RangeInclusive;
 
-use bitcoin::{BlockHash, hashes::Hash};
 use bytes::Bytes;
 use dsn_chain::{BlockId, Network};
 use dsn_policy::{Holdings, SECTORS, SectorSet};
@@ -15,7 +14,7 @@ use prost::Message;
 
 use crate::{
     limits::{ADDRESSES_PER_PEER, ADVERT_BYTES, RANGES_PER_ADVERT},
-    net::{Topic, address},
+    net::{Topic, address, block_name},
 };
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -94,10 +93,6 @@ fn signed_bytes(body: &[u8], network: Network) -> Vec<u8> {
 
 impl Advert {
     fn to_wire(&self, sequence: u64) -> wire::Advert {
-        let name = |id: BlockId| wire::BlockName {
-            height: id.height,
-            hash: id.hash.to_byte_array().to_vec().into(),
-        };
         let heights = |range: &RangeInclusive<u32>| wire::Heights {
             first: *range.start(),
             last: *range.end(),
@@ -109,8 +104,8 @@ impl Advert {
         let mut advert = wire::Advert {
             sequence,
             addresses: self.addresses.iter().map(|address| address.to_vec().into()).collect(),
-            base: Some(name(self.base)),
-            tip: self.tip.map(name),
+            base: Some(block_name::encode(self.base)),
+            tip: self.tip.map(block_name::encode),
             sectors: sectors.collect(),
             whole: self.holdings.whole.iter().map(heights).collect(),
             drawn: self.holdings.drawn.as_ref().map(heights),
@@ -131,9 +126,6 @@ impl Advert {
 
     /// Drops what is past a limit or of an unknown kind, as a later version may send more.
     fn from_wire(advert: &wire::Advert) -> Option<Self> {
-        let id = |name: &wire::BlockName| {
-            Some(BlockId { height: name.height, hash: BlockHash::from_slice(&name.hash).ok()? })
-        };
         let heights = |range: &wire::Heights| range.first..=range.last;
         let set = |bytes: &Bytes| SectorSet::from_bytes(bytes).ok();
         let addresses =
@@ -156,8 +148,8 @@ impl Advert {
         };
         Some(Self {
             addresses: addresses.filter(address::is_dialable).take(ADDRESSES_PER_PEER).collect(),
-            base: id(advert.base.as_ref()?)?,
-            tip: advert.tip.as_ref().map_or(Some(None), |tip| id(tip).map(Some))?,
+            base: block_name::decode(advert.base.as_ref()?)?,
+            tip: advert.tip.as_ref().map_or(Some(None), |tip| block_name::decode(tip).map(Some))?,
             holdings,
             claim: advert.claim.as_ref().map_or(Some(None), |it| claim(it).map(Some))?,
             archive: advert.archive,
@@ -169,6 +161,9 @@ impl Advert {
 
 #[cfg(test)]
 pub(super) mod tests {
+    use bitcoin::{BlockHash, hashes::Hash};
+    use rand::{RngExt, SeedableRng, rngs::SmallRng};
+
     use super::*;
 
     pub(in crate::peers) fn sample(key: &Keypair, sequence: u64) -> Signed {
@@ -199,6 +194,31 @@ pub(super) mod tests {
             let forged = SignedAdvert { advert: body.into(), ..signed.wire.clone() };
             assert_eq!(Signed::check(&forged, Network::Regtest).unwrap_err(), BadAdvert::Signature);
         }
+    }
+
+    /// A liar signs what it likes, so the signature keeps nothing from the parser.
+    #[test]
+    fn whatever_is_read_from_a_changed_advert_can_be_passed_on() {
+        let original = sample(&Keypair::generate_ed25519(), 1).wire.advert;
+        let mut read = 0;
+        for seed in 0..5000 {
+            let (mut rng, mut body) = (SmallRng::seed_from_u64(seed), original.to_vec());
+            for _ in 0..rng.random_range(1..4) {
+                body[rng.random_range(0..original.len())] = rng.random();
+            }
+            let parsed = wire::Advert::decode(&*body).ok().and_then(|it| Advert::from_wire(&it));
+            let Some(advert) = parsed else { continue };
+            assert!(advert.addresses.iter().all(address::is_dialable), "seed {seed}");
+            assert!(
+                advert
+                    .claim
+                    .is_none_or(|it| it.claimed.is_superset(&it.own) && it.max_sectors <= SECTORS),
+                "seed {seed}"
+            );
+            assert_eq!(Advert::from_wire(&advert.to_wire(1)), Some(advert), "seed {seed}");
+            read += 1;
+        }
+        assert!((500..4500).contains(&read), "{read} were read");
     }
 
     #[test]

@@ -9,7 +9,6 @@ pub(crate) mod hello;
 pub(crate) mod serve;
 mod spot_check;
 mod steward;
-mod supply;
 
 use std::sync::Arc;
 

@@ -1,22 +1,21 @@
 //! Fetching what the plan wants and the disk lacks, and cutting down what it no longer keeps.
 
+mod batch;
+mod supply;
+
 use std::{
-    collections::{BTreeMap, HashSet},
-    ops::ControlFlow,
-    sync::{Arc, atomic::Ordering},
+    sync::Arc,
     time::{Duration, Instant},
 };
 
-use bitcoin::hashes::Hash;
-use dsn_chain::BlockId;
-use dsn_policy::{Placement, SectorSet, manifest_sector};
-use dsn_recovery::{Goal, Holder, Output, Strategy};
-use dsn_store::StoreError;
 use parking_lot::Mutex;
 
-use super::supply::{Offer, Supply};
+use self::{
+    batch::{Batch, Job},
+    supply::Supply,
+};
 use crate::{
-    fetch::{self, Holders, Pace, Step},
+    fetch::{self, Pace},
     history::stock::{Layout, Stocktaker},
     shared::Shared,
 };
@@ -27,8 +26,6 @@ const ROUND: Duration = Duration::from_secs(5);
 const NEWEST: u32 = 8;
 const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
-/// How often a batch that is waiting looks for better holders.
-const RECONSIDER_EVERY: Duration = Duration::from_millis(500);
 const REPORT_EVERY: Duration = Duration::from_secs(30);
 
 enum Outcome {
@@ -192,139 +189,5 @@ impl<I: Iterator<Item = u32>> Queue<I> {
         }
         self.tried += jobs.len();
         jobs
-    }
-}
-
-/// One block to fetch something of.
-#[derive(Clone, Copy)]
-struct Job {
-    id: BlockId,
-    want: Want,
-}
-
-#[derive(Clone, Copy)]
-enum Want {
-    /// Genesis, or from the block source.
-    Local,
-    Block(Strategy),
-    Sectors(SectorSet),
-    Draw,
-}
-
-impl Job {
-    /// What to ask for at `height`, if something is lacking that can be had.
-    fn at(shared: &Shared, layout: &Layout, height: u32, offer: Offer) -> Option<Self> {
-        let history = &shared.history;
-        let id = history.chain.read().id_at(height)?;
-        let held = history.store.held(id);
-        if !layout.lacks(height, &held) {
-            return None;
-        }
-        if history.has_outside(id) {
-            return Some(Self { id, want: Want::Local });
-        }
-        let have = held.share.unwrap_or_default();
-        let offered = if offer.whole || offer.drawn { SectorSet::ALL } else { offer.sectors };
-        if !(offered | have).contains(manifest_sector(id.hash.as_byte_array())) {
-            return None;
-        }
-        let want = if height >= layout.whole_from {
-            Want::Block(if offer.promptly_whole { Strategy::Whole } else { Strategy::Direct })
-        } else if layout.plan.placement == Placement::Soliton {
-            Want::Draw
-        } else {
-            let new = (layout.plan.claimed() - have) & offered;
-            Want::Sectors(Some(new | have).filter(|_| !new.is_empty())?)
-        };
-        Some(Self { id, want })
-    }
-}
-
-struct Batch<'a> {
-    shared: &'a Arc<Shared>,
-    holders: &'a Holders,
-    stored: usize,
-    wire_bytes: u64,
-}
-
-impl Batch<'_> {
-    /// Breaks if the node is stopping or cannot write, or a new round would do better.
-    fn run(&mut self, jobs: &[Job]) -> ControlFlow<()> {
-        let (shared, history) = (self.shared, &self.shared.history);
-        let (mut targets, mut again, mut wants) = (Vec::new(), Vec::new(), BTreeMap::new());
-        for job in jobs {
-            let goal = match job.want {
-                Want::Local => match history.outside_block(job.id) {
-                    Some(block) => {
-                        self.wire_bytes += block.bytes().len() as u64;
-                        self.count(history.keep(&block))?;
-                        continue;
-                    }
-                    None => Goal::Block(Strategy::Direct),
-                },
-                Want::Block(strategy) => Goal::Block(strategy),
-                Want::Sectors(sectors) => Goal::Sectors(sectors),
-                Want::Draw => history.draw_goal(),
-            };
-            targets.extend(fetch::target(shared, job.id, goal));
-            wants.insert(job.id, job.want);
-        }
-        let mut considered = Instant::now();
-        fetch::run(shared, targets, self.holders.clone(), |step| {
-            let Step::Done(done) = step else {
-                if considered.elapsed() > RECONSIDER_EVERY {
-                    considered = Instant::now();
-                    if wants.last_key_value().is_some_and(|(id, want)| self.is_stuck(*id, *want)) {
-                        return ControlFlow::Break(());
-                    }
-                }
-                return ControlFlow::Continue(());
-            };
-            self.wire_bytes += done.report.wire_bytes;
-            shared.counters.downloaded_bytes.fetch_add(done.report.wire_bytes, Ordering::Relaxed);
-            match (done.result, wants.remove(&done.id)) {
-                (Ok(Output::Block(block)), _) => self.count(history.keep(&block))?,
-                (Ok(Output::Share(share)), Some(Want::Sectors(sectors))) => {
-                    self.count(history.keep_share(done.id, sectors, share))?;
-                }
-                (Ok(Output::Share(share)), _) => {
-                    self.count(history.keep_share(done.id, SectorSet::EMPTY, share))?
-                }
-                // Whoever had it whole may have cut it down since, or lied.
-                (Err(_), Some(Want::Block(Strategy::Whole))) => {
-                    again.push(Job { id: done.id, want: Want::Block(Strategy::Direct) });
-                }
-                (Err(failure), _) => tracing::debug!(block = %done.id, "not fetched: {failure}"),
-                (Ok(_), _) => {}
-            }
-            ControlFlow::Continue(())
-        })?;
-        if again.is_empty() { ControlFlow::Continue(()) } else { self.run(&again) }
-    }
-
-    /// Whether everyone that this batch can ask for the block is late, and someone else is not.
-    /// Otherwise a silent peer that claims every block in advance would delay each new one.
-    fn is_stuck(&self, id: BlockId, want: Want) -> bool {
-        let offers = |holder: &Holder<_>| {
-            let (held, at) = (&holder.holdings, id.height);
-            held.whole_at(at) || held.drawn_at(at) || !held.sectors_at(at).is_empty()
-        };
-        let usable = self.holders.iter().filter(|it| match want {
-            Want::Block(Strategy::Whole) => it.holdings.whole_at(id.height),
-            _ => offers(it),
-        });
-        let (usable, now): (HashSet<_>, _) =
-            (usable.map(|it| it.peer).collect(), self.shared.holders());
-        let mut prompt = now.iter().filter(|it| it.misses == 0 && offers(it)).peekable();
-        prompt.peek().is_some() && prompt.all(|it| !usable.contains(&it.peer))
-    }
-
-    fn count(&mut self, written: Result<(), StoreError>) -> ControlFlow<()> {
-        self.stored += usize::from(written.is_ok());
-        if written.is_ok() && !self.shared.stop.is_cancelled() {
-            ControlFlow::Continue(())
-        } else {
-            ControlFlow::Break(())
-        }
     }
 }

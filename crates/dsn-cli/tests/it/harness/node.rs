@@ -1,81 +1,18 @@
-//! Starting, watching and killing `dsn` processes.
+//! Starting, watching and killing one node.
 
 use std::{
-    borrow::BorrowMut,
     ffi::OsStr,
     fs::{self, File},
     io::{Read, Write},
     net::TcpStream,
-    path::{Path, PathBuf},
-    process::{Child, Command, Output, Stdio},
-    thread,
-    time::{Duration, Instant},
+    path::PathBuf,
+    process::{Child, Command, Stdio},
 };
 
 use serde_json::Value;
 use tempfile::TempDir;
 
-/// Generous, because it is only ever reached by a test that fails.
-const DEADLINE: Duration = Duration::from_secs(120);
-
-/// The binary, untouched by the developer's own `DSN_*` settings.
-pub(crate) fn dsn() -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_dsn"));
-    for (name, _) in
-        std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("DSN_"))
-    {
-        command.env_remove(name);
-    }
-    command.stdin(Stdio::null());
-    command
-}
-
-/// Runs a command that must succeed, and returns its stdout.
-#[track_caller]
-pub(crate) fn succeed(mut command: impl BorrowMut<Command>) -> String {
-    let command = command.borrow_mut();
-    let Output { status, stdout, stderr } = command.output().unwrap();
-    assert!(status.success(), "{command:?} failed: {}", String::from_utf8_lossy(&stderr));
-    String::from_utf8(stdout).unwrap()
-}
-
-/// Runs a command that must fail cleanly, and returns its stderr.
-#[track_caller]
-pub(crate) fn fail(mut command: impl BorrowMut<Command>) -> String {
-    let command = command.borrow_mut();
-    let output = command.output().unwrap();
-    let stderr = String::from_utf8(output.stderr).unwrap();
-    assert!(
-        matches!(output.status.code(), Some(1 | 2)),
-        "{command:?}: {}: {stderr}",
-        output.status
-    );
-    stderr
-}
-
-pub(crate) fn json_lines(text: &str) -> Vec<Value> {
-    text.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
-}
-
-/// Polls until `probe` gives `Ok`. At the deadline it panics with the last `Err`.
-#[track_caller]
-pub(crate) fn wait_for<T>(mut probe: impl FnMut() -> Result<T, String>) -> T {
-    let started = Instant::now();
-    loop {
-        match probe() {
-            Ok(value) => return value,
-            Err(state) => assert!(started.elapsed() < DEADLINE, "timed out: {state}"),
-        }
-        thread::sleep(
-            (started.elapsed() / 10).clamp(Duration::from_millis(10), Duration::from_millis(200)),
-        );
-    }
-}
-
-/// The reference data.
-pub(crate) fn data(path: &str) -> PathBuf {
-    Path::new(&std::env::var_os("DSN_TEST_DATA").expect("DSN_TEST_DATA is not set")).join(path)
-}
+use super::{DEADLINE, dsn, succeed, wait_for};
 
 /// A `dsn node` process and its data directory. Dropping it kills the one and removes the other.
 pub(crate) struct Node {
@@ -237,92 +174,4 @@ impl Drop for Node {
     fn drop(&mut self) {
         self.kill();
     }
-}
-
-/// An archive, and DSNs that joined through it.
-pub(crate) struct Swarm {
-    pub archive: Node,
-    pub dsns: Vec<Node>,
-    /// `--network`, and `--checkpoint` if there is one.
-    pub chain_flags: String,
-}
-
-impl Swarm {
-    /// Starts an archive that imports `blocks`, and waits for it to reach `tip`.
-    pub(crate) fn seed(chain_flags: &str, blocks: &Path, tip: u32) -> Self {
-        let archive =
-            Node::start(&format!("{chain_flags} --archive --import {}", blocks.display()));
-        archive.wait_synced(tip);
-        Self { archive, dsns: Vec::new(), chain_flags: chain_flags.into() }
-    }
-
-    /// Starts `count` DSNs at once. `flags` gets each one's number.
-    pub(crate) fn join(&mut self, count: usize, flags: impl Fn(usize) -> String) {
-        let common =
-            format!("{} --bootstrap {}", self.chain_flags, self.live().next().unwrap().address());
-        for number in self.dsns.len()..self.dsns.len() + count {
-            let mut node = Node::new();
-            node.spawn(&format!("{common} {}", flags(number)));
-            self.dsns.push(node);
-        }
-    }
-
-    /// The usual swarm: `count` seated DSNs that never repair, synced to `tip`.
-    pub(crate) fn join_seated(&mut self, count: usize, factor: usize, tip: u32) {
-        self.join(count, |seat| {
-            format!("--factor {factor} --window 1 --seat {seat} --repair-delay 3600")
-        });
-        self.wait_covered(tip, count / factor);
-    }
-
-    /// The nodes that are running, the archive first.
-    pub(crate) fn live(&self) -> impl Iterator<Item = &Node> {
-        [&self.archive].into_iter().chain(&self.dsns).filter(|node| node.is_running())
-    }
-
-    /// Waits until every running node is synced to `tip` and counts exactly `copies`.
-    #[track_caller]
-    pub(crate) fn wait_covered(&self, tip: u32, copies: usize) {
-        for node in self.live() {
-            node.wait(|it| {
-                it["synced"] == true
-                    && it["tip"]["height"] == tip
-                    && it["coverage"]["min_copies"] == copies
-            });
-        }
-    }
-
-    /// `dsn recover` as a fresh client that knows one address, with `words` split at spaces.
-    pub(crate) fn client(&self, words: &str) -> Command {
-        let mut command = dsn();
-        command
-            .arg("recover")
-            .args(words.split_whitespace())
-            .args(self.chain_flags.split_whitespace());
-        command.arg("--bootstrap").arg(self.live().next().unwrap().address());
-        command.arg("--data-dir").arg(self.archive.scratch("client"));
-        command
-    }
-}
-
-/// Runs a `dsn recover FROM..TO`, checks its files against `blocks`, the first of which is at
-/// height `first`, and returns its reports.
-#[track_caller]
-pub(crate) fn assert_recovers(mut recover: Command, first: u32, blocks: &[Vec<u8>]) -> Vec<Value> {
-    let out = tempfile::tempdir().unwrap();
-    let reports = json_lines(&succeed(recover.arg("--json").arg("--out").arg(out.path())));
-    assert_eq!((reports.len(), fs::read_dir(&out).unwrap().count()), (blocks.len(), blocks.len()));
-    for ((height, block), report) in (first..).zip(blocks).zip(&reports) {
-        assert_eq!((&report["height"], &report["bytes"]), (&height.into(), &block.len().into()));
-        assert!(
-            fs::read(out.path().join(format!("{height}.bin"))).unwrap() == *block,
-            "block {height} differs"
-        );
-    }
-    reports
-}
-
-/// The sum of one field over reports.
-pub(crate) fn total(reports: &[Value], field: &str) -> f64 {
-    reports.iter().map(|report| report[field].as_f64().unwrap()).sum()
 }
