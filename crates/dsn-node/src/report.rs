@@ -19,7 +19,7 @@ impl Shared {
         let (plan, tip) = (history.plan(), history.tip());
         let neighbours = self.neighbours();
         let (coverage, holders) = self.coverage(&neighbours);
-        let heights = self.covered_heights();
+        let heights = self.covered_heights(&neighbours);
         let presence = self.net.presence.borrow().clone();
         let reachable = presence.reachability != Reachability::Unreachable;
         let archives = neighbours.iter().filter(|it| it.is_live() && it.advert().archive);
@@ -109,6 +109,14 @@ impl Shared {
                 base.height
             ));
         }
+        let horizon = history.horizon();
+        let first = self.covered_heights(neighbours).end().saturating_add(1);
+        if first <= horizon {
+            warnings.push(format!(
+                "No live peer has block {first}, only its header. Start the node that it \
+                 came from, or import it. Older blocks are not affected."
+            ));
+        }
         if history.plan().placement == Placement::Sectors {
             warnings.extend(coverage_warning(coverage, self.config.min_copies, archives));
         }
@@ -126,8 +134,8 @@ impl Shared {
     }
 
     pub(crate) fn peer_statuses(&self) -> Vec<PeerStatus> {
-        let heights = self.covered_heights();
         let neighbours = self.neighbours();
+        let heights = self.covered_heights(&neighbours);
         let neighbours: HashMap<PeerId, &Neighbour> =
             neighbours.iter().map(|it| (it.id(), it)).collect();
         let table = self.peers.read(Clone::clone);

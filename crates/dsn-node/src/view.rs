@@ -20,6 +20,8 @@ use crate::{
 
 /// How long a failed spot check keeps a peer's claims from counting.
 const DOUBT: Duration = Duration::from_secs(120);
+/// The newest blocks, this many, may still be on their way. Lacking them is no cause for repair.
+pub(crate) const LAG: u32 = 6;
 
 /// A peer that has advertised and is not known to be gone.
 pub(crate) struct Neighbour {
@@ -92,9 +94,25 @@ impl Shared {
         self.neighbours().iter().map(Neighbour::holder).collect()
     }
 
+    /// How many of the newest blocks nobody has anything of, as when their source stopped between
+    /// header and body. More than [`LAG`] are lost history instead, and give 0.
+    pub(crate) fn undelivered(&self, neighbours: &[Neighbour]) -> u32 {
+        let Some(tip) = self.history.tip() else { return 0 };
+        let stock = self.history.stock.borrow();
+        let others = neighbours.iter().filter(|it| it.is_live()).map(|it| &it.holdings);
+        let is_held = |height| {
+            others.clone().chain([&stock.holdings]).any(|it| {
+                it.whole_at(height) || it.drawn_at(height) || !it.sectors_at(height).is_empty()
+            })
+        };
+        (0..=LAG.min(tip.height)).find(|depth| is_held(tip.height - depth)).unwrap_or(0)
+    }
+
     /// The heights that a holder must have for its sectors to count.
-    pub(crate) fn covered_heights(&self) -> RangeInclusive<u32> {
-        self.history.base.height..=self.history.horizon()
+    pub(crate) fn covered_heights(&self, neighbours: &[Neighbour]) -> RangeInclusive<u32> {
+        let tip = self.history.tip().map_or(u32::MAX, |tip| tip.height);
+        let delivered = tip.saturating_sub(self.undelivered(neighbours));
+        self.history.base.height..=self.history.horizon().min(delivered)
     }
 
     /// The claimed sectors that this node has fetched at all of `heights`.
@@ -110,7 +128,7 @@ impl Shared {
 
     /// The copies among live DSNs, this one included, and how many DSNs those are.
     pub(crate) fn coverage(&self, neighbours: &[Neighbour]) -> (Coverage, usize) {
-        let heights = self.covered_heights();
+        let heights = self.covered_heights(neighbours);
         let reachable = self.net.presence.borrow().reachability != Reachability::Unreachable;
         let own = reachable.then(|| self.own_sectors(heights.clone()));
         let others =

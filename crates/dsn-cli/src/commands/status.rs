@@ -41,7 +41,7 @@ fn lines(status: &Status) -> Vec<(&'static str, String)> {
     let progress = match (status.synced, status.missing_blocks) {
         (true, _) => "synced".into(),
         (false, 0) => "not synced".into(),
-        (false, missing) => format!("syncing, {missing} blocks to go"),
+        (false, missing) => format!("syncing, {missing} block(s) to go"),
     };
     let tip =
         status.tip.as_ref().map_or("none yet".into(), |tip| format!("{} {}", tip.height, tip.hash));

@@ -1,10 +1,13 @@
 //! Nodes that come, go and change their settings.
 
+use dsn_wire::HeaderAnnouncement;
+use prost::Message;
 use serde_json::{Value, json};
 
 use crate::{
     chains::{Chain, REGTEST},
     harness::{Node, Swarm, assert_recovers, fail, wait_for},
+    impostor::{HEADERS, Impostor},
 };
 
 fn holds(status: &Value, sector: u64) -> bool {
@@ -85,6 +88,44 @@ fn repairs_are_given_back_when_the_holder_returns() {
     swarm.dsns[repairer].wait(|it| {
         it["repair_sectors"] == json!([]) && it["disk_bytes"].as_u64().unwrap() < before * 9 / 10
     });
+    swarm.wait_covered(chain.tip(), 2);
+    assert_all_come_back(&swarm, &chain);
+}
+
+#[test]
+fn a_header_whose_block_never_comes_is_no_hole_and_holds_up_no_repair() {
+    let mut chain = Chain::new(15, 2, 100);
+    let old_tip = chain.tip();
+    let mut swarm = Swarm::seed(REGTEST, chain.file().path(), old_tip);
+    swarm.join(4, |seat| {
+        format!("--factor 2 --window 1 --seat {seat} --min-copies 2 --repair-delay 3")
+    });
+    swarm.wait_covered(old_tip, 2);
+    swarm.archive.kill();
+
+    chain.mine(7, 1);
+    let source = Impostor::new().joining(&swarm.dsns[2]);
+    let announce = |block: &Vec<u8>| {
+        let header = block[..80].to_vec().into();
+        assert!(source.publish(HEADERS, HeaderAnnouncement { header }.encode_to_vec()));
+    };
+    let (first, later) = chain.blocks[old_tip as usize..].split_first().unwrap();
+    announce(first);
+    let status = swarm.dsns[2].wait(|it| it["warnings"] != json!([]));
+    let warning = format!("No live peer has block {}, only its header", old_tip + 1);
+    assert!(status["warnings"][0].as_str().unwrap().starts_with(&warning), "{status}");
+    assert_eq!(status["coverage"]["min_copies"], 2, "{status}");
+
+    swarm.dsns[0].kill();
+    swarm.dsns[2].wait(|it| it["coverage"]["holders"] == 3 && it["coverage"]["min_copies"] == 2);
+
+    // So many are a stretch of history that the swarm lacks.
+    later.iter().for_each(announce);
+    swarm.dsns[2]
+        .wait(|it| it["tip"]["height"] == chain.tip() && it["coverage"]["min_copies"] == 0);
+
+    swarm.archive.restart(&format!("--bootstrap {}", swarm.dsns[2].address()));
+    swarm.archive.import(chain.file().path());
     swarm.wait_covered(chain.tip(), 2);
     assert_all_come_back(&swarm, &chain);
 }

@@ -31,7 +31,7 @@ pub(super) fn confirmed(
         .sectors
         .iter()
         .fold(SectorSet::EMPTY, |all, (it, _)| all | *it);
-    let heights = shared.covered_heights();
+    let heights = shared.covered_heights(neighbours);
     let mut candidates: Vec<_> = neighbours.iter().filter(|it| it.is_live()).collect();
     candidates.shuffle(&mut rand::rng());
 

@@ -11,13 +11,12 @@ use super::spot_check;
 use crate::{
     Error,
     shared::Shared,
-    view::{Neighbour, rank},
+    view::{LAG, Neighbour, rank},
 };
 
 /// Nodes that join together choose blindly, so for this long they may still move.
 const MOVABLE_FOR: Duration = Duration::from_secs(120);
-/// A holder may trail the tip by this much before its sectors are thought to need repair.
-const LAG: u32 = 6;
+
 /// A claim that is neither fetched nor being fetched stops counting after this many repair delays.
 const IDLE_CLAIM_DELAYS: u32 = 15;
 const RECHECK_AFTER: Duration = Duration::from_secs(5);
@@ -35,6 +34,12 @@ impl Shared {
 
     pub(crate) fn is_movable(&self) -> bool {
         self.movable_until.lock().is_some_and(|until| Instant::now() < until)
+    }
+
+    /// A block that may never come must not hold up repairs.
+    fn lacks_only_undelivered(&self, neighbours: &[Neighbour]) -> bool {
+        let missing = self.history.stock.borrow().missing;
+        missing > 0 && missing == self.undelivered(neighbours) && !*self.catching_up.borrow()
     }
 
     pub(crate) fn max_sectors(&self) -> u16 {
@@ -146,7 +151,7 @@ impl Steward {
         let short = claims.below(config.min_copies) & view.obtainable;
         self.neglected =
             self.neglected.filter(|(sectors, _)| *sectors == short).or(Some((short, now)));
-        if !shared.is_synced() {
+        if !shared.is_synced() && !shared.lacks_only_undelivered(&view.neighbours) {
             return SectorSet::EMPTY;
         }
         if self.assigned_since.is_some_and(|since| now - since >= config.repair_delay) {
