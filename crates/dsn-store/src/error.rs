@@ -11,20 +11,20 @@ use crate::{FORMAT_VERSION, Result};
 #[expect(missing_docs, reason = "the messages describe the fields")]
 pub enum StoreError {
     /// Another process has the directory open.
-    #[error("another process is using {dir}; stop it, or choose a different data directory")]
+    #[error("another process is using {dir}; stop it, or give another --data-dir")]
     Locked { dir: PathBuf },
 
     /// The directory was made for another network.
     #[error(
         "{dir} holds {stored} data, not {requested}; \
-         use --network {stored}, or a different data directory"
+         use --network {stored}, or another --data-dir"
     )]
     WrongNetwork { dir: PathBuf, stored: Network, requested: Network },
 
     /// The directory's history starts at another block.
     #[error(
         "the history in {dir} starts at {}, not at {requested}; \
-         leave out --checkpoint, or use a different data directory",
+         leave out --checkpoint, or give another --data-dir",
         stored.map_or("genesis".to_owned(), |id| id.to_string())
     )]
     WrongCheckpoint { dir: PathBuf, stored: Option<BlockId>, requested: BlockId },
@@ -32,7 +32,7 @@ pub enum StoreError {
     /// A later release wrote the directory.
     #[error(
         "{dir} has format version {version}, but this release reads only up to {FORMAT_VERSION}; \
-         upgrade dsn, or use a different data directory"
+         upgrade dsn, or give another --data-dir"
     )]
     NewerFormat { dir: PathBuf, version: u32 },
 
