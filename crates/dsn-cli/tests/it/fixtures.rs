@@ -1,9 +1,6 @@
 //! What version 1 wrote to disk and to the wire, which every later release must still read.
 
-use std::{
-    fs,
-    path::{Path, PathBuf},
-};
+use std::{fs, path::PathBuf};
 
 use bytes::Bytes;
 use dsn_chain::{BlockId, Network};
@@ -20,7 +17,7 @@ use serde_json::{Value, json};
 use crate::{
     chains::read_records,
     contents::{Contents, copy_tree, upper_half},
-    harness::{Node, succeed, wait_for},
+    harness::{Node, fixture, succeed, wait_for},
     impostor::{ADVERTS, Blocks, HEADERS, Impostor, RECOVERY, TRANSACTIONS, TXINDEX, peer_id},
 };
 
@@ -33,7 +30,7 @@ const PAYMENT: &str = "ad7adab670d99dd05c3173966c88caeec1ba4e984fb0607245e0cd466
 const SHARED: u32 = 103;
 
 fn path(name: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/v1").join(name)
+    fixture("v1").join(name)
 }
 
 fn blocks() -> Blocks {

@@ -11,6 +11,7 @@ mod fixtures;
 mod gossip;
 mod harness;
 mod impostor;
+mod interface;
 mod liars;
 mod limits;
 mod lookups;

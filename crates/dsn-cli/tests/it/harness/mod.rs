@@ -73,6 +73,11 @@ pub(crate) fn wait_for<T>(mut probe: impl FnMut() -> Result<T, String>) -> T {
     }
 }
 
+/// A file in `tests/fixtures`.
+pub(crate) fn fixture(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(path)
+}
+
 /// The reference data.
 pub(crate) fn data(path: &str) -> PathBuf {
     Path::new(&std::env::var_os("DSN_TEST_DATA").expect("DSN_TEST_DATA is not set")).join(path)
