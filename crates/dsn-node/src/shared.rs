@@ -37,7 +37,7 @@ pub(crate) struct Shared {
     pub flights: Flights,
     pub books: Books,
     /// This node's latest advert.
-    pub advert: watch::Sender<Option<Arc<Signed>>>,
+    pub advert: Mutex<Option<Arc<Signed>>>,
     /// A peer has told this node about the swarm, or there is no bootstrap peer to wait for.
     pub joined: watch::Sender<bool>,
     /// Headers are arriving, or are about to, so the tip and the window are not final.
@@ -93,7 +93,7 @@ impl Shared {
             net,
             flights: Flights::default(),
             books: Books::new(config.network),
-            advert: watch::Sender::default(),
+            advert: Mutex::default(),
             joined: watch::Sender::new(config.bootstrap.is_empty()),
             catching_up: watch::Sender::new(!config.bootstrap.is_empty()),
             header_hints,

@@ -26,19 +26,12 @@ pub(super) async fn announce(shared: Arc<Shared>) {
     let (mut stock, mut plan) = (history.stock.subscribe(), history.plan.subscribe());
     let mut presence = shared.net.presence.subscribe();
     drop(presence.wait_for(|presence| presence.ready).await);
-    let mut published = Instant::now();
+    let (mut published, mut published_at) = (None, Instant::now());
     loop {
-        let (advert, last) = (compose(&shared), shared.advert.borrow().clone());
-        let interval = shared.peers.advert_interval();
-        if published.elapsed() >= interval || last.as_ref().is_none_or(|last| last.advert != advert)
-        {
-            let sequence =
-                (unix_time().as_millis() as u64).max(last.map_or(0, |it| it.sequence + 1));
-            let signed =
-                Arc::new(Signed::new(advert, sequence, &shared.key, shared.config.network));
-            shared.advert.send_replace(Some(signed.clone()));
+        let signed = current(&shared, published_at.elapsed() >= shared.peers.advert_interval());
+        if published != Some(signed.sequence) {
             shared.net.publish(Topic::Adverts, &signed.wire).await;
-            published = Instant::now();
+            (published, published_at) = (Some(signed.sequence), Instant::now());
             // Every advert reaches every peer, so a larger swarm speaks less often.
             let peers = shared.peers.read(|table| table.len()) as u32;
             tokio::time::sleep(Duration::from_millis(10) * (5 + peers)).await;
@@ -50,6 +43,19 @@ pub(super) async fn announce(shared: Arc<Shared>) {
             () = tokio::time::sleep(Duration::from_secs(2)) => {}
         }
     }
+}
+
+/// The advert of the node as it is now. It is signed anew only if it has changed, or to `renew` it.
+pub(super) fn current(shared: &Shared, renew: bool) -> Arc<Signed> {
+    let mut latest = shared.advert.lock();
+    let advert = compose(shared);
+    if let Some(same) = latest.as_ref().filter(|it| !renew && it.advert == advert) {
+        return same.clone();
+    }
+    let next = latest.as_ref().map_or(0, |it| it.sequence + 1);
+    let sequence = (unix_time().as_millis() as u64).max(next);
+    let signed = Signed::new(advert, sequence, &shared.key, shared.config.network);
+    latest.insert(Arc::new(signed)).clone()
 }
 
 fn compose(shared: &Shared) -> Advert {

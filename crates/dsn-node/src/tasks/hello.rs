@@ -55,7 +55,9 @@ async fn ask(shared: &Arc<Shared>, peer: PeerId, with_peers: bool) -> bool {
 }
 
 pub(super) fn answer(shared: &Shared, request: HelloRequest) -> HelloResponse {
-    let advert = shared.advert.borrow().as_ref().map(|signed| signed.wire.clone());
+    // Not the one last published, which can be seconds old: a client hears of no later one.
+    let advertises = !shared.is_client && shared.net.presence.borrow().ready;
+    let advert = advertises.then(|| adverts::current(shared, false).wire.clone());
     let mut others = if request.with_peers { shared.neighbours() } else { Vec::new() };
     // Peers that were reached come first. Among equals, each asker hears of different ones.
     others.shuffle(&mut rand::rng());

@@ -1,3 +1,5 @@
 //! Tests that run many nodes in one process, over real sockets.
 
+mod harness;
+mod joining;
 mod paper;

@@ -1,30 +1,19 @@
 //! The paper's own scheme: independent soliton draws, and one codeword from each node.
 
-use std::{fs, path::Path, time::Duration};
+use std::{fs, time::Duration};
 
 use dsn_chain::Network;
-use dsn_node::{Config, Multiaddr, Node};
+use dsn_node::Node;
 use dsn_policy::Placement;
 use dsn_recovery::Strategy;
 use dsn_testchain::Generator;
 use futures::{StreamExt, future::join_all, stream};
 use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng};
 
+use crate::harness::{address, archive, config};
+
 const SEED: u64 = 1;
 const NODES: usize = 200;
-
-fn config(dir: &Path, name: &str) -> Config {
-    let mut config = Config::new(dir.join(name), Network::Regtest);
-    config.listen = vec!["/ip4/127.0.0.1/tcp/0".parse().unwrap()];
-    config.retention.window = "1".parse().ok();
-    // 200 nodes that each keep 48 connections would mostly test the machine.
-    config.discovery = false;
-    config
-}
-
-fn address(node: &Node) -> Multiaddr {
-    node.status().addresses[0].parse().unwrap()
-}
 
 async fn until(condition: impl Fn() -> bool) {
     let polling = async {
@@ -41,9 +30,7 @@ async fn two_hundred_nodes_rebuild_a_block_from_one_codeword_each() {
     rlimit::increase_nofile_limit(16_384).unwrap();
     let dir = tempfile::tempdir().unwrap();
 
-    let mut seeder = config(dir.path(), "archive");
-    seeder.retention.archive = true;
-    let archive = Node::start(seeder).await.unwrap();
+    let archive = archive(dir.path()).await;
     let mut generator = Generator::new(SEED);
     let mut blocks = generator.fund();
     blocks.extend([generator.mine(99), generator.mine(0)]);
