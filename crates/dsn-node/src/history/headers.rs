@@ -113,12 +113,11 @@ impl History {
     }
 
     fn advance(&self, tip: BlockId, fork: u32) {
-        let old = self.tip();
-        let one_step = fork == u32::MAX && old.is_some_and(|old| old.height + 1 == tip.height);
-        *self.stepped.lock() = one_step.then(Instant::now);
+        let parent = self.tip().filter(|old| fork == u32::MAX && old.height + 1 == tip.height);
+        *self.stepped.lock() = parent.map(|parent| (parent.height, Instant::now()));
         if fork != u32::MAX {
             tracing::info!(fork_height = fork, %tip, "reorganised");
-        } else if one_step {
+        } else if parent.is_some() {
             tracing::debug!(%tip, "new tip");
         }
         // Bracketed, so that nobody sees the new tip together with stock that looks current, or
@@ -130,7 +129,37 @@ impl History {
 
     /// The height up to which a peer must hold its sectors to count as synced.
     pub(crate) fn horizon(&self) -> u32 {
-        let grace = self.stepped.lock().is_some_and(|at| at.elapsed() < NEW_BLOCK_GRACE);
-        self.tip().map_or(self.base.height, |tip| tip.height - u32::from(grace))
+        let tip = self.tip().map_or(self.base.height, |tip| tip.height);
+        let stepped = self.stepped.lock().filter(|(_, at)| at.elapsed() < NEW_BLOCK_GRACE);
+        stepped.map_or(tip, |(from, _)| from.min(tip))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use dsn_testchain::Generator;
+
+    use super::*;
+    use crate::Config;
+
+    #[test]
+    fn the_horizon_trails_a_single_new_block_even_before_the_tip_shows_it() {
+        let dir = tempfile::tempdir().unwrap();
+        let history = History::open(&Config::new(dir.path(), Network::Regtest)).unwrap();
+        let mut generator = Generator::new(1);
+        let mut grow = |count| {
+            let headers: Vec<_> = (0..count).map(|_| generator.mine(0).header).collect();
+            history.add_headers(&headers, Trust::Peer);
+            history.horizon()
+        };
+        let genesis = history.tip();
+        assert_eq!(grow(1), 0);
+
+        // What a reader sees in the middle of `advance`.
+        let tip = history.tip.send_replace(genesis);
+        assert_eq!(history.horizon(), 0);
+        history.tip.send_replace(tip);
+
+        assert_eq!([grow(2), grow(1)], [3, 3]);
     }
 }

@@ -72,8 +72,8 @@ pub(crate) struct History {
     changed_from: AtomicU32,
     /// The tip that the header log leads to.
     logged: Mutex<Option<BlockId>>,
-    /// When the tip last advanced, if it was by a single block.
-    stepped: Mutex<Option<Instant>>,
+    /// From which height and when the tip last advanced, if it was by a single block.
+    stepped: Mutex<Option<(u32, Instant)>>,
     source: RwLock<Option<Arc<dyn BlockSource>>>,
     cache: Mutex<LruCache<BlockId, Block>>,
     draw_seed: [u8; 32],
