@@ -1,7 +1,7 @@
 //! What a flood costs a node, and how closely it keeps to `--max-upload`. Linux only. All traffic
 //! is between this process and nodes that it starts on loopback. See docs/limits.md.
 //!
-//! `cargo test --bench limits -- [flood] [upload]`
+//! `cargo bench --bench limits -- [flood] [upload]`
 
 #![allow(dead_code, reason = "the modules are shared with the tests and the other benchmark")]
 
@@ -31,8 +31,8 @@ use impostor::{ADVERTS, Blocks, Frame, HEADERS, Impostor, RECOVERY, advert, peer
 use libp2p::{PeerId, identity::Keypair};
 use prost::Message;
 
-/// Memory is read after each. Three are longer than any time-out, and than gossip is remembered.
-const STEP: Duration = Duration::from_secs(30);
+/// Memory is read after each of three. One outlasts every time-out, and the memory of gossip.
+const STEP: Duration = Duration::from_secs(120);
 const BURST: usize = 48;
 
 fn main() {
