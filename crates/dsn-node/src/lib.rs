@@ -22,34 +22,27 @@
 //! # }
 //! ```
 
-mod client;
-mod clock;
 mod config;
 mod error;
-mod fetch;
 mod history;
 mod ledger;
 mod limits;
-mod metrics;
 mod net;
 mod node;
-mod offline;
 mod peers;
-mod recover;
+mod protocol;
 mod report;
-mod shared;
-mod status;
+mod runtime;
+mod swarm;
 mod tasks;
-mod view;
 
 pub use config::{Config, Retention, Window};
 pub use error::{Error, RecoverError};
-pub use history::{BlockSource, Damage, Imported, Verified};
+pub use history::{BlockSource, BlockStatus, Damage, Imported, Verified};
 pub use ledger::{AccuracyStatus, FindError, Found, IndexStatus, LedgerStatus};
 pub use libp2p::{Multiaddr, PeerId};
+pub use node::{Node, Offline};
 #[doc(hidden)]
-pub use net::address::is_loopback;
-pub use node::Node;
-pub use offline::Offline;
-pub use recover::{Recovered, Recovering};
-pub use status::{BlockStatus, CoverageStatus, Heights, PeerStatus, Role, Status};
+pub use protocol::address::is_loopback;
+pub use report::{CoverageStatus, Heights, PeerStatus, Role, Status};
+pub use swarm::{Recovered, Recovering};

@@ -7,7 +7,7 @@ use dsn_chain::{BlockId, HeaderChain, HeaderError, Inserted, Network};
 use dsn_store::{Store, StoreError};
 
 use super::History;
-use crate::clock::unix_time;
+use crate::runtime::unix_time;
 
 /// How long peers have to fetch a new block before they stop counting as synced.
 const NEW_BLOCK_GRACE: Duration = Duration::from_secs(10);

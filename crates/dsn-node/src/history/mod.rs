@@ -3,6 +3,7 @@
 //! Nothing here touches the network, and whatever reads or writes blocks. Call it from a blocking
 //! thread.
 
+mod block_status;
 mod blocks;
 mod headers;
 mod import;
@@ -31,13 +32,14 @@ use parking_lot::{Mutex, RwLock};
 use sha2::{Digest, Sha256};
 use tokio::sync::watch;
 
-pub(crate) use self::{headers::Trust, import::Importing, saved_plan::to_runs};
 pub use self::{
+    block_status::BlockStatus,
     import::Imported,
     verify::{Damage, Verified},
 };
+pub(crate) use self::{headers::Trust, import::Importing, saved_plan::to_runs};
 use self::{plan::Plan, stock::Stock};
-use crate::{Config, Error, peers};
+use crate::{Config, Error, RecoverError, peers};
 
 /// A recovery asks about one block up to three times, and a manifest takes milliseconds to make.
 const CACHED_BLOCKS: NonZeroUsize = NonZeroUsize::new(6).unwrap();
@@ -124,6 +126,13 @@ impl History {
 
     pub(crate) fn tip(&self) -> Option<BlockId> {
         *self.tip.borrow()
+    }
+
+    /// The best-chain block at `height`.
+    pub(crate) fn best_at(&self, height: u32) -> Result<BlockId, RecoverError> {
+        let chain = self.chain.read();
+        let (base, tip) = (chain.base().height, chain.tip().map(|tip| tip.height));
+        chain.id_at(height).ok_or(RecoverError::NoSuchHeight { height, base, tip })
     }
 
     pub(crate) fn plan(&self) -> Plan {

@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use bitcoin::BlockHash;
 use dsn_chain::{Block, BlockId, ChainView, HeaderChain};
 
-use crate::{history::History, shared::Shared};
+use crate::{history::History, swarm::Joining};
 
 /// The chain that ends at one tip. It takes the header lock only for each single answer, and
 /// answers nothing once that tip has left the best chain.
@@ -20,9 +20,9 @@ impl<'a> Pinned<'a> {
     }
 
     /// For verdicts: it has no tip while a better one is expected, or the window has a gap.
-    pub(super) fn if_whole(shared: &'a Shared) -> Self {
-        let Self { history, tip } = Self::new(&shared.history);
-        Self { history, tip: tip.filter(|_| !*shared.catching_up.borrow() && !has_gap(history)) }
+    pub(super) fn if_whole(history: &'a History, joining: &Joining) -> Self {
+        let Self { history, tip } = Self::new(history);
+        Self { history, tip: tip.filter(|_| !joining.is_catching_up() && !has_gap(history)) }
     }
 
     pub(super) fn window(&self) -> Option<RangeInclusive<u32>> {

@@ -7,8 +7,8 @@ use std::{
 
 use dsn_chain::{BlockId, Ledger, Progress};
 
-use super::{Pinned, with_ledger};
-use crate::{clock::unix_time, shared::Shared};
+use super::{Pinned, Verifier};
+use crate::runtime::unix_time;
 
 const SNAPSHOT: &str = "utxo";
 /// A window of up to this many blocks is replayed at the start, which spares its disk space.
@@ -23,16 +23,16 @@ pub(super) struct Snapshot {
     tried: Option<Instant>,
 }
 
-pub(super) async fn run(shared: Arc<Shared>) {
-    let history = &shared.history;
+pub(crate) async fn run(verifier: Arc<Verifier>) {
+    let history = &verifier.history;
     let (mut tips, mut stock) = (history.tip.subscribe(), history.stock.subscribe());
-    let mut catching_up = shared.catching_up.subscribe();
-    with_ledger(&shared, load).await;
+    let mut catching_up = verifier.joining.catching_up.subscribe();
+    verifier.with_ledger(load).await;
     // A step at a time, so that questions about the mempool are answered in between.
-    while let Some(progress) = with_ledger(&shared, step).await {
+    while let Some(progress) = verifier.with_ledger(step).await {
         match progress {
             Progress::Working => continue,
-            Progress::Current => shared.books.followed.send_replace(()),
+            Progress::Current => verifier.followed.send_replace(()),
             Progress::Waiting(_) => {}
         }
         tokio::select! {
@@ -43,35 +43,37 @@ pub(super) async fn run(shared: Arc<Shared>) {
     }
 }
 
-fn step(ledger: &mut Ledger, shared: &Shared) -> Progress {
-    let chain = Pinned::new(&shared.history);
-    let Some(window) = chain.window() else { return Progress::Waiting(shared.history.base.height) };
+fn step(ledger: &mut Ledger, verifier: &Verifier) -> Progress {
+    let chain = Pinned::new(&verifier.history);
+    let Some(window) = chain.window() else {
+        return Progress::Waiting(verifier.history.base.height);
+    };
     let progress = ledger.follow(&chain, *window.start(), unix_time().as_secs());
     let due = {
-        let Snapshot { tip, tried } = *shared.books.snapshot.lock();
+        let Snapshot { tip, tried } = *verifier.snapshot.lock();
         tip.is_none_or(|saved| saved.height.abs_diff(*window.end()) >= REPLAYED_BLOCKS)
             && tried.is_none_or(|at| at.elapsed() >= SNAPSHOT_REST)
     };
     if progress == Progress::Current && due {
-        save(ledger, shared);
+        save(ledger, verifier);
     }
     progress
 }
 
-fn load(ledger: &mut Ledger, shared: &Shared) {
-    let Some(tip) = shared.history.tip() else { return };
-    match shared.history.store.read_snapshot(SNAPSHOT, |input| ledger.load(input, tip.height)) {
+fn load(ledger: &mut Ledger, verifier: &Verifier) {
+    let Some(tip) = verifier.history.tip() else { return };
+    match verifier.history.store.read_snapshot(SNAPSHOT, |input| ledger.load(input, tip.height)) {
         Ok(None) => {}
         Ok(Some(())) => {
             tracing::info!(outputs = ledger.outputs(), "loaded the UTXO pool from its snapshot");
-            shared.books.snapshot.lock().tip = ledger.tip();
+            verifier.snapshot.lock().tip = ledger.tip();
         }
         Err(error) => tracing::warn!("building the UTXO pool from the window again: {error}"),
     }
 }
 
-fn save(ledger: &Ledger, shared: &Shared) {
-    let (history, mut snapshot) = (&shared.history, shared.books.snapshot.lock());
+fn save(ledger: &Ledger, verifier: &Verifier) {
+    let (history, mut snapshot) = (&verifier.history, verifier.snapshot.lock());
     let large = history.window().is_some_and(|it| it.end() - it.start() >= REPLAYED_BLOCKS);
     // Once there is a snapshot it is kept current, so that it shrinks with the window.
     if ledger.tip().is_none() || ledger.tip() == snapshot.tip || !(large || snapshot.tip.is_some())
@@ -88,6 +90,6 @@ fn save(ledger: &Ledger, shared: &Shared) {
 }
 
 /// Call it on a blocking thread, once the tasks have ended.
-pub(crate) fn save_at_shutdown(shared: &Shared) {
-    save(&shared.books.ledger.blocking_lock(), shared);
+pub(crate) fn save_at_shutdown(verifier: &Verifier) {
+    save(&verifier.ledger.blocking_lock(), verifier);
 }

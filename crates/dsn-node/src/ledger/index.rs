@@ -17,21 +17,31 @@ use bytes::Bytes;
 use dsn_chain::BlockId;
 use dsn_store::{Held, Store, StoreError, Table};
 use dsn_wire::{LocateRequest, LocateResponse};
+use parking_lot::Mutex;
 use prost::Message;
 use sha2::{Digest, Sha256};
 
-use super::Found;
+use super::IndexStatus;
 use crate::{
     history::{History, stock::Stock},
-    net::block_name,
-    shared::Shared,
+    protocol::block_name,
+    runtime::Runtime,
 };
 
 const TABLE: Table = Table::TxIndex;
 const VERSION_KEY: &[u8] = b"v";
 
-/// The stock that the index has all of.
-pub(super) type Progress = Option<Stock>;
+/// A transaction that its block's header commits to, witness included.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Found {
+    /// Its block.
+    pub block: BlockId,
+    /// Its place in the block, where the coinbase is 0.
+    pub index: u32,
+    /// The transaction.
+    pub bytes: Bytes,
+}
 
 /// A txid's first 8 bytes, and the transaction's index.
 type Entry = [u8; 10];
@@ -40,49 +50,92 @@ fn key(kind: u8, prefix: &[u8], height: u32) -> Vec<u8> {
     [&[kind], prefix, &height.to_be_bytes()].concat()
 }
 
-pub(super) async fn run(shared: Arc<Shared>) {
-    let mut stocks = shared.history.stock.subscribe();
-    let mut marks = Vec::new();
-    loop {
-        let (stock, started) = (stocks.borrow_and_update().clone(), Instant::now());
-        let pass = shared.blocking(move |shared| (update(shared, &mut marks), marks));
-        let Ok((result, kept)) = pass.await else { return };
-        marks = kept;
-        match result {
-            Ok(()) => *shared.books.index.lock() = Some(stock),
-            Err(error) => drop(shared.history.written(Err(error))),
-        }
-        // Each pass looks at every height, so during a long sync it leaves room for the sync.
-        tokio::time::sleep(started.elapsed().min(std::time::Duration::from_secs(5))).await;
-        drop(stocks.changed().await);
-    }
+pub(crate) struct Index {
+    /// Whether the operator asked for one. Without it, nothing is found.
+    pub enabled: bool,
+    history: Arc<History>,
+    runtime: Runtime,
+    /// The stock that the index has all of.
+    done: Mutex<Option<Stock>>,
 }
 
-/// Brings the index in line with the store. `marks` caches the `m` entries, from the base up.
-fn update(shared: &Shared, marks: &mut Vec<u64>) -> Result<(), StoreError> {
-    let (history, store) = (&shared.history, &shared.history.store);
-    // The store starts a damaged table afresh.
-    if store.get(TABLE, VERSION_KEY)?.is_none() {
-        marks.clear();
-        store.put(TABLE, VERSION_KEY, &[1])?;
+impl Index {
+    pub(crate) fn new(enabled: bool, history: Arc<History>, runtime: Runtime) -> Self {
+        Self { enabled, history, runtime, done: Mutex::default() }
     }
-    for (at, height) in (history.base.height..).enumerate() {
-        let id = history.chain.read().id_at(height);
-        let Some(id) = id.filter(|_| !shared.stop.is_cancelled()) else { break };
-        if at == marks.len() {
-            let stored = store.get(TABLE, &key(b'm', &[], height))?;
-            marks.push(stored.and_then(|it| it.try_into().ok()).map_or(0, u64::from_be_bytes));
-        }
-        let mark = mark(id, store.held(id));
-        if marks[at] != mark
-            && let Some(entries) = entries(history, id, mark)
-        {
-            replace(store, height, &entries)?;
-            store.put(TABLE, &key(b'm', &[], height), &mark.to_be_bytes())?;
-            marks[at] = mark;
+
+    pub(crate) fn status(&self) -> Option<IndexStatus> {
+        let ready = || self.done.lock().as_ref() == Some(&*self.history.stock.borrow());
+        self.enabled.then(|| IndexStatus { ready: ready() })
+    }
+
+    pub(crate) async fn run(self: Arc<Self>) {
+        let mut stocks = self.history.stock.subscribe();
+        let mut marks = Vec::new();
+        loop {
+            let (stock, started) = (stocks.borrow_and_update().clone(), Instant::now());
+            let pass = self.runtime.blocking(&self, move |this| (this.update(&mut marks), marks));
+            let Ok((result, kept)) = pass.await else { return };
+            marks = kept;
+            match result {
+                Ok(()) => *self.done.lock() = Some(stock),
+                Err(error) => drop(self.history.written(Err(error))),
+            }
+            // Each pass looks at every height, so during a long sync it leaves room for the sync.
+            tokio::time::sleep(started.elapsed().min(std::time::Duration::from_secs(5))).await;
+            drop(stocks.changed().await);
         }
     }
-    Ok(())
+
+    /// Brings the index in line with the store. `marks` caches the `m` entries, from the base up.
+    fn update(&self, marks: &mut Vec<u64>) -> Result<(), StoreError> {
+        let (history, store) = (&self.history, &self.history.store);
+        // The store starts a damaged table afresh.
+        if store.get(TABLE, VERSION_KEY)?.is_none() {
+            marks.clear();
+            store.put(TABLE, VERSION_KEY, &[1])?;
+        }
+        for (at, height) in (history.base.height..).enumerate() {
+            let id = history.chain.read().id_at(height);
+            let Some(id) = id.filter(|_| !self.runtime.stop.is_cancelled()) else { break };
+            if at == marks.len() {
+                let stored = store.get(TABLE, &key(b'm', &[], height))?;
+                marks.push(stored.and_then(|it| it.try_into().ok()).map_or(0, u64::from_be_bytes));
+            }
+            let mark = mark(id, store.held(id));
+            if marks[at] != mark
+                && let Some(entries) = entries(history, id, mark)
+            {
+                replace(store, height, &entries)?;
+                store.put(TABLE, &key(b'm', &[], height), &mark.to_be_bytes())?;
+                marks[at] = mark;
+            }
+        }
+        Ok(())
+    }
+
+    /// The transaction, if this node holds it on its best chain. Of two with one txid, the later.
+    pub(super) fn locate(&self, txid: Txid) -> Option<Found> {
+        let history = &self.history;
+        let prefix = [b"t", &txid[..8]].concat();
+        let hints = self.enabled.then(|| history.store.scan(TABLE, &prefix))?.ok()?;
+        hints.iter().rev().find_map(|(key, value)| {
+            let block = history.chain.read().id_at(u32::from_be_bytes(*key.last_chunk()?))?;
+            let index = u16::from_be_bytes(*value.first_chunk()?).into();
+            let bytes = match history.block(block) {
+                Some(whole) => whole.transaction(index)?,
+                None => history.share(block)?.1.transaction(index)?.clone(),
+            };
+            (dsn_chain::txid(&bytes) == Some(txid)).then_some(Found { block, index, bytes })
+        })
+    }
+
+    /// Answers a peer, or gives `None` for a request that makes no sense. It blocks.
+    pub(crate) fn answer(&self, request: Bytes) -> Option<Bytes> {
+        let txid = Txid::from_slice(&LocateRequest::decode(request).ok()?.txid).ok()?;
+        let block = self.locate(txid).map(|found| block_name::encode(found.block));
+        Some(LocateResponse { block }.encode_to_vec().into())
+    }
 }
 
 /// Changes whenever the transactions held at a height do. 0 stands for none.
@@ -126,27 +179,4 @@ fn replace(store: &Store, height: u32, new: &BTreeSet<Entry>) -> Result<(), Stor
         }
     }
     store.put(TABLE, &list, &new.iter().flatten().copied().collect::<Vec<_>>())
-}
-
-/// The transaction, if this node holds it on its best chain. Of two with one txid, the later.
-pub(super) fn locate(shared: &Shared, txid: Txid) -> Option<Found> {
-    let history = &shared.history;
-    let prefix = [b"t", &txid[..8]].concat();
-    let hints = shared.config.txindex.then(|| history.store.scan(TABLE, &prefix))?.ok()?;
-    hints.iter().rev().find_map(|(key, value)| {
-        let block = history.chain.read().id_at(u32::from_be_bytes(*key.last_chunk()?))?;
-        let index = u16::from_be_bytes(*value.first_chunk()?).into();
-        let bytes = match history.block(block) {
-            Some(whole) => whole.transaction(index)?,
-            None => history.share(block)?.1.transaction(index)?.clone(),
-        };
-        (dsn_chain::txid(&bytes) == Some(txid)).then_some(Found { block, index, bytes })
-    })
-}
-
-/// Answers a peer, or gives `None` for a request that makes no sense. It blocks.
-pub(crate) fn answer(shared: &Shared, request: Bytes) -> Option<Bytes> {
-    let txid = Txid::from_slice(&LocateRequest::decode(request).ok()?.txid).ok()?;
-    let block = locate(shared, txid).map(|found| block_name::encode(found.block));
-    Some(LocateResponse { block }.encode_to_vec().into())
 }

@@ -2,39 +2,45 @@
 
 mod chain;
 mod find;
-mod follower;
+pub(crate) mod follower;
 mod gossip;
-pub(crate) mod index;
+mod index;
 mod status;
 
 use std::{sync::Arc, time::Duration};
 
-use bitcoin::{OutPoint, Txid};
+use bitcoin::OutPoint;
 use bytes::Bytes;
-use dsn_chain::{
-    CoinState, Invalid, Judgement, Ledger, Mempool, MempoolLimits, Network, Unknown, Verdict,
-};
+use dsn_chain::{CoinState, Invalid, Judgement, Ledger, Mempool, MempoolLimits, Unknown, Verdict};
 use dsn_wire::TransactionAnnouncement;
 use parking_lot::Mutex;
-use tokio::{
-    sync::{Semaphore, watch},
-    time::Instant,
-};
+use tokio::{sync::watch, time::Instant};
 
 use self::chain::Pinned;
-pub(crate) use self::follower::save_at_shutdown;
 pub use self::{
-    find::{FindError, Found},
+    find::FindError,
+    index::Found,
     status::{AccuracyStatus, IndexStatus, LedgerStatus},
 };
-use crate::{Node, clock::unix_time, limits, net::Topic, shared::Shared};
+pub(crate) use self::{find::Finder, gossip::Relay, index::Index};
+use crate::{
+    history::History,
+    net::Net,
+    protocol::Topic,
+    runtime::{Runtime, unix_time},
+    swarm::Joining,
+};
 
 /// A header comes before its body. A verdict waits this long for the window to be whole again,
 /// which is less than gossipsub holds a message for.
 const PATIENCE: Duration = Duration::from_secs(3);
 
-/// What the node's tasks share about transactions.
-pub(crate) struct Books {
+/// Judges transactions against the UTXO pool and the mempool, and keeps both at the tip.
+pub(crate) struct Verifier {
+    history: Arc<History>,
+    joining: Joining,
+    net: Net,
+    runtime: Runtime,
     /// Script checks and snapshots hold it for long, so waiting for it must not block a thread.
     ledger: Arc<tokio::sync::Mutex<Ledger>>,
     /// What `status` shows, and the tip that it was true of.
@@ -42,67 +48,6 @@ pub(crate) struct Books {
     /// Fires when the pool has caught up.
     followed: watch::Sender<()>,
     snapshot: Mutex<follower::Snapshot>,
-    index: Mutex<index::Progress>,
-    lookups: Semaphore,
-}
-
-impl Books {
-    pub(crate) fn new(network: Network) -> Self {
-        let ledger = Ledger::new(network, rand::random(), MempoolLimits::default());
-        Self {
-            ledger: Arc::new(ledger.into()),
-            summary: Mutex::default(),
-            followed: watch::Sender::default(),
-            snapshot: Mutex::default(),
-            index: Mutex::default(),
-            lookups: Semaphore::new(limits::LOOKUPS),
-        }
-    }
-}
-
-pub(crate) fn start(shared: &Arc<Shared>) {
-    shared.spawn(follower::run(shared.clone()));
-    shared.spawn(gossip::receive(shared.clone()));
-    if shared.config.txindex {
-        shared.spawn(index::run(shared.clone()));
-    }
-}
-
-/// Works on the ledger, off the async threads. `None` if the node is stopping.
-async fn with_ledger<T: Send + 'static>(
-    shared: &Arc<Shared>,
-    work: impl FnOnce(&mut Ledger, &Shared) -> T + Send + 'static,
-) -> Option<T> {
-    let mut ledger = shared.books.ledger.clone().lock_owned().await;
-    let done = shared.blocking(move |shared| {
-        let result = work(&mut ledger, shared);
-        shared.books.summary.lock().update(&ledger);
-        result
-    });
-    done.await.ok()
-}
-
-/// Asks again whenever the pool catches up, until the answer is not `behind` or `patience` ends.
-async fn when_current<T: Send + 'static>(
-    shared: &Arc<Shared>,
-    patience: Duration,
-    ask: impl Fn(&mut Ledger, &Pinned<'_>) -> T + Clone + Send + 'static,
-    behind: impl Fn(&T) -> bool,
-) -> Option<T> {
-    let deadline = Instant::now() + patience;
-    let mut followed = shared.books.followed.subscribe();
-    loop {
-        let ask = ask.clone();
-        let answer =
-            with_ledger(shared, move |ledger, shared| ask(ledger, &Pinned::if_whole(shared)));
-        let answer = answer.await?;
-        if !behind(&answer)
-            || Instant::now() >= deadline
-            || tokio::time::timeout_at(deadline, followed.changed()).await.is_err()
-        {
-            return Some(answer);
-        }
-    }
 }
 
 const BEHIND: Verdict = Verdict::Unknown(Unknown::Behind);
@@ -115,59 +60,108 @@ enum Intent {
     Send,
 }
 
-async fn judge(shared: &Arc<Shared>, raw: Bytes, intent: Intent, patience: Duration) -> Judgement {
-    let bytes = raw.clone();
-    let ask = move |ledger: &mut Ledger, chain: &Pinned<'_>| {
-        if intent == Intent::Check {
-            return ledger.check(&bytes, chain);
+impl Verifier {
+    pub(crate) fn new(history: Arc<History>, joining: Joining, net: Net, runtime: Runtime) -> Self {
+        let ledger = Ledger::new(history.network, rand::random(), MempoolLimits::default());
+        Self {
+            history,
+            joining,
+            net,
+            runtime,
+            ledger: Arc::new(ledger.into()),
+            summary: Mutex::default(),
+            followed: watch::Sender::default(),
+            snapshot: Mutex::default(),
         }
-        let mut judgement = ledger.submit(&bytes, chain, unix_time().as_secs());
-        if intent == Intent::Send
-            && judgement.verdict == Verdict::Invalid(Invalid::AlreadyInMempool)
-            && let Some(entry) = judgement.txid.and_then(|txid| ledger.mempool().get(&txid))
-            && entry.bytes == bytes
-        {
-            judgement.verdict = Verdict::Valid { fee: entry.fee, vsize: entry.vsize };
-        }
-        judgement
-    };
-    let judged = when_current(shared, patience, ask, |it| it.verdict == BEHIND).await;
-    judged.unwrap_or_else(|| Judgement::new(&raw, BEHIND))
-}
-
-impl Node {
-    /// Judges a raw transaction from the window and the mempool, and changes nothing.
-    pub async fn check_transaction(&self, raw: Bytes) -> Judgement {
-        judge(self.shared(), raw, Intent::Check, PATIENCE).await
     }
 
-    /// Judges a raw transaction and, if it is valid, puts it in the mempool and gossips it. One
-    /// that is in the mempool already counts as valid, and is gossiped again.
-    pub async fn send_transaction(&self, raw: Bytes) -> Judgement {
-        let judgement = judge(self.shared(), raw.clone(), Intent::Send, PATIENCE).await;
+    /// The chain for verdicts.
+    fn whole_chain(&self) -> Pinned<'_> {
+        Pinned::if_whole(&self.history, &self.joining)
+    }
+
+    /// Works on the ledger, off the async threads. `None` if the node is stopping.
+    async fn with_ledger<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&mut Ledger, &Self) -> T + Send + 'static,
+    ) -> Option<T> {
+        let mut ledger = self.ledger.clone().lock_owned().await;
+        let done = self.runtime.blocking(self, move |this| {
+            let result = work(&mut ledger, this);
+            this.summary.lock().update(&ledger);
+            result
+        });
+        done.await.ok()
+    }
+
+    /// Asks again whenever the pool catches up, until the answer is not `behind` or `patience` ends.
+    async fn when_current<T: Send + 'static>(
+        self: &Arc<Self>,
+        patience: Duration,
+        ask: impl Fn(&mut Ledger, &Pinned<'_>) -> T + Clone + Send + 'static,
+        behind: impl Fn(&T) -> bool,
+    ) -> Option<T> {
+        let deadline = Instant::now() + patience;
+        let mut followed = self.followed.subscribe();
+        loop {
+            let ask = ask.clone();
+            let answer = self.with_ledger(move |ledger, this| ask(ledger, &this.whole_chain()));
+            let answer = answer.await?;
+            if !behind(&answer)
+                || Instant::now() >= deadline
+                || tokio::time::timeout_at(deadline, followed.changed()).await.is_err()
+            {
+                return Some(answer);
+            }
+        }
+    }
+
+    async fn judge(self: &Arc<Self>, raw: Bytes, intent: Intent, patience: Duration) -> Judgement {
+        let bytes = raw.clone();
+        let ask = move |ledger: &mut Ledger, chain: &Pinned<'_>| {
+            if intent == Intent::Check {
+                return ledger.check(&bytes, chain);
+            }
+            let mut judgement = ledger.submit(&bytes, chain, unix_time().as_secs());
+            if intent == Intent::Send
+                && judgement.verdict == Verdict::Invalid(Invalid::AlreadyInMempool)
+                && let Some(entry) = judgement.txid.and_then(|txid| ledger.mempool().get(&txid))
+                && entry.bytes == bytes
+            {
+                judgement.verdict = Verdict::Valid { fee: entry.fee, vsize: entry.vsize };
+            }
+            judgement
+        };
+        let judged = self.when_current(patience, ask, |it| it.verdict == BEHIND).await;
+        judged.unwrap_or_else(|| Judgement::new(&raw, BEHIND))
+    }
+
+    pub(crate) async fn check(self: &Arc<Self>, raw: Bytes) -> Judgement {
+        self.judge(raw, Intent::Check, PATIENCE).await
+    }
+
+    pub(crate) async fn send(self: &Arc<Self>, raw: Bytes) -> Judgement {
+        let judgement = self.judge(raw.clone(), Intent::Send, PATIENCE).await;
         if matches!(judgement.verdict, Verdict::Valid { .. }) {
             let message = TransactionAnnouncement { transaction: raw };
-            self.shared().net.publish(Topic::Transactions, &message).await;
+            self.net.publish(Topic::Transactions, &message).await;
         }
         judgement
     }
 
-    /// What the node knows of an output: at its tip, or after its mempool too.
-    pub async fn output(&self, outpoint: OutPoint, include_mempool: bool) -> CoinState {
+    pub(crate) async fn output(
+        self: &Arc<Self>,
+        outpoint: OutPoint,
+        include_mempool: bool,
+    ) -> CoinState {
         let behind = CoinState::Unknown(Unknown::Behind);
         let ask = move |ledger: &mut Ledger, chain: &Pinned<'_>| {
             ledger.output(&outpoint, include_mempool, chain)
         };
-        when_current(self.shared(), PATIENCE, ask, |it| *it == behind).await.unwrap_or(behind)
+        self.when_current(PATIENCE, ask, |it| *it == behind).await.unwrap_or(behind)
     }
 
-    /// Looks at the mempool. Verdicts wait meanwhile, so be brief.
-    pub async fn with_mempool<T>(&self, look: impl FnOnce(&Mempool) -> T) -> T {
-        look(self.shared().books.ledger.lock().await.mempool())
-    }
-
-    /// One transaction of the mempool.
-    pub async fn mempool_transaction(&self, txid: &Txid) -> Option<Bytes> {
-        self.with_mempool(|mempool| mempool.get(txid).map(|entry| entry.bytes.clone())).await
+    pub(crate) async fn with_mempool<T>(&self, look: impl FnOnce(&Mempool) -> T) -> T {
+        look(self.ledger.lock().await.mempool())
     }
 }

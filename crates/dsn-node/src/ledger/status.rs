@@ -3,8 +3,7 @@
 use dsn_chain::{Accuracy, BlockId, ChainView, Ledger};
 use serde::{Deserialize, Serialize};
 
-use super::Pinned;
-use crate::shared::Shared;
+use super::Verifier;
 
 /// The UTXO pool and the mempool.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -75,15 +74,10 @@ impl Summary {
     }
 }
 
-impl Shared {
-    pub(crate) fn ledger_status(&self) -> LedgerStatus {
-        let tip = Pinned::if_whole(self).tip();
-        let summary = self.books.summary.lock();
+impl Verifier {
+    pub(crate) fn status(&self) -> LedgerStatus {
+        let tip = self.whole_chain().tip();
+        let summary = self.summary.lock();
         LedgerStatus { ready: tip.is_some() && tip == summary.tip, ..summary.status.clone() }
-    }
-
-    pub(crate) fn index_status(&self) -> Option<IndexStatus> {
-        let ready = || self.books.index.lock().as_ref() == Some(&*self.history.stock.borrow());
-        self.config.txindex.then(|| IndexStatus { ready: ready() })
     }
 }

@@ -12,14 +12,14 @@ use libp2p::{
 use sha2::{Digest, Sha256};
 
 use super::{
-    Service, Topic,
-    address::Scope,
     budget::Budget,
     codec::{Codec, Unread},
     probe::Probe,
-    protocol_name, swarm_name,
 };
-use crate::{Config, limits};
+use crate::{
+    Config, limits,
+    protocol::{Service, Topic, address::Scope, protocol_name, swarm_name},
+};
 
 type Gossip =
     gossipsub::Behaviour<gossipsub::IdentityTransform, gossipsub::WhitelistSubscriptionFilter>;

@@ -10,11 +10,13 @@ use std::{
 use libp2p::{PeerId, gossipsub::TopicHash};
 use parking_lot::Mutex;
 
-use super::Service;
-use crate::limits::{
-    GOSSIP_PER_PEER_PER_SECOND, OPEN_REQUESTS, OPEN_REQUESTS_PER_PEER,
-    REQUESTS_PER_PEER_PER_SECOND, UNSENT_BYTES, UNSENT_BYTES_PER_PEER, UPLOAD_BACKLOG_PEERS,
-    UPLOAD_BACKLOG_SECONDS,
+use crate::{
+    limits::{
+        GOSSIP_PER_PEER_PER_SECOND, OPEN_REQUESTS, OPEN_REQUESTS_PER_PEER,
+        REQUESTS_PER_PEER_PER_SECOND, UNSENT_BYTES, UNSENT_BYTES_PER_PEER, UPLOAD_BACKLOG_PEERS,
+        UPLOAD_BACKLOG_SECONDS,
+    },
+    protocol::Service,
 };
 
 /// A rate may be exceeded by this many seconds' worth at once.

@@ -7,12 +7,12 @@ use futures::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use libp2p::{StreamProtocol, request_response};
 use tokio::sync::Semaphore;
 
-use super::{
-    Service,
-    budget::{Budget, Ticket},
-};
-use crate::limits::{
-    REQUEST_READ_TIMEOUT, SMALL_REQUEST_BYTES, UNREAD_BYTES, UNREAD_BYTES_PER_CONNECTION,
+use super::budget::{Budget, Ticket};
+use crate::{
+    limits::{
+        REQUEST_READ_TIMEOUT, SMALL_REQUEST_BYTES, UNREAD_BYTES, UNREAD_BYTES_PER_CONNECTION,
+    },
+    protocol::Service,
 };
 
 /// A buffer grows only as bytes arrive, so that a length alone costs the reader little.

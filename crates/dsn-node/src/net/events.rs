@@ -9,11 +9,12 @@ use libp2p::{
     swarm::{DialError, SwarmEvent},
 };
 
-use super::{
-    Gossip, MessageAcceptance, Service, Worker, address, behaviour::BehaviourEvent, explain,
-    protocol_name, swarm_name,
+use super::{Gossip, MessageAcceptance, Worker, behaviour::BehaviourEvent, explain};
+use crate::{
+    limits::ADDRESSES_PER_PEER,
+    peers::printable,
+    protocol::{Service, address, protocol_name, swarm_name},
 };
-use crate::{limits::ADDRESSES_PER_PEER, peers::printable, tasks::hello};
 
 impl Worker {
     pub(super) fn on_event(&mut self, event: SwarmEvent<BehaviourEvent>) {
@@ -30,7 +31,7 @@ impl Worker {
                 tracing::debug!(peer = %peer_id, address = %endpoint.get_remote_address(), "connected");
                 let bootstrap = self.bootstraps.remove(&connection_id);
                 let (relayed, dialled) = (endpoint.is_relayed(), endpoint.is_dialer());
-                self.shared.peers.connected(
+                self.peers.connected(
                     peer_id,
                     relayed,
                     dialled,
@@ -41,12 +42,12 @@ impl Worker {
                 }
                 self.dial_parked(peer_id);
                 if num_established.get() == 1 {
-                    self.shared.spawn(hello::greet(self.shared.clone(), peer_id));
+                    self.responder.connected(peer_id);
                 }
             }
             SwarmEvent::ConnectionClosed { peer_id, connection_id, endpoint, cause, .. } => {
                 tracing::debug!(peer = %peer_id, ?cause, "disconnected");
-                self.shared.peers.disconnected(peer_id, endpoint.is_relayed());
+                self.peers.disconnected(peer_id, endpoint.is_relayed());
                 self.relays.connection_closed(connection_id);
             }
             SwarmEvent::OutgoingConnectionError { connection_id, peer_id, error } => {
@@ -74,7 +75,7 @@ impl Worker {
             BehaviourEvent::Ping(event) => {
                 self.metrics.record(&event);
                 match event.result {
-                    Ok(round_trip) => self.shared.peers.measured(event.peer, round_trip),
+                    Ok(round_trip) => self.peers.measured(event.peer, round_trip),
                     Err(ping::Failure::Unsupported) => {}
                     // A peer that is cut off sends no reset, so only this notices.
                     Err(_) => drop(self.swarm.close_connection(event.connection)),
@@ -102,18 +103,16 @@ impl Worker {
         let Some(peer) = peer else { return };
         if !matches!(error, DialError::DialPeerConditionFalse(_) | DialError::Aborted) {
             tracing::trace!(%peer, "dial failed: {error}");
-            self.shared.peers.dial_failed(peer);
+            self.peers.dial_failed(peer);
         }
     }
 
     pub(super) fn on_bootstrap_error(&mut self, address: &Multiaddr, error: &DialError) {
-        self.shared
-            .peers
-            .cannot_join(format!("{address}: {}", printable(&explain::dial(error), 200)));
+        self.peers.cannot_join(format!("{address}: {}", printable(&explain::dial(error), 200)));
     }
 
     fn on_identify(&mut self, peer: PeerId, info: identify::Info) {
-        let (config, peers) = (&self.shared.config, &self.shared.peers);
+        let (config, peers) = (&self.config, &self.peers);
         if info.protocol_version != swarm_name(config.network) {
             if peers.is_bootstrap(peer) {
                 peers.cannot_join(match info.protocol_version.strip_prefix("/dsn/") {
@@ -126,7 +125,7 @@ impl Worker {
         }
         peers.identified(peer, &info.agent_version);
 
-        let allowed = info.listen_addrs.into_iter().filter(|it| self.shared.scope.allows(it));
+        let allowed = info.listen_addrs.into_iter().filter(|it| self.scope.allows(it));
         let addresses: Vec<_> =
             allowed.take(ADDRESSES_PER_PEER).map(address::without_peer_id).collect();
         self.relays.identified(peer, info.protocols.contains(&relay::HOP_PROTOCOL_NAME));
@@ -149,11 +148,7 @@ impl Worker {
             return;
         };
         let queued = self.inboxes.get(&message.topic).and_then(|inbox| {
-            self.shared
-                .net
-                .budget
-                .admit_gossip(from, &message.topic, Instant::now())
-                .then_some(())?;
+            self.net.budget.admit_gossip(from, &message.topic, Instant::now()).then_some(())?;
             let _queued =
                 inbox.bytes.clone().try_acquire_many_owned(message.data.len() as u32).ok()?;
             inbox

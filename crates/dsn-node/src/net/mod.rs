@@ -1,8 +1,6 @@
 //! The libp2p swarm: one worker task, and a handle through which the rest of the node uses it.
 
-pub(crate) mod address;
 mod behaviour;
-pub(crate) mod block_name;
 mod budget;
 mod codec;
 mod events;
@@ -17,7 +15,6 @@ mod worker;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use dsn_chain::Network;
 pub(crate) use libp2p::gossipsub::MessageAcceptance;
 use libp2p::{
     Multiaddr, PeerId, gossipsub,
@@ -29,81 +26,14 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot, watch};
 use self::{budget::Budget, codec::Response};
 pub(crate) use self::{
     presence::{Presence, Reachability},
-    worker::Worker,
+    worker::{Worker, WorkerParts},
 };
-use crate::{Config, limits};
+use crate::{
+    Config, limits,
+    protocol::{Service, Topic},
+};
 
 const COMMAND_QUEUE: usize = 1024;
-
-/// A request-response protocol.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Service {
-    Hello,
-    Headers,
-    Recovery,
-    TxIndex,
-}
-
-impl Service {
-    pub(crate) fn name(self) -> &'static str {
-        match self {
-            Self::Hello => "hello",
-            Self::Headers => "headers",
-            Self::Recovery => "recovery",
-            Self::TxIndex => "txindex",
-        }
-    }
-
-    fn max_request(self) -> usize {
-        match self {
-            Self::Hello | Self::Headers | Self::TxIndex => limits::SMALL_REQUEST_BYTES,
-            Self::Recovery => dsn_recovery::MAX_REQUEST_BYTES,
-        }
-    }
-
-    fn max_response(self) -> usize {
-        match self {
-            Self::Hello => limits::HELLO_BYTES,
-            Self::Headers => limits::HEADERS_PER_RESPONSE * 80 + 1024,
-            Self::Recovery => dsn_recovery::MAX_RESPONSE_BYTES,
-            Self::TxIndex => limits::SMALL_REQUEST_BYTES,
-        }
-    }
-}
-
-/// A gossipsub topic.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Topic {
-    Headers,
-    Adverts,
-    Transactions,
-}
-
-impl Topic {
-    const ALL: &[Self] = &[Self::Headers, Self::Adverts, Self::Transactions];
-
-    pub(crate) fn name(self, network: Network) -> String {
-        let what = match self {
-            Self::Headers => "headers",
-            Self::Adverts => "adverts",
-            Self::Transactions => "transactions",
-        };
-        protocol_name(network, what)
-    }
-
-    fn hash(self, network: Network) -> gossipsub::TopicHash {
-        gossipsub::TopicHash::from_raw(self.name(network))
-    }
-}
-
-fn protocol_name(network: Network, what: &str) -> String {
-    format!("/dsn/{network}/{what}/1")
-}
-
-/// What identify tells peers, so that a node on the wrong network can be told so.
-fn swarm_name(network: Network) -> String {
-    format!("/dsn/{network}")
-}
 
 /// A gossiped message. It is forwarded only once [`Net::judge`] accepts it.
 pub(crate) struct Gossip {
@@ -169,10 +99,24 @@ pub(crate) enum Command {
     Unblock(PeerId),
 }
 
+/// What the worker calls when a peer wants something, so that it need not know the rest of the node.
+pub(crate) trait Responder: Send + Sync {
+    /// The answer, or `None` for a request that makes no sense. It blocks.
+    fn answer(&self, service: Service, request: Bytes) -> Option<Bytes>;
+
+    /// The quick answer past a limit, or `None` to close the stream.
+    fn refusal(&self, service: Service) -> Option<Bytes>;
+
+    /// The first connection to `peer` has opened. It must not block.
+    fn connected(&self, peer: PeerId);
+}
+
+/// The handle to the worker. Clones share it.
+#[derive(Clone)]
 pub(crate) struct Net {
     commands: mpsc::Sender<Command>,
     budget: Arc<Budget>,
-    serving: Semaphore,
+    serving: Arc<Semaphore>,
     pub presence: watch::Sender<Presence>,
 }
 
@@ -182,7 +126,7 @@ impl Net {
         let net = Self {
             commands,
             budget: Arc::new(Budget::new(config.max_upload)),
-            serving: Semaphore::new(limits::SERVING_THREADS),
+            serving: Arc::new(Semaphore::new(limits::SERVING_THREADS)),
             presence: watch::Sender::default(),
         };
         (net, queue)

@@ -10,12 +10,11 @@ use libp2p::{
     swarm::{FromSwarm, NetworkBehaviour, NewExternalAddrCandidate, SwarmEvent},
 };
 
-use super::{
-    Worker,
-    address::{self, Distance},
-    behaviour::BehaviourEvent,
+use super::{Worker, behaviour::BehaviourEvent};
+use crate::{
+    limits::ADDRESSES_PER_PEER,
+    protocol::address::{self, Distance},
 };
-use crate::limits::ADDRESSES_PER_PEER;
 
 /// One for TCP and one for QUIC.
 const CONFIRMED_ADDRESSES: usize = 2;
@@ -77,9 +76,7 @@ impl Worker {
             {
                 // A listener on every interface reports loopback first, which is no use to others.
                 let everywhere = |it| address::ip(it).is_some_and(|ip| ip.is_unspecified());
-                if !(address::is_loopback(&address)
-                    && self.shared.config.listen.iter().any(everywhere))
-                {
+                if !(address::is_loopback(&address) && self.config.listen.iter().any(everywhere)) {
                     tracker.silent.remove(&listener_id);
                 }
                 if !tracker.listening.contains(&address) && address::is_dialable(&address) {
@@ -106,7 +103,7 @@ impl Worker {
     /// Stops waiting for listeners that have nothing more to report, as on a machine with no
     /// network yet. They must not hold up the advert.
     pub(super) fn settle_listeners(&mut self) {
-        if self.shared.started.elapsed() > LISTENER_PATIENCE {
+        if self.started.elapsed() > LISTENER_PATIENCE {
             self.presence.silent.clear();
         }
     }
@@ -133,8 +130,7 @@ impl Worker {
     }
 
     pub(super) fn publish_presence(&mut self) {
-        let presence =
-            self.presence.presence(&self.shared.config.announce, self.relays.addresses());
+        let presence = self.presence.presence(&self.config.announce, self.relays.addresses());
         // Being unreachable is no news while a relay is about to change that.
         if presence.reachability != self.presence.logged && !self.relays.is_asking() {
             self.presence.logged = presence.reachability;
@@ -146,7 +142,7 @@ impl Worker {
                 }
             }
         }
-        let old = self.shared.net.presence.borrow().clone();
+        let old = self.net.presence.borrow().clone();
         if old == presence {
             return;
         }
@@ -156,7 +152,7 @@ impl Worker {
         for address in presence.addresses.iter().filter(|it| !old.addresses.contains(it)) {
             self.swarm.add_external_address(address.clone());
         }
-        self.shared.net.presence.send_replace(presence);
+        self.net.presence.send_replace(presence);
     }
 }
 

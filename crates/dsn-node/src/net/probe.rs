@@ -27,7 +27,7 @@ use libp2p::{
     },
 };
 
-use super::address::{self, Distance};
+use crate::protocol::address::{self, Distance};
 
 /// No more than the swarm dials at once, so that a dial-back takes one handshake timeout at most.
 const PORTS_PER_PROBE: usize = 8;

@@ -13,8 +13,8 @@ use libp2p::{
 };
 use rand::seq::IteratorRandom;
 
-use super::{Worker, address};
-use crate::peers::Peers;
+use super::Worker;
+use crate::{peers::Peers, protocol::address};
 
 /// Two, so that losing a relay does not take the node out of the swarm.
 const WANTED_RELAYS: usize = 2;
@@ -82,7 +82,7 @@ impl Relays {
 impl Worker {
     /// Holds reservations at relays for as long as nobody can dial this node directly.
     pub(super) fn tend_relays(&mut self) {
-        let (peers, needed) = (&self.shared.peers, self.presence.is_private());
+        let (peers, needed) = (&self.peers, self.presence.is_private());
         let Relays { offers, reservations, .. } = &mut self.relays;
         for held in reservations.values_mut() {
             if let Some(address) = circuit_through(peers, held.relay).filter(|_| needed) {
@@ -118,7 +118,7 @@ impl Worker {
     /// Each gets until the next call to finish what it carries.
     pub(super) fn close_spare_circuits(&mut self) {
         for (id, (peer, was_direct)) in &mut self.relays.circuits {
-            let peers = &self.shared.peers;
+            let peers = &self.peers;
             let direct = peers.read(|table| table.get(peer).is_some_and(|it| !it.is_relayed()));
             if std::mem::replace(was_direct, direct) && direct {
                 self.swarm.close_connection(*id);
@@ -129,12 +129,12 @@ impl Worker {
     /// Dials a peer, after its relays if it has any. libp2p fails a circuit through a relay that
     /// is being dialled, as it is whenever both peers were heard of together.
     pub(super) fn dial(&mut self, peer: PeerId) {
-        let addresses = self.shared.peers.addresses(peer);
+        let addresses = self.peers.addresses(peer);
         let relays: Vec<_> = addresses.iter().filter_map(address::relay).collect();
         let mut parked = false;
         if !relays.iter().any(|(relay, _)| self.swarm.is_connected(relay)) {
             for (relay, address) in relays {
-                let mut known = self.shared.peers.addresses(relay);
+                let mut known = self.peers.addresses(relay);
                 known.push(address);
                 let dial = self.swarm.dial(DialOpts::peer_id(relay).addresses(known).build());
                 if let Ok(()) | Err(DialError::DialPeerConditionFalse(_)) = dial {
@@ -156,7 +156,7 @@ impl Worker {
     }
 
     fn dial_now(&mut self, peer: PeerId) {
-        let dial = DialOpts::peer_id(peer).addresses(self.shared.peers.addresses(peer)).build();
+        let dial = DialOpts::peer_id(peer).addresses(self.peers.addresses(peer)).build();
         if let Err(error) = self.swarm.dial(dial) {
             self.on_dial_error(Some(peer), &error);
         }

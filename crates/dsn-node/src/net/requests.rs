@@ -8,8 +8,8 @@ use libp2p::{
     request_response::{self, ResponseChannel},
 };
 
-use super::{Command, Service, Worker, codec::Response};
-use crate::{shared::Shared, tasks::serve};
+use super::{Command, Responder, Worker, codec::Response};
+use crate::protocol::Service;
 
 impl Worker {
     pub(super) fn on_exchange(
@@ -26,7 +26,7 @@ impl Worker {
             Event::Message {
                 peer, message: Message::Response { request_id, response }, ..
             } => {
-                self.shared.peers.traffic(peer, service, response.bytes.len(), 0);
+                self.peers.traffic(peer, service, response.bytes.len(), 0);
                 (request_id, Ok(response.bytes))
             }
             Event::OutboundFailure { request_id, error, .. } => (request_id, Err(error)),
@@ -44,35 +44,36 @@ impl Worker {
         request: Bytes,
         channel: ResponseChannel<Response>,
     ) {
-        let shared = self.shared.clone();
-        shared.peers.traffic(peer, service, request.len(), 0);
-        let refusal = move |shared: &Shared| {
-            shared.counters.refused_requests.fetch_add(1, Ordering::Relaxed);
-            serve::refusal(service).map(|bytes| Response { bytes, ticket: None })
+        let (net, peers, runtime) = (self.net.clone(), self.peers.clone(), self.runtime.clone());
+        let (responder, counters) = (self.responder.clone(), self.counters.clone());
+        peers.traffic(peer, service, request.len(), 0);
+        let refusal = move |responder: &dyn Responder| {
+            counters.refused_requests.fetch_add(1, Ordering::Relaxed);
+            responder.refusal(service).map(|bytes| Response { bytes, ticket: None })
         };
-        let Some(mut ticket) = shared.net.budget.admit(peer, Instant::now()) else {
-            if let Some(response) = refusal(&shared) {
+        let Some(mut ticket) = net.budget.admit(peer, Instant::now()) else {
+            if let Some(response) = refusal(&*responder) {
                 drop(self.swarm.behaviour_mut().exchange(service).send_response(channel, response));
             }
             return;
         };
-        self.shared.spawn(async move {
-            let turn = shared.net.serving.acquire().await;
+        self.runtime.spawn(async move {
+            let turn = net.serving.acquire().await;
             // A plain hello is tiny, and a node that is busy uploading must still be found.
             let plain_hello = service == Service::Hello && request.is_empty();
             let response = if plain_hello || ticket.has_room(service) {
-                let answer = shared.blocking(move |shared| serve::answer(shared, service, request));
+                let answer = runtime.blocking(&responder, move |it| it.answer(service, request));
                 answer.await.ok().flatten().map(|bytes| {
-                    shared.peers.traffic(peer, service, 0, bytes.len());
+                    peers.traffic(peer, service, 0, bytes.len());
                     ticket.charge(bytes.len());
                     Response { bytes, ticket: Some(ticket) }
                 })
             } else {
-                refusal(&shared)
+                refusal(&*responder)
             };
             drop(turn);
             if let Some(response) = response {
-                shared.net.send(Command::Respond { service, channel, response }).await;
+                net.send(Command::Respond { service, channel, response }).await;
             }
         });
     }

@@ -21,8 +21,10 @@ use libp2p::{
     noise, quic, relay, tcp, yamux,
 };
 
-use super::address::{self, Scope};
-use crate::limits::{HANDSHAKE_TIMEOUT, STREAMS_PER_CONNECTION};
+use crate::{
+    limits::{HANDSHAKE_TIMEOUT, STREAMS_PER_CONNECTION},
+    protocol::address::{self, Scope},
+};
 
 type Link = (PeerId, StreamMuxerBox);
 

@@ -11,6 +11,7 @@ use futures::StreamExt;
 use libp2p::{
     Multiaddr, Swarm, TransportError,
     gossipsub::{IdentTopic, TopicHash},
+    identity::Keypair,
     kad,
     metrics::{Metrics, Registry},
     relay,
@@ -20,10 +21,15 @@ use libp2p::{
 use tokio::sync::{Semaphore, mpsc, oneshot};
 
 use super::{
-    Command, Gossip, Service, behaviour::Behaviour, explain, presence::Tracker, relays::Relays,
-    transport,
+    Command, Gossip, Net, Responder, behaviour::Behaviour, explain, presence::Tracker,
+    relays::Relays, transport,
 };
-use crate::{Error, limits, shared::Shared};
+use crate::{
+    Config, Error, limits,
+    peers::Peers,
+    protocol::{Service, address::Scope},
+    runtime::{Counters, Runtime},
+};
 
 /// Connections are closed on purpose, by the dialler or after failed pings, not for idling.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
@@ -36,9 +42,28 @@ pub(super) struct Inbox {
 
 type Waiting = oneshot::Sender<Result<Bytes, OutboundFailure>>;
 
+/// What the worker is given.
+pub(crate) struct WorkerParts {
+    pub config: Arc<Config>,
+    pub key: Keypair,
+    pub net: Net,
+    pub commands: mpsc::Receiver<Command>,
+    pub peers: Arc<Peers>,
+    pub responder: Arc<dyn Responder>,
+    pub counters: Arc<Counters>,
+    pub runtime: Runtime,
+}
+
 pub(crate) struct Worker {
     pub(super) swarm: Swarm<Behaviour>,
-    pub(super) shared: Arc<Shared>,
+    pub(super) config: Arc<Config>,
+    pub(super) scope: Scope,
+    pub(super) started: Instant,
+    pub(super) net: Net,
+    pub(super) peers: Arc<Peers>,
+    pub(super) responder: Arc<dyn Responder>,
+    pub(super) counters: Arc<Counters>,
+    pub(super) runtime: Runtime,
     pub(super) metrics: Metrics,
     pub(super) presence: Tracker,
     pub(super) relays: Relays,
@@ -50,30 +75,24 @@ pub(crate) struct Worker {
 
 impl Worker {
     /// Builds the swarm and opens its ports.
-    pub(crate) fn new(
-        shared: Arc<Shared>,
-        commands: mpsc::Receiver<Command>,
-        registry: &mut Registry,
-    ) -> Result<Self, Error> {
+    pub(crate) fn new(parts: WorkerParts, registry: &mut Registry) -> Result<Self, Error> {
+        let WorkerParts { config, key, net, commands, peers, responder, counters, runtime } = parts;
+        let (peer_id, scope) = (key.public().to_peer_id(), Scope::of(&config));
         let failed = |cause| Error::System { context: "cannot set up libp2p", cause };
-        let (relayed, relay_client) = relay::client::new(shared.peer_id);
-        let transport =
-            transport::build(&shared.key, relayed, shared.scope, registry).map_err(failed)?;
-        let behaviour =
-            Behaviour::new(&shared.key, &shared.config, relay_client, &shared.net.budget)
-                .map_err(failed)?;
+        let (relayed, relay_client) = relay::client::new(peer_id);
+        let transport = transport::build(&key, relayed, scope, registry).map_err(failed)?;
+        let behaviour = Behaviour::new(&key, &config, relay_client, &net.budget).map_err(failed)?;
         let settings =
             swarm::Config::with_tokio_executor().with_idle_connection_timeout(IDLE_TIMEOUT);
-        let mut swarm = Swarm::new(transport, behaviour, shared.peer_id, settings);
+        let mut swarm = Swarm::new(transport, behaviour, peer_id, settings);
 
-        let mode =
-            if shared.config.listen.is_empty() { kad::Mode::Client } else { kad::Mode::Server };
+        let mode = if config.listen.is_empty() { kad::Mode::Client } else { kad::Mode::Server };
         swarm.behaviour_mut().kademlia.set_mode(Some(mode));
-        for peer in shared.peers.banned() {
+        for peer in peers.banned() {
             swarm.behaviour_mut().bans.block_peer(peer);
         }
         let mut presence = Tracker::default();
-        for address in &shared.config.listen {
+        for address in &config.listen {
             let listener = transport::check_port(address)
                 .map_err(TransportError::Other)
                 .and_then(|()| swarm.listen_on(address.clone()))
@@ -85,7 +104,14 @@ impl Worker {
         }
         Ok(Self {
             swarm,
-            shared,
+            config,
+            scope,
+            started: Instant::now(),
+            net,
+            peers,
+            responder,
+            counters,
+            runtime,
             metrics: Metrics::new(registry),
             presence,
             relays: Relays::default(),
@@ -104,7 +130,7 @@ impl Worker {
                 event = self.swarm.select_next_some() => self.on_event(event),
                 Some(command) = self.commands.recv() => self.on_command(command),
                 _ = housekeeping.tick() => {
-                    self.shared.net.budget.sweep(Instant::now());
+                    self.net.budget.sweep(Instant::now());
                     self.settle_listeners();
                     self.tend_relays();
                     self.close_spare_circuits();
@@ -114,7 +140,7 @@ impl Worker {
     }
 
     fn on_command(&mut self, command: Command) {
-        let (peers, network) = (&self.shared.peers, self.shared.config.network);
+        let (peers, network) = (&self.peers, self.config.network);
         let behaviour = self.swarm.behaviour_mut();
         match command {
             Command::Request { service, peer, bytes, reply } => {

@@ -14,7 +14,7 @@ use prost::Message;
 
 use crate::{
     limits::{ADDRESSES_PER_PEER, ADVERT_BYTES, RANGES_PER_ADVERT},
-    net::{Topic, address, block_name},
+    protocol::{Topic, address, block_name},
 };
 
 #[derive(Clone, Debug, PartialEq, Eq)]

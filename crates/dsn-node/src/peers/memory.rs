@@ -10,7 +10,7 @@ use libp2p::PeerId;
 use prost::Message;
 
 use super::{Peer, Peers, Reach, advert::Signed};
-use crate::{clock::unix_time, limits::BANS_REMEMBERED};
+use crate::{limits::BANS_REMEMBERED, runtime::unix_time};
 
 /// A peer that has signed nothing for this long is forgotten.
 const FORGET_AFTER: Duration = Duration::from_secs(14 * 24 * 3600);

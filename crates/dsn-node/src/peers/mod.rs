@@ -22,7 +22,7 @@ pub(crate) use self::{
 };
 use crate::{
     limits::{AGENT_CHARS, PEERS_REMEMBERED, WANTED_PEERS},
-    net::Service,
+    protocol::Service,
 };
 
 /// A connection this short was a probe, so its end says nothing about the peer.

@@ -10,66 +10,84 @@ use dsn_chain::{HeaderError, Inserted};
 use dsn_wire::HeaderAnnouncement;
 use libp2p::PeerId;
 use prost::Message;
+use tokio::sync::mpsc;
 
 use super::header_sync;
 use crate::{
-    history::Trust,
-    net::{MessageAcceptance, Topic},
-    shared::Shared,
+    history::{History, Trust},
+    net::{MessageAcceptance, Net},
+    protocol::Topic,
+    runtime::{Counters, Runtime},
+    swarm::{Bans, Joining},
 };
 
-pub(super) async fn announce(shared: Arc<Shared>) {
-    let mut tips = shared.history.tip.subscribe();
-    while tips.changed().await.is_ok() {
-        while shared.history.is_importing() || *shared.catching_up.borrow() {
-            tokio::time::sleep(Duration::from_millis(20)).await;
-        }
-        let tip = *tips.borrow_and_update();
-        let header = tip.and_then(|tip| shared.history.chain.read().header_at(tip.height));
-        if let Some(header) = header {
-            // Gossipsub drops this as a duplicate if the header came by gossip.
-            let message = HeaderAnnouncement { header: consensus::serialize(&header).into() };
-            shared.net.publish(Topic::Headers, &message).await;
-        }
-    }
+pub(crate) struct HeaderGossip {
+    pub history: Arc<History>,
+    pub joining: Joining,
+    /// Wakes header sync for a peer that gossiped a header which does not connect.
+    pub header_hints: mpsc::Sender<PeerId>,
+    pub net: Net,
+    pub bans: Bans,
+    pub counters: Arc<Counters>,
+    pub runtime: Runtime,
 }
 
-pub(super) async fn receive(shared: Arc<Shared>) {
-    let mut inbox = shared.net.subscribe(Topic::Headers).await;
-    while let Some(message) = inbox.recv().await {
-        let announced = HeaderAnnouncement::decode(message.data.clone()).ok();
-        let (from, exact) =
-            (message.from, announced.as_ref().is_some_and(|it| message.is_exactly(it)));
-        let verdict = shared.blocking(move |shared| {
-            match announced.and_then(|it| consensus::deserialize(&it.header).ok()) {
-                Some(header) => judge(shared, from, header),
-                None => {
-                    shared.ban(from, "gossiped a malformed header");
-                    MessageAcceptance::Reject
-                }
+impl HeaderGossip {
+    pub(crate) async fn announce(self: Arc<Self>) {
+        let mut tips = self.history.tip.subscribe();
+        while tips.changed().await.is_ok() {
+            while self.history.is_importing() || self.joining.is_catching_up() {
+                tokio::time::sleep(Duration::from_millis(20)).await;
             }
-        });
-        let verdict = verdict.await.ok().filter(|_| exact);
-        shared.net.judge(message, verdict.unwrap_or(MessageAcceptance::Ignore)).await;
+            let tip = *tips.borrow_and_update();
+            let header = tip.and_then(|tip| self.history.chain.read().header_at(tip.height));
+            if let Some(header) = header {
+                // Gossipsub drops this as a duplicate if the header came by gossip.
+                let message = HeaderAnnouncement { header: consensus::serialize(&header).into() };
+                self.net.publish(Topic::Headers, &message).await;
+            }
+        }
     }
-}
 
-fn judge(shared: &Arc<Shared>, from: PeerId, header: Header) -> MessageAcceptance {
-    match shared.history.add_headers(&[header], Trust::Peer).last {
-        Some(Ok(Inserted::Extended(_) | Inserted::Reorganised { .. })) => {
-            shared.counters.gossiped_headers.fetch_add(1, Ordering::Relaxed);
-            MessageAcceptance::Accept
+    pub(crate) async fn receive(self: Arc<Self>) {
+        let mut inbox = self.net.subscribe(Topic::Headers).await;
+        while let Some(message) = inbox.recv().await {
+            let announced = HeaderAnnouncement::decode(message.data.clone()).ok();
+            let (from, exact) =
+                (message.from, announced.as_ref().is_some_and(|it| message.is_exactly(it)));
+            let verdict = self.runtime.blocking(&self, move |this| {
+                match announced.and_then(|it| consensus::deserialize(&it.header).ok()) {
+                    Some(header) => this.judge(from, header),
+                    None => {
+                        this.bans.ban(from, "gossiped a malformed header");
+                        MessageAcceptance::Reject
+                    }
+                }
+            });
+            let verdict = verdict.await.ok().filter(|_| exact);
+            self.net.judge(message, verdict.unwrap_or(MessageAcceptance::Ignore)).await;
         }
-        // Sync got there first, but peers further on may not have it.
-        Some(Ok(Inserted::Known(id))) if Some(id) == shared.history.tip() => {
-            MessageAcceptance::Accept
+    }
+
+    fn judge(&self, from: PeerId, header: Header) -> MessageAcceptance {
+        match self.history.add_headers(&[header], Trust::Peer).last {
+            Some(Ok(Inserted::Extended(_) | Inserted::Reorganised { .. })) => {
+                self.counters.gossiped_headers.fetch_add(1, Ordering::Relaxed);
+                MessageAcceptance::Accept
+            }
+            // Sync got there first, but peers further on may not have it.
+            Some(Ok(Inserted::Known(id))) if Some(id) == self.history.tip() => {
+                MessageAcceptance::Accept
+            }
+            Some(Err(HeaderError::UnknownParent { .. })) => {
+                // No orphan is kept: the sender is asked for the chain that leads to it.
+                let _ = self.header_hints.try_send(from);
+                MessageAcceptance::Ignore
+            }
+            Some(Err(error)) if header_sync::blame(&self.bans, from, &error) => {
+                MessageAcceptance::Reject
+            }
+            _ => MessageAcceptance::Ignore,
         }
-        Some(Err(HeaderError::UnknownParent { .. })) => {
-            // No orphan is kept: the sender is asked for the chain that leads to it.
-            let _ = shared.header_hints.try_send(from);
-            MessageAcceptance::Ignore
-        }
-        Some(Err(error)) if header_sync::blame(shared, from, &error) => MessageAcceptance::Reject,
-        _ => MessageAcceptance::Ignore,
     }
 }

@@ -15,10 +15,13 @@ use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
 use crate::{
-    history::Trust,
+    history::{History, Trust},
     limits::{HEADERS_PER_RESPONSE, HEADERS_TIMEOUT, LOCATOR_HASHES},
-    net::Service,
-    shared::Shared,
+    net::Net,
+    peers::Peers,
+    protocol::Service,
+    runtime::Runtime,
+    swarm::{Bans, Joining},
 };
 
 /// Another peer is asked as well once the running ones have been quiet for this long.
@@ -34,166 +37,186 @@ const FIRST_HEADERS_WAIT: Duration = Duration::from_secs(10);
 /// When a full batch last moved the tip, so that more are to be expected.
 type Bulk = Mutex<Option<Instant>>;
 
-pub(super) async fn run(shared: Arc<Shared>, mut hints: mpsc::Receiver<PeerId>) {
-    let (mut changes, mut joined) = (shared.peers.changed.subscribe(), shared.joined.subscribe());
-    let bulk = Bulk::default();
-    let mut running = FuturesUnordered::new();
-    // The peers being asked, and since when.
-    let mut busy: HashMap<PeerId, Instant> = HashMap::new();
-    let mut hinted = HashSet::new();
-    let mut resting: HashMap<PeerId, Instant> = HashMap::new();
-    let mut joined_at = None;
-    let mut starting = *shared.catching_up.borrow();
-    loop {
-        let now = Instant::now();
-        // Read first: the adverts that come with joining are then among the candidates.
-        joined_at = joined_at.or(joined.borrow_and_update().then_some(now));
-        resting.retain(|_, until| *until > now);
-        let flowing = bulk.lock().is_some_and(|at| at.elapsed() < PATIENCE);
-        let mut stalled = !flowing && busy.values().all(|since| now - *since > PATIENCE);
-        if running.is_empty() || (stalled && running.len() < PARALLEL) {
-            let free = |peer: &PeerId| !busy.contains_key(peer) && !resting.contains_key(peer);
-            let next = hinted.drain().find(free).or_else(|| ahead(&shared).into_iter().find(free));
-            if let Some(peer) = next {
-                busy.insert(peer, now);
-                stalled = false;
-                let (shared, bulk) = (&shared, &bulk);
-                running.push(async move { (peer, sync(shared, peer, bulk).await) });
-            }
-        }
-        starting &= match joined_at {
-            Some(_) if running.is_empty() => false,
-            // Whoever is left has had their chance, and only claims to know more.
-            Some(at) if has_chain(&shared) => !stalled && at.elapsed() < FIRST_HEADERS_WAIT,
-            Some(at) => at.elapsed() < HEADERS_TIMEOUT,
-            None => !gave_up_joining(&shared),
-        };
-        let catching_up = starting || (flowing && !running.is_empty());
-        shared.catching_up.send_if_modified(|it| std::mem::replace(it, catching_up) != catching_up);
-
-        tokio::select! {
-            Some((peer, rest)) = running.next() => {
-                busy.remove(&peer);
-                resting.extend(rest.map(|rest| (peer, Instant::now() + rest)));
-            }
-            Some(peer) = hints.recv(), if hinted.len() < PARALLEL => drop(hinted.insert(peer)),
-            _ = changes.changed(), if running.is_empty() => {}
-            _ = joined.changed() => {}
-            () = tokio::time::sleep(PATIENCE / 4) => {}
-        }
-    }
+pub(crate) struct HeaderSync {
+    pub history: Arc<History>,
+    pub peers: Arc<Peers>,
+    pub joining: Joining,
+    pub net: Net,
+    pub bans: Bans,
+    pub runtime: Runtime,
 }
 
-fn has_chain(shared: &Shared) -> bool {
-    shared.history.tip().is_some_and(|tip| tip != shared.history.base)
-}
-
-/// A node with nothing but its base has nothing to call synced, so it never gives up.
-fn gave_up_joining(shared: &Shared) -> bool {
-    has_chain(shared)
-        && (shared.peers.join_error.borrow().is_some() || shared.started.elapsed() > JOIN_WAIT)
-}
-
-/// The peers whose tip is unknown here, the most promising first.
-fn ahead(shared: &Shared) -> Vec<PeerId> {
-    let lifetime = shared.peers.advert_lifetime();
-    let mut peers: Vec<_> = shared.peers.read(|table| {
-        let plausible =
-            table.iter().filter(|(_, peer)| peer.heard.is_some() && peer.is_plausible(lifetime));
-        let rank = |peer: &crate::peers::Peer| {
-            // Anyone can connect and answer pings quickly, but the operator chose the bootstrap peers.
-            let misses = peer.misses().round() as u32;
-            (!peer.is_connected(), misses, peer.bootstrap.is_none(), peer.latency)
-        };
-        plausible
-            .filter_map(|(id, peer)| Some((rank(peer), *id, peer.signed.as_ref()?.advert.tip?)))
-            .collect()
-    });
-    let chain = shared.history.chain.read();
-    peers.retain(|(_, _, tip)| {
-        tip.height >= chain.base().height && chain.locate(&tip.hash).is_none()
-    });
-    peers.sort_unstable();
-    peers.into_iter().map(|(_, id, _)| id).collect()
-}
-
-/// Takes headers from one peer for as long as it has more. Returns how long to leave it alone.
-async fn sync(shared: &Arc<Shared>, peer: PeerId, bulk: &Bulk) -> Option<Duration> {
-    let claimed = shared.peers.advert(peer).and_then(|signed| signed.advert.tip);
-    let mut reached: Option<dsn_chain::BlockId> = None;
-    let mut fresh = 0;
-    loop {
-        let request = request(shared, reached.map(|id| id.hash));
-        let tip_before = shared.history.tip();
-        let response = shared.net.ask::<HeadersResponse>(Service::Headers, peer, &request);
-        let response = tokio::time::timeout(HEADERS_TIMEOUT, response).await.ok().flatten();
-        let Some(response) = response.filter(|response| !response.busy) else {
-            shared.peers.missed(peer);
-            return Some(RETRY_AFTER_SILENCE);
-        };
-        let chunks = response.headers.chunks(Header::SIZE).take(HEADERS_PER_RESPONSE);
-        let headers: Vec<Header> =
-            chunks.map_while(|bytes| consensus::deserialize(bytes).ok()).collect();
-        // A short batch ends it, so that a peer cannot string the node along header by header.
-        let more = response.more && headers.len() >= HEADERS_PER_RESPONSE / 4;
-        if more
-            && fresh == 0
-            && shared.history.tip().is_some_and(|tip| tip.hash == headers[0].prev_blockhash)
-        {
-            shared.catching_up.send_replace(true);
-        }
-        let added = shared
-            .blocking(move |shared| shared.history.add_headers(&headers, Trust::Peer))
-            .await
-            .ok()?;
-        fresh += added.fresh;
-        match added.last {
-            // Another peer was quicker with the same headers, and one is enough.
-            Some(Ok(_)) if added.fresh == 0 && shared.history.tip() != tip_before => return None,
-            Some(Ok(last)) if more && reached.is_none_or(|id| id.height < last.id().height) => {
-                if matches!(last, Inserted::Extended(_) | Inserted::Reorganised { .. }) {
-                    *bulk.lock() = Some(Instant::now());
+impl HeaderSync {
+    pub(crate) async fn run(self, mut hints: mpsc::Receiver<PeerId>) {
+        let (mut changes, mut joined) =
+            (self.peers.changed.subscribe(), self.joining.joined.subscribe());
+        let bulk = Bulk::default();
+        let mut running = FuturesUnordered::new();
+        // The peers being asked, and since when.
+        let mut busy: HashMap<PeerId, Instant> = HashMap::new();
+        let mut hinted = HashSet::new();
+        let mut resting: HashMap<PeerId, Instant> = HashMap::new();
+        let mut joined_at = None;
+        let mut starting = *self.joining.catching_up.borrow();
+        loop {
+            let now = Instant::now();
+            // Read first: the adverts that come with joining are then among the candidates.
+            joined_at = joined_at.or(joined.borrow_and_update().then_some(now));
+            resting.retain(|_, until| *until > now);
+            let flowing = bulk.lock().is_some_and(|at| at.elapsed() < PATIENCE);
+            let mut stalled = !flowing && busy.values().all(|since| now - *since > PATIENCE);
+            if running.is_empty() || (stalled && running.len() < PARALLEL) {
+                let free = |peer: &PeerId| !busy.contains_key(peer) && !resting.contains_key(peer);
+                let next =
+                    hinted.drain().find(free).or_else(|| self.ahead().into_iter().find(free));
+                if let Some(peer) = next {
+                    busy.insert(peer, now);
+                    stalled = false;
+                    let (this, bulk) = (&self, &bulk);
+                    running.push(async move { (peer, this.sync(peer, bulk).await) });
                 }
-                reached = Some(last.id());
             }
-            Some(Err(error)) => {
-                tracing::debug!(%peer, "refused a header: {error}");
-                blame(shared, peer, &error);
-                return Some(RETRY_AFTER_NOTHING);
+            starting &= match joined_at {
+                Some(_) if running.is_empty() => false,
+                // Whoever is left has had their chance, and only claims to know more.
+                Some(at) if self.has_chain() => !stalled && at.elapsed() < FIRST_HEADERS_WAIT,
+                Some(at) => at.elapsed() < HEADERS_TIMEOUT,
+                None => !self.gave_up_joining(),
+            };
+            let catching_up = starting || (flowing && !running.is_empty());
+            self.joining
+                .catching_up
+                .send_if_modified(|it| std::mem::replace(it, catching_up) != catching_up);
+
+            tokio::select! {
+                Some((peer, rest)) = running.next() => {
+                    busy.remove(&peer);
+                    resting.extend(rest.map(|rest| (peer, Instant::now() + rest)));
+                }
+                Some(peer) = hints.recv(), if hinted.len() < PARALLEL => drop(hinted.insert(peer)),
+                _ = changes.changed(), if running.is_empty() => {}
+                _ = joined.changed() => {}
+                () = tokio::time::sleep(PATIENCE / 4) => {}
             }
-            _ => break,
         }
     }
-    if reached.is_some() {
-        tracing::info!(%peer, "synced {fresh} headers");
-    }
-    let delivered =
-        claimed.is_some_and(|tip| shared.history.chain.read().locate(&tip.hash).is_some());
-    (fresh == 0 && !delivered).then(|| {
-        shared.peers.missed(peer);
-        RETRY_AFTER_NOTHING
-    })
-}
 
-/// `reached` is the last header that this peer sent, which may be on a side branch so far.
-fn request(shared: &Shared, reached: Option<BlockHash>) -> HeadersRequest {
-    let chain = shared.history.chain.read();
-    let inclusive = chain.tip().is_none();
-    let known = if inclusive { vec![chain.base().hash] } else { chain.locator() };
-    let hashes = reached.into_iter().chain(known).take(LOCATOR_HASHES);
-    HeadersRequest { locator: hashes.flat_map(|hash| hash.to_byte_array()).collect(), inclusive }
+    fn has_chain(&self) -> bool {
+        self.history.tip().is_some_and(|tip| tip != self.history.base)
+    }
+
+    /// A node with nothing but its base has nothing to call synced, so it never gives up.
+    fn gave_up_joining(&self) -> bool {
+        self.has_chain()
+            && (self.peers.join_error.borrow().is_some()
+                || self.joining.started.elapsed() > JOIN_WAIT)
+    }
+
+    /// The peers whose tip is unknown here, the most promising first.
+    fn ahead(&self) -> Vec<PeerId> {
+        let lifetime = self.peers.advert_lifetime();
+        let mut peers: Vec<_> = self.peers.read(|table| {
+            let plausible = table
+                .iter()
+                .filter(|(_, peer)| peer.heard.is_some() && peer.is_plausible(lifetime));
+            let rank = |peer: &crate::peers::Peer| {
+                // Anyone can connect and answer pings quickly, but the operator chose the bootstrap peers.
+                let misses = peer.misses().round() as u32;
+                (!peer.is_connected(), misses, peer.bootstrap.is_none(), peer.latency)
+            };
+            plausible
+                .filter_map(|(id, peer)| Some((rank(peer), *id, peer.signed.as_ref()?.advert.tip?)))
+                .collect()
+        });
+        let chain = self.history.chain.read();
+        peers.retain(|(_, _, tip)| {
+            tip.height >= chain.base().height && chain.locate(&tip.hash).is_none()
+        });
+        peers.sort_unstable();
+        peers.into_iter().map(|(_, id, _)| id).collect()
+    }
+
+    /// Takes headers from one peer for as long as it has more. Returns how long to leave it alone.
+    async fn sync(&self, peer: PeerId, bulk: &Bulk) -> Option<Duration> {
+        let claimed = self.peers.advert(peer).and_then(|signed| signed.advert.tip);
+        let mut reached: Option<dsn_chain::BlockId> = None;
+        let mut fresh = 0;
+        loop {
+            let request = self.request(reached.map(|id| id.hash));
+            let tip_before = self.history.tip();
+            let response = self.net.ask::<HeadersResponse>(Service::Headers, peer, &request);
+            let response = tokio::time::timeout(HEADERS_TIMEOUT, response).await.ok().flatten();
+            let Some(response) = response.filter(|response| !response.busy) else {
+                self.peers.missed(peer);
+                return Some(RETRY_AFTER_SILENCE);
+            };
+            let chunks = response.headers.chunks(Header::SIZE).take(HEADERS_PER_RESPONSE);
+            let headers: Vec<Header> =
+                chunks.map_while(|bytes| consensus::deserialize(bytes).ok()).collect();
+            // A short batch ends it, so that a peer cannot string the node along header by header.
+            let more = response.more && headers.len() >= HEADERS_PER_RESPONSE / 4;
+            if more
+                && fresh == 0
+                && self.history.tip().is_some_and(|tip| tip.hash == headers[0].prev_blockhash)
+            {
+                self.joining.catching_up.send_replace(true);
+            }
+            let added = self
+                .runtime
+                .blocking(&self.history, move |history| history.add_headers(&headers, Trust::Peer))
+                .await
+                .ok()?;
+            fresh += added.fresh;
+            match added.last {
+                // Another peer was quicker with the same headers, and one is enough.
+                Some(Ok(_)) if added.fresh == 0 && self.history.tip() != tip_before => return None,
+                Some(Ok(last)) if more && reached.is_none_or(|id| id.height < last.id().height) => {
+                    if matches!(last, Inserted::Extended(_) | Inserted::Reorganised { .. }) {
+                        *bulk.lock() = Some(Instant::now());
+                    }
+                    reached = Some(last.id());
+                }
+                Some(Err(error)) => {
+                    tracing::debug!(%peer, "refused a header: {error}");
+                    blame(&self.bans, peer, &error);
+                    return Some(RETRY_AFTER_NOTHING);
+                }
+                _ => break,
+            }
+        }
+        if reached.is_some() {
+            tracing::info!(%peer, "synced {fresh} headers");
+        }
+        let delivered =
+            claimed.is_some_and(|tip| self.history.chain.read().locate(&tip.hash).is_some());
+        (fresh == 0 && !delivered).then(|| {
+            self.peers.missed(peer);
+            RETRY_AFTER_NOTHING
+        })
+    }
+
+    /// `reached` is the last header that this peer sent, which may be on a side branch so far.
+    fn request(&self, reached: Option<BlockHash>) -> HeadersRequest {
+        let chain = self.history.chain.read();
+        let inclusive = chain.tip().is_none();
+        let known = if inclusive { vec![chain.base().hash] } else { chain.locator() };
+        let hashes = reached.into_iter().chain(known).take(LOCATOR_HASHES);
+        HeadersRequest {
+            locator: hashes.flat_map(|hash| hash.to_byte_array()).collect(),
+            inclusive,
+        }
+    }
 }
 
 /// Bans the sender of a header that no honest peer sends, and says whether it did.
 ///
 /// A peer with another checkpoint checks with other knowledge, so it gets the benefit of the doubt
 /// in all but proof of work.
-pub(super) fn blame(shared: &Arc<Shared>, peer: PeerId, error: &HeaderError) -> bool {
-    let same_base =
-        shared.peers.advert(peer).is_some_and(|it| it.advert.base == shared.history.base);
+pub(super) fn blame(bans: &Bans, peer: PeerId, error: &HeaderError) -> bool {
+    let same_base = bans.peers.advert(peer).is_some_and(|it| it.advert.base == bans.history.base);
     let guilty = error.is_invalid() && (same_base || *error == HeaderError::ProofOfWork);
     if guilty {
-        shared.ban(peer, format!("sent an invalid header: {error}"));
+        bans.ban(peer, format!("sent an invalid header: {error}"));
     }
     guilty
 }

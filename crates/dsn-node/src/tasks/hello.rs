@@ -7,11 +7,13 @@ use libp2p::PeerId;
 use prost::Message;
 use rand::seq::SliceRandom;
 
-use super::adverts;
+use super::adverts::Adverts;
 use crate::{
     limits::{ADVERTS_PER_HELLO, HELLO_BYTES},
-    net::Service,
-    shared::Shared,
+    net::Net,
+    protocol::Service,
+    runtime::Runtime,
+    swarm::{Joining, View},
 };
 
 /// A node asks this many of its first peers about all the others. Gossip does the rest.
@@ -19,54 +21,63 @@ const INTRODUCERS: usize = 3;
 /// An advert published before the peer saw our subscription is missed, so we ask once more.
 const SECOND_HELLO: Duration = Duration::from_secs(2);
 
-pub(crate) async fn greet(shared: Arc<Shared>, peer: PeerId) {
-    let introduces =
-        shared.peers.is_bootstrap(peer) || shared.peers.connected_count() <= INTRODUCERS;
-    let with_peers = introduces && (shared.config.discovery || shared.is_client);
-    let answered = ask(&shared, peer, with_peers).await;
-
-    tokio::time::sleep(SECOND_HELLO).await;
-    if shared.peers.read(|table| table.get(&peer).is_some_and(|it| it.is_connected())) {
-        ask(&shared, peer, with_peers && !(answered && shared.is_client)).await;
-    }
+pub(crate) struct Hello {
+    pub discovery: bool,
+    /// It only recovers blocks, and advertises nothing.
+    pub is_client: bool,
+    pub adverts: Arc<Adverts>,
+    pub view: View,
+    pub joining: Joining,
+    pub net: Net,
+    pub runtime: Runtime,
 }
 
-async fn ask(shared: &Arc<Shared>, peer: PeerId, with_peers: bool) -> bool {
-    let request = HelloRequest { with_peers };
-    let Some(response) = shared.net.ask::<HelloResponse>(Service::Hello, peer, &request).await
-    else {
-        return false;
-    };
-    let introduced = shared.blocking(move |shared| {
-        let others = response.peers.iter().take(if with_peers { ADVERTS_PER_HELLO } else { 0 });
-        // A bad one ends the list, so that a peer cannot make us check a thousand forgeries.
-        response
-            .advert
-            .iter()
-            .chain(others)
-            .all(|advert| adverts::take(shared, peer, advert).is_ok())
-            && response.advert.is_some()
-    });
-    let introduced = introduced.await.unwrap_or(false);
-    if introduced {
-        shared.joined.send_if_modified(|joined| !std::mem::replace(joined, true));
+impl Hello {
+    pub(super) async fn greet(self: Arc<Self>, peer: PeerId) {
+        let introduces =
+            self.view.peers.is_bootstrap(peer) || self.view.peers.connected_count() <= INTRODUCERS;
+        let with_peers = introduces && (self.discovery || self.is_client);
+        let answered = self.ask(peer, with_peers).await;
+
+        tokio::time::sleep(SECOND_HELLO).await;
+        if self.view.peers.read(|table| table.get(&peer).is_some_and(|it| it.is_connected())) {
+            self.ask(peer, with_peers && !(answered && self.is_client)).await;
+        }
     }
-    introduced
-}
 
-pub(super) fn answer(shared: &Shared, request: HelloRequest) -> HelloResponse {
-    // Not the one last published, which can be seconds old: a client hears of no later one.
-    let advertises = !shared.is_client && shared.net.presence.borrow().ready;
-    let advert = advertises.then(|| adverts::current(shared, false).wire.clone());
-    let mut others = if request.with_peers { shared.neighbours() } else { Vec::new() };
-    // Peers that were reached come first. Among equals, each asker hears of different ones.
-    others.shuffle(&mut rand::rng());
-    others.sort_by_key(|it| !it.is_live());
+    async fn ask(self: &Arc<Self>, peer: PeerId, with_peers: bool) -> bool {
+        let request = HelloRequest { with_peers };
+        let Some(response) = self.net.ask::<HelloResponse>(Service::Hello, peer, &request).await
+        else {
+            return false;
+        };
+        let introduced = self.runtime.blocking(&self.adverts, move |adverts| {
+            let others = response.peers.iter().take(if with_peers { ADVERTS_PER_HELLO } else { 0 });
+            // A bad one ends the list, so that a peer cannot make us check a thousand forgeries.
+            response.advert.iter().chain(others).all(|advert| adverts.take(peer, advert).is_ok())
+                && response.advert.is_some()
+        });
+        let introduced = introduced.await.unwrap_or(false);
+        if introduced {
+            self.joining.joined.send_if_modified(|joined| !std::mem::replace(joined, true));
+        }
+        introduced
+    }
 
-    let mut room = HELLO_BYTES - advert.as_ref().map_or(0, Message::encoded_len) - 8;
-    let fitting = others.iter().take(ADVERTS_PER_HELLO).map_while(|it| {
-        room = room.checked_sub(it.signed.wire.encoded_len() + 8)?;
-        Some(it.signed.wire.clone())
-    });
-    HelloResponse { peers: fitting.collect(), advert }
+    pub(super) fn answer(&self, request: HelloRequest) -> HelloResponse {
+        // Not the one last published, which can be seconds old: a client hears of no later one.
+        let advertises = !self.is_client && self.net.presence.borrow().ready;
+        let advert = advertises.then(|| self.adverts.current(false).wire.clone());
+        let mut others = if request.with_peers { self.view.neighbours() } else { Vec::new() };
+        // Peers that were reached come first. Among equals, each asker hears of different ones.
+        others.shuffle(&mut rand::rng());
+        others.sort_by_key(|it| !it.is_live());
+
+        let mut room = HELLO_BYTES - advert.as_ref().map_or(0, Message::encoded_len) - 8;
+        let fitting = others.iter().take(ADVERTS_PER_HELLO).map_while(|it| {
+            room = room.checked_sub(it.signed.wire.encoded_len() + 8)?;
+            Some(it.signed.wire.clone())
+        });
+        HelloResponse { peers: fitting.collect(), advert }
+    }
 }

@@ -1,6 +1,6 @@
 //! Making other holders show a sample of what they claim, before this node deletes its copy.
 
-use std::{sync::Arc, time::Instant};
+use std::time::Instant;
 
 use bitcoin::hashes::Hash;
 use dsn_chain::{BlockId, Share};
@@ -8,7 +8,10 @@ use dsn_policy::{Coverage, SectorSet, manifest_sector, transaction_sector};
 use dsn_recovery::{Goal, Output};
 use rand::seq::{IteratorRandom, SliceRandom};
 
-use crate::{fetch, shared::Shared, view::Neighbour};
+use crate::{
+    history::History,
+    swarm::{Fetcher, Neighbour},
+};
 
 const BLOCKS_PER_CHECK: usize = 3;
 const SECTORS_PER_BLOCK: usize = 8;
@@ -17,13 +20,14 @@ const SEARCH: usize = 4096;
 
 /// The part of `sectors` for which `needed` other holders pass a check. It blocks.
 pub(super) fn confirmed(
-    shared: &Arc<Shared>,
+    fetcher: &Fetcher,
     neighbours: &[Neighbour],
     sectors: SectorSet,
     needed: u16,
     archives_count: bool,
 ) -> SectorSet {
-    let stored = shared
+    let stored = fetcher
+        .view
         .history
         .stock
         .borrow()
@@ -31,7 +35,7 @@ pub(super) fn confirmed(
         .sectors
         .iter()
         .fold(SectorSet::EMPTY, |all, (it, _)| all | *it);
-    let heights = shared.covered_heights(neighbours);
+    let heights = fetcher.view.covered_heights(neighbours);
     let mut candidates: Vec<_> = neighbours.iter().filter(|it| it.is_live()).collect();
     candidates.shuffle(&mut rand::rng());
 
@@ -41,7 +45,7 @@ pub(super) fn confirmed(
             && holder.advert().archive
             && holder.holdings.whole_through(heights.clone());
         let claims = if archive { open } else { open & holder.sectors(heights.clone()) };
-        if !claims.is_empty() && passes(shared, holder, claims) {
+        if !claims.is_empty() && passes(fetcher, holder, claims) {
             passed.push(claims);
             open &= Coverage::new(passed.iter().copied()).below(needed);
         }
@@ -49,28 +53,28 @@ pub(super) fn confirmed(
     sectors - open
 }
 
-fn passes(shared: &Arc<Shared>, holder: &Neighbour, sectors: SectorSet) -> bool {
-    let samples = (0..BLOCKS_PER_CHECK).filter_map(|_| sample(shared, sectors));
+fn passes(fetcher: &Fetcher, holder: &Neighbour, sectors: SectorSet) -> bool {
+    let samples = (0..BLOCKS_PER_CHECK).filter_map(|_| sample(&fetcher.view.history, sectors));
     samples.into_iter().all(|(id, asked)| {
-        let Some(target) = question(shared, holder, id, asked) else { return false };
-        let shown = matches!(fetch::one(shared, target, [holder.holder()].into()), Some(Ok(_)));
+        let Some(target) = question(fetcher, holder, id, asked) else { return false };
+        let shown = matches!(fetcher.one(target, [holder.holder()].into()), Some(Ok(_)));
         // A holder whose advert has changed meanwhile may have let the sectors go honestly.
         let claim = |advert: &crate::peers::advert::Advert| advert.claim;
-        let unchanged = shared
+        let unchanged = fetcher
+            .view
             .peers
             .advert(holder.id())
             .is_some_and(|it| claim(&it.advert) == claim(holder.advert()));
         if !shown && unchanged {
             tracing::info!(peer = %holder.id(), block = %id, "a holder failed a spot check");
-            shared.peers.update(holder.id(), |peer| peer.doubted = Some(Instant::now()));
+            fetcher.view.peers.update(holder.id(), |peer| peer.doubted = Some(Instant::now()));
         }
         shown
     })
 }
 
 /// A random block of which this node stores something in `sectors`, and where that something is.
-fn sample(shared: &Shared, sectors: SectorSet) -> Option<(BlockId, SectorSet)> {
-    let history = &shared.history;
+fn sample(history: &History, sectors: SectorSet) -> Option<(BlockId, SectorSet)> {
     let old = history.base.height..history.layout()?.whole_from.min(history.horizon() + 1);
     let start = (!old.is_empty()).then(|| rand::random_range(old.clone()))?;
     (start..old.end).chain(old.start..start).take(SEARCH).find_map(|height| {
@@ -90,19 +94,19 @@ fn sample(shared: &Shared, sectors: SectorSet) -> Option<(BlockId, SectorSet)> {
 
 /// The target to put to `holder`. It comes with the manifest unless the holder should have that.
 fn question(
-    shared: &Arc<Shared>,
+    fetcher: &Fetcher,
     holder: &Neighbour,
     id: BlockId,
     asked: SectorSet,
 ) -> Option<dsn_recovery::Target> {
-    let target = fetch::bare_target(shared, id, Goal::Sectors(asked))?;
+    let target = fetcher.bare_target(id, Goal::Sectors(asked))?;
     let held = &holder.holdings;
     if held.whole_at(id.height)
         || held.sectors_at(id.height).contains(manifest_sector(id.hash.as_byte_array()))
     {
         return Some(target);
     }
-    match fetch::one(shared, fetch::target(shared, id, Goal::Manifest)?, shared.holders())? {
+    match fetcher.one(fetcher.target(id, Goal::Manifest)?, fetcher.view.holders())? {
         Ok(Output::Share(share)) => {
             Some(target.with_known(Share { transactions: Vec::new(), ..share }))
         }

@@ -3,7 +3,7 @@
 use std::{
     collections::{BTreeMap, HashSet},
     ops::ControlFlow,
-    sync::{Arc, atomic::Ordering},
+    sync::atomic::Ordering,
     time::{Duration, Instant},
 };
 
@@ -15,9 +15,9 @@ use dsn_store::StoreError;
 
 use super::supply::Offer;
 use crate::{
-    fetch::{self, Holders, Step},
-    history::stock::Layout,
-    shared::Shared,
+    history::{History, stock::Layout},
+    runtime::Counters,
+    swarm::{Fetcher, Holders, fetch::Step},
 };
 
 /// How often a batch that is waiting looks for better holders.
@@ -41,8 +41,12 @@ enum Want {
 
 impl Job {
     /// What to ask for at `height`, if something is lacking that can be had.
-    pub(super) fn at(shared: &Shared, layout: &Layout, height: u32, offer: Offer) -> Option<Self> {
-        let history = &shared.history;
+    pub(super) fn at(
+        history: &History,
+        layout: &Layout,
+        height: u32,
+        offer: Offer,
+    ) -> Option<Self> {
         let id = history.chain.read().id_at(height)?;
         let held = history.store.held(id);
         if !layout.lacks(height, &held) {
@@ -70,7 +74,8 @@ impl Job {
 
 /// Jobs that share one recovery, and what came of them.
 pub(super) struct Batch<'a> {
-    pub shared: &'a Arc<Shared>,
+    pub fetcher: &'a Fetcher,
+    pub counters: &'a Counters,
     pub holders: &'a Holders,
     pub stored: usize,
     pub wire_bytes: u64,
@@ -79,7 +84,7 @@ pub(super) struct Batch<'a> {
 impl Batch<'_> {
     /// Breaks if the node is stopping or cannot write, or a new round would do better.
     pub(super) fn run(&mut self, jobs: &[Job]) -> ControlFlow<()> {
-        let (shared, history) = (self.shared, &self.shared.history);
+        let (fetcher, history) = (self.fetcher, &self.fetcher.view.history);
         let (mut targets, mut again, mut wants) = (Vec::new(), Vec::new(), BTreeMap::new());
         for job in jobs {
             let goal = match job.want {
@@ -95,11 +100,11 @@ impl Batch<'_> {
                 Want::Sectors(sectors) => Goal::Sectors(sectors),
                 Want::Draw => history.draw_goal(),
             };
-            targets.extend(fetch::target(shared, job.id, goal));
+            targets.extend(fetcher.target(job.id, goal));
             wants.insert(job.id, job.want);
         }
         let mut considered = Instant::now();
-        fetch::run(shared, targets, self.holders.clone(), |step| {
+        fetcher.run(targets, self.holders.clone(), |step| {
             let Step::Done(done) = step else {
                 if considered.elapsed() > RECONSIDER_EVERY {
                     considered = Instant::now();
@@ -110,7 +115,7 @@ impl Batch<'_> {
                 return ControlFlow::Continue(());
             };
             self.wire_bytes += done.report.wire_bytes;
-            shared.counters.downloaded_bytes.fetch_add(done.report.wire_bytes, Ordering::Relaxed);
+            self.counters.downloaded_bytes.fetch_add(done.report.wire_bytes, Ordering::Relaxed);
             match (done.result, wants.remove(&done.id)) {
                 (Ok(Output::Block(block)), _) => self.count(history.keep(&block))?,
                 (Ok(Output::Share(share)), Some(Want::Sectors(sectors))) => {
@@ -143,14 +148,14 @@ impl Batch<'_> {
             _ => offers(it),
         });
         let (usable, now): (HashSet<_>, _) =
-            (usable.map(|it| it.peer).collect(), self.shared.holders());
+            (usable.map(|it| it.peer).collect(), self.fetcher.view.holders());
         let mut prompt = now.iter().filter(|it| it.misses == 0 && offers(it)).peekable();
         prompt.peek().is_some() && prompt.all(|it| !usable.contains(&it.peer))
     }
 
     fn count(&mut self, written: Result<(), StoreError>) -> ControlFlow<()> {
         self.stored += usize::from(written.is_ok());
-        if written.is_ok() && !self.shared.stop.is_cancelled() {
+        if written.is_ok() && !self.fetcher.runtime.stop.is_cancelled() {
             ControlFlow::Continue(())
         } else {
             ControlFlow::Break(())

@@ -15,9 +15,15 @@ use self::{
     supply::Supply,
 };
 use crate::{
-    fetch::{self, Pace},
-    history::stock::{Layout, Stocktaker},
-    shared::Shared,
+    history::{
+        History,
+        stock::{Layout, Stocktaker},
+    },
+    runtime::Counters,
+    swarm::{
+        Fetcher, Joining,
+        fetch::{self, Pace},
+    },
 };
 
 /// A long sync stops this often to make its work durable and to advertise it.
@@ -39,31 +45,41 @@ enum Outcome {
 }
 
 #[derive(Default)]
-struct Filler {
+struct Rounds {
     stocktaker: Stocktaker,
     pace: Pace,
     /// Where the last round stopped. Going on from there keeps a bad stretch from blocking the rest.
     cursor: u32,
 }
 
-pub(super) async fn run(shared: Arc<Shared>) {
-    let history = &shared.history;
+pub(crate) struct Filler {
+    pub history: Arc<History>,
+    pub fetcher: Fetcher,
+    pub joining: Joining,
+    pub counters: Arc<Counters>,
+}
+
+pub(crate) async fn run(filler: Arc<Filler>) {
+    let history = &filler.history;
     let (mut revisions, mut peers) =
-        (history.revision.subscribe(), shared.peers.changed.subscribe());
-    let mut catching_up = shared.catching_up.subscribe();
-    let (mut filler, mut pause) = (Filler::default(), SHORTEST_PAUSE);
+        (history.revision.subscribe(), filler.fetcher.view.peers.changed.subscribe());
+    let mut catching_up = filler.joining.catching_up.subscribe();
+    let (mut rounds, mut pause) = (Rounds::default(), SHORTEST_PAUSE);
     let (mut reported, mut behind) = (Instant::now(), true);
     loop {
         revisions.mark_unchanged();
         peers.mark_unchanged();
         let preoccupied = *catching_up.borrow_and_update() || history.is_importing();
         let began = Instant::now();
-        let round = shared.blocking(move |shared| (filler.round(shared, !preoccupied), filler));
+        let round = filler
+            .fetcher
+            .runtime
+            .blocking(&filler, move |filler| (rounds.round(filler, !preoccupied), rounds));
         let Ok((outcome, back)) = round.await else { return };
-        filler = back;
+        rounds = back;
 
         let stock = history.stock.borrow().clone();
-        if behind && shared.is_synced() {
+        if behind && filler.joining.is_synced(history) {
             behind = false;
             tracing::info!(height = stock.tip.map(|tip| tip.height), "synced");
         } else if stock.missing > NEWEST && reported.elapsed() > REPORT_EVERY {
@@ -98,13 +114,13 @@ pub(super) async fn run(shared: Arc<Shared>) {
     }
 }
 
-impl Filler {
-    fn round(&mut self, shared: &Arc<Shared>, may_fetch: bool) -> Outcome {
-        let history = &shared.history;
+impl Rounds {
+    fn round(&mut self, filler: &Filler, may_fetch: bool) -> Outcome {
+        let history = &filler.history;
         let Some(layout) = self.stocktaker.take(history) else { return Outcome::Idle };
         let missing = history.stock.borrow().missing > 0;
         let fetched = if missing && may_fetch && layout.plan.is_seated() {
-            self.fetch(shared, layout)
+            self.fetch(filler, layout)
         } else {
             Outcome::Idle
         };
@@ -123,11 +139,11 @@ impl Filler {
         }
     }
 
-    fn fetch(&mut self, shared: &Arc<Shared>, layout: Layout) -> Outcome {
+    fn fetch(&mut self, filler: &Filler, layout: Layout) -> Outcome {
         let (first, end) = (self.stocktaker.settled, layout.tip.height + 1);
         let newest = end.saturating_sub(NEWEST).max(first);
         let cursor = self.cursor.clamp(first, newest);
-        let holders = shared.holders();
+        let holders = filler.fetcher.view.holders();
         let queue = Mutex::new(Queue {
             heights: (newest..end).rev().chain(cursor..newest).chain(first..cursor),
             supply: Supply::new(holders.clone()),
@@ -137,21 +153,27 @@ impl Filler {
             stored: 0,
             halted: false,
         });
-        let (began, revision) = (Instant::now(), *shared.history.revision.borrow());
+        let (began, revision) = (Instant::now(), *filler.history.revision.borrow());
         fetch::in_lanes(|| {
             loop {
-                let jobs = queue.lock().next_batch(shared, &layout, newest);
+                let jobs = queue.lock().next_batch(&filler.history, &layout, newest);
                 if jobs.is_empty() {
                     return;
                 }
-                let mut batch = Batch { shared, holders: &holders, stored: 0, wire_bytes: 0 };
+                let mut batch = Batch {
+                    fetcher: &filler.fetcher,
+                    counters: &filler.counters,
+                    holders: &holders,
+                    stored: 0,
+                    wire_bytes: 0,
+                };
                 let flow = batch.run(&jobs);
                 let mut queue = queue.lock();
                 queue.pace.observe(batch.stored, batch.wire_bytes);
                 queue.stored += batch.stored;
                 queue.halted |= flow.is_break()
                     || began.elapsed() > ROUND
-                    || *shared.history.revision.borrow() != revision;
+                    || *filler.history.revision.borrow() != revision;
             }
         });
         let queue = queue.into_inner();
@@ -176,7 +198,7 @@ struct Queue<I> {
 }
 
 impl<I: Iterator<Item = u32>> Queue<I> {
-    fn next_batch(&mut self, shared: &Shared, layout: &Layout, newest: u32) -> Vec<Job> {
+    fn next_batch(&mut self, history: &History, layout: &Layout, newest: u32) -> Vec<Job> {
         let mut jobs = Vec::new();
         while !self.halted
             && jobs.len() < self.pace.blocks()
@@ -185,7 +207,7 @@ impl<I: Iterator<Item = u32>> Queue<I> {
             if height < newest {
                 self.cursor = height + 1;
             }
-            jobs.extend(Job::at(shared, layout, height, self.supply.at(height)));
+            jobs.extend(Job::at(history, layout, height, self.supply.at(height)));
         }
         self.tried += jobs.len();
         jobs

@@ -5,7 +5,7 @@ use std::ops::Range;
 use dsn_policy::SectorSet;
 use dsn_recovery::Holder;
 
-use crate::fetch::Holders;
+use crate::swarm::Holders;
 
 /// What all holders together claim at one height.
 #[derive(Clone, Copy, Default)]

@@ -2,10 +2,9 @@
 
 use std::ops::RangeInclusive;
 
-use dsn_chain::BlockId;
 use serde::{Deserialize, Serialize};
 
-use crate::{IndexStatus, LedgerStatus};
+use crate::{BlockStatus, IndexStatus, LedgerStatus};
 
 /// A snapshot of a node.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -93,22 +92,6 @@ impl Role {
             Self::Archive => "archive",
             Self::Client => "client",
         }
-    }
-}
-
-/// A block's place in the chain.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct BlockStatus {
-    /// Its height.
-    pub height: u32,
-    /// Its hash, as Bitcoin Core prints it.
-    pub hash: String,
-}
-
-impl From<BlockId> for BlockStatus {
-    fn from(id: BlockId) -> Self {
-        Self { height: id.height, hash: id.hash.to_string() }
     }
 }
 

@@ -1,26 +1,52 @@
 //! Puts together what a node says about itself and its peers.
 
-use std::{collections::HashMap, sync::atomic::Ordering};
+mod metrics;
+mod status;
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, atomic::Ordering},
+};
 
 use dsn_policy::{Coverage, Placement, SECTORS, SectorSet};
 use libp2p::{PeerId, multiaddr::Protocol};
 
+pub(crate) use self::metrics::NodeMetrics;
+pub use self::status::{CoverageStatus, Heights, PeerStatus, Role, Status};
 use crate::{
-    CoverageStatus, PeerStatus, Role, Status, history::to_runs, net::Reachability, shared::Shared,
-    view::Neighbour,
+    Config,
+    history::{History, to_runs},
+    ledger::{Index, Verifier},
+    net::Reachability,
+    peers::Peers,
+    runtime::Counters,
+    swarm::{Joining, Neighbour, View},
 };
 
 /// A list of scattered sectors can run to thousands of characters.
 const LISTED_RUNS: usize = 8;
 
-impl Shared {
+pub(crate) struct Reporter {
+    pub config: Arc<Config>,
+    pub is_client: bool,
+    pub peer_id: PeerId,
+    pub history: Arc<History>,
+    pub peers: Arc<Peers>,
+    pub view: View,
+    pub joining: Joining,
+    pub verifier: Arc<Verifier>,
+    pub index: Arc<Index>,
+    pub counters: Arc<Counters>,
+}
+
+impl Reporter {
     pub(crate) fn status(&self) -> Status {
-        let (history, synced) = (&self.history, self.is_synced());
+        let (history, synced) = (&self.history, self.joining.is_synced(&self.history));
         let (plan, tip) = (history.plan(), history.tip());
-        let neighbours = self.neighbours();
-        let (coverage, holders) = self.coverage(&neighbours);
-        let heights = self.covered_heights(&neighbours);
-        let presence = self.net.presence.borrow().clone();
+        let neighbours = self.view.neighbours();
+        let (coverage, holders) = self.view.coverage(&neighbours);
+        let heights = self.view.covered_heights(&neighbours);
+        let presence = self.view.presence.borrow().clone();
         let reachable = presence.reachability != Reachability::Unreachable;
         let archives = neighbours.iter().filter(|it| it.is_live() && it.advert().archive);
         let archives = archives.filter(|it| it.holdings.whole_through(heights.clone())).count()
@@ -50,7 +76,7 @@ impl Shared {
             repair_sectors: to_runs(plan.repairs),
             leaving_sectors: to_runs(plan.leaving),
             // Asked before and after, so that it is true of the tip given here.
-            synced: synced && self.is_synced() && tip == history.tip(),
+            synced: synced && self.joining.is_synced(&self.history) && tip == history.tip(),
             missing_blocks,
             peers: self.peers.connected_count(),
             disk_bytes: history.store.disk_bytes(),
@@ -65,9 +91,9 @@ impl Shared {
                 archives,
                 copies: coverage.copies().to_vec(),
             },
-            ledger: self.ledger_status(),
-            txindex: self.index_status(),
-            uptime_seconds: self.started.elapsed().as_secs(),
+            ledger: self.verifier.status(),
+            txindex: self.index.status(),
+            uptime_seconds: self.joining.started.elapsed().as_secs(),
             warnings: self.warnings(&neighbours, &coverage, archives),
         }
     }
@@ -110,7 +136,7 @@ impl Shared {
             ));
         }
         let horizon = history.horizon();
-        let first = self.covered_heights(neighbours).end().saturating_add(1);
+        let first = self.view.covered_heights(neighbours).end().saturating_add(1);
         if first <= horizon {
             warnings.push(format!(
                 "No live peer has block {first}, only its header. Start the node that it \
@@ -120,7 +146,7 @@ impl Shared {
         if history.plan().placement == Placement::Sectors {
             warnings.extend(coverage_warning(coverage, self.config.min_copies, archives));
         }
-        if self.net.presence.borrow().reachability == Reachability::Unreachable {
+        if self.view.presence.borrow().reachability == Reachability::Unreachable {
             warnings.push(Reachability::ADVICE.into());
         }
         let damaged = history.store.damage_count();
@@ -134,8 +160,8 @@ impl Shared {
     }
 
     pub(crate) fn peer_statuses(&self) -> Vec<PeerStatus> {
-        let neighbours = self.neighbours();
-        let heights = self.covered_heights(&neighbours);
+        let neighbours = self.view.neighbours();
+        let heights = self.view.covered_heights(&neighbours);
         let neighbours: HashMap<PeerId, &Neighbour> =
             neighbours.iter().map(|it| (it.id(), it)).collect();
         let table = self.peers.read(Clone::clone);

@@ -1,5 +1,10 @@
 //! The handle to a running node.
 
+mod client;
+mod offline;
+mod start;
+mod transactions;
+
 use std::{fmt, ops::RangeInclusive, path::PathBuf, sync::Arc, time::Duration};
 
 use bitcoin::block::Header;
@@ -7,18 +12,15 @@ use bytes::Bytes;
 use dsn_chain::{Block, BlockId, HeaderChain, Network};
 use dsn_recovery::Strategy;
 use futures::Stream;
-use libp2p::{PeerId, metrics::Registry};
-use tempfile::TempDir;
+use libp2p::PeerId;
 
+pub use self::offline::Offline;
+use self::start::{Mode, Parts};
 use crate::{
     BlockSource, Config, Error, Imported, PeerStatus, RecoverError, Recovered, Recovering, Status,
     Verified,
-    history::Importing,
-    metrics::NodeMetrics,
-    net::{Worker, address},
-    recover,
-    shared::Shared,
-    tasks,
+    history::{History, Importing},
+    ledger::follower,
 };
 
 /// A listener on an interface that is down reports no address, and must not hold up the start.
@@ -26,24 +28,11 @@ const LISTEN_WAIT: Duration = Duration::from_secs(3);
 
 /// A running node. Clones share it, and dropping the last one stops it.
 #[derive(Clone)]
-pub struct Node(Arc<Handle>);
-
-struct Handle {
-    shared: Arc<Shared>,
-    registry: Registry,
-    /// A client's data directory.
-    _scratch: Option<TempDir>,
-}
+pub struct Node(Arc<Parts>);
 
 impl fmt::Debug for Node {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "Node({} on {})", self.peer_id(), self.network())
-    }
-}
-
-impl Drop for Handle {
-    fn drop(&mut self) {
-        self.shared.stop.cancel();
     }
 }
 
@@ -55,46 +44,33 @@ impl Node {
     /// If the directory is in use or belongs to another network, the settings would drop the last
     /// known copy of something, or an address is unusable.
     pub async fn start(config: Config) -> Result<Self, Error> {
-        Self::launch(config, None).await
+        Self::launch(config, Mode::Storing).await
     }
 
-    pub(crate) async fn launch(config: Config, scratch: Option<TempDir>) -> Result<Self, Error> {
-        if let Some(bad) =
-            config.bootstrap.iter().chain(&config.announce).find(|it| !address::is_dialable(it))
-        {
-            return Err(Error::Address(bad.clone()));
-        }
-        let is_client = scratch.is_some();
-        let opened = tokio::task::spawn_blocking(move || Shared::open(config, is_client));
-        let (shared, queues) = opened.await.or(Err(Error::Stopped))??;
-
-        let mut registry = Registry::default();
-        registry.register_collector(Box::new(NodeMetrics(Arc::downgrade(&shared))));
-        let worker = Worker::new(shared.clone(), queues.commands, &mut registry)?;
-        shared.spawn(worker.run());
-        tasks::start(&shared, queues.header_hints);
-
-        let node = Self(Arc::new(Handle { shared, registry, _scratch: scratch }));
-        let mut presence = node.shared().net.presence.subscribe();
+    async fn launch(config: Config, mode: Mode) -> Result<Self, Error> {
+        let node = Self(Arc::new(start::start(config, mode).await?));
+        let mut presence = node.0.view.presence.clone();
         drop(tokio::time::timeout(LISTEN_WAIT, presence.wait_for(|it| it.ready)).await);
         Ok(node)
     }
 
-    pub(crate) fn shared(&self) -> &Arc<Shared> {
-        &self.0.shared
+    /// Works on the history, off the async threads.
+    async fn with_history<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&History) -> T + Send + 'static,
+    ) -> Result<T, Error> {
+        self.0.runtime.blocking(&self.0.history, |history| work(history)).await
     }
 
     /// Stops the node and makes what it holds durable. The data directory stays locked until the
     /// last clone is dropped.
     pub async fn shutdown(&self) {
-        let shared = self.shared().clone();
-        shared.stop.cancel();
-        shared.tasks.close();
-        shared.tasks.wait().await;
+        self.0.runtime.shutdown().await;
+        let parts = self.0.clone();
         let saved = tokio::task::spawn_blocking(move || {
-            crate::ledger::save_at_shutdown(&shared);
-            let store = &shared.history.store;
-            shared.peers.save(store, true).and(store.flush())
+            follower::save_at_shutdown(&parts.verifier);
+            let store = &parts.history.store;
+            parts.peers.save(store, true).and(store.flush())
         });
         if let Ok(Err(error)) = saved.await {
             tracing::error!("cannot write to the data directory: {error}");
@@ -103,22 +79,22 @@ impl Node {
 
     /// The Bitcoin network.
     pub fn network(&self) -> Network {
-        self.shared().config.network
+        self.0.history.network
     }
 
     /// The node's libp2p identity.
     pub fn peer_id(&self) -> PeerId {
-        self.shared().peer_id
+        self.0.peer_id
     }
 
     /// A snapshot of the node.
     pub fn status(&self) -> Status {
-        self.shared().status()
+        self.0.reporter.status()
     }
 
     /// Every peer that it knows of, banned ones included.
     pub fn peers(&self) -> Vec<PeerStatus> {
-        self.shared().peer_statuses()
+        self.0.reporter.peer_statuses()
     }
 
     /// Its metrics and libp2p's, in the OpenMetrics text format.
@@ -131,14 +107,14 @@ impl Node {
 
     /// Waits until it holds all that it should, up to its tip, or has stopped.
     pub async fn synced(&self) {
-        let shared = self.shared();
+        let Parts { history, joining, runtime, .. } = &*self.0;
         let (mut stock, mut catching_up) =
-            (shared.history.stock.subscribe(), shared.catching_up.subscribe());
-        while !shared.is_synced() {
+            (history.stock.subscribe(), joining.catching_up.subscribe());
+        while !joining.is_synced(history) {
             tokio::select! {
                 _ = stock.changed() => {}
                 _ = catching_up.changed() => {}
-                () = shared.stop.cancelled() => return,
+                () = runtime.stop.cancelled() => return,
             }
         }
     }
@@ -146,7 +122,7 @@ impl Node {
     /// Looks at the header chain. New headers wait meanwhile, so be brief, and do not call the
     /// node from inside.
     pub fn headers<T>(&self, look: impl FnOnce(&HeaderChain) -> T) -> T {
-        look(&self.shared().history.chain.read())
+        look(&self.0.history.chain.read())
     }
 
     /// The best-chain block at `height`.
@@ -155,19 +131,19 @@ impl Node {
     ///
     /// If the height is below the base or above the tip.
     pub fn id_at(&self, height: u32) -> Result<BlockId, RecoverError> {
-        recover::best_at(self.shared(), height)
+        self.0.history.best_at(height)
     }
 
     /// The block, if it is on disk or the block source has it.
     pub async fn local_block(&self, id: BlockId) -> Option<Block> {
-        self.shared().blocking(move |shared| shared.history.block(id)).await.ok()?
+        self.with_history(move |history| history.block(id)).await.ok()?
     }
 
     /// How many transactions the block has, if this node holds any of it.
     pub async fn transaction_count(&self, id: BlockId) -> Option<u32> {
-        let count = self.shared().blocking(move |shared| match shared.history.share(id) {
+        let count = self.with_history(move |history| match history.share(id) {
             Some((_, share)) => Some(share.transaction_count),
-            None => shared.history.block(id).map(|block| block.transaction_count()),
+            None => history.block(id).map(|block| block.transaction_count()),
         });
         count.await.ok()?
     }
@@ -183,7 +159,7 @@ impl Node {
 
     /// Starts getting a block back, or joins the recovery of it that is under way.
     pub fn recover(&self, id: BlockId, strategy: Strategy) -> Recovering {
-        recover::one(self.shared(), id, strategy)
+        self.0.recoveries.one(id, strategy)
     }
 
     /// Gets a range of the best chain back, several blocks at a time. They come roughly, not
@@ -194,7 +170,7 @@ impl Node {
         strategy: Strategy,
     ) -> impl Stream<Item = Result<Recovered, RecoverError>> + Send + Unpin + use<> {
         let mut left = heights.clone().count();
-        let mut results = recover::range(self.shared(), heights, strategy);
+        let mut results = self.0.recoveries.range(heights, strategy);
         futures::stream::poll_fn(move |cx| {
             let next = std::task::ready!(results.poll_recv(cx));
             // A range that was cut short must not look finished.
@@ -210,9 +186,7 @@ impl Node {
     ///
     /// At the first header that breaks a rule. The ones before it are kept.
     pub async fn add_headers(&self, headers: Vec<Header>) -> Result<(), Error> {
-        self.shared()
-            .blocking(move |shared| shared.history.add_own_headers(&headers).map(drop))
-            .await?
+        self.with_history(move |history| history.add_own_headers(&headers).map(drop)).await?
     }
 
     /// Adds a raw block whose parent is known, and gossips it if it is the new tip.
@@ -221,12 +195,12 @@ impl Node {
     ///
     /// If its header breaks a rule, its body does not match, or it cannot be written.
     pub async fn add_block(&self, raw: Bytes) -> Result<BlockId, Error> {
-        self.shared().blocking(move |shared| shared.history.add_block(raw)).await?
+        self.with_history(move |history| history.add_block(raw)).await?
     }
 
     /// Gives the node blocks that live elsewhere, in place of any earlier source.
     pub fn set_source(&self, source: Arc<dyn BlockSource>) {
-        self.shared().history.set_source(source);
+        self.0.history.set_source(source);
     }
 
     /// Imports raw blocks, hex, `blk` files or Bitcoin Core's blocks directory. A DSN keeps only
@@ -245,18 +219,19 @@ impl Node {
     where
         F: FnMut(u64, u64) + Send + 'static,
     {
-        let importing = Importing::new(self.shared().history.clone());
-        let done = self.shared().blocking(move |shared| {
-            if !shared.history.plan().is_seated() {
+        let importing = Importing::new(self.0.history.clone());
+        let state = (self.0.seating.clone(), self.0.joining.clone(), self.0.runtime.clone());
+        let is_seated = self.0.history.plan().is_seated();
+        let done = self.0.runtime.blocking(&state, move |(seating, joining, runtime)| {
+            if !is_seated {
                 // The swarm is worth a short wait, since it says which run is the least held.
-                let mut joined = shared.joined.subscribe();
-                let joined = async {
+                let mut joined = joining.joined.subscribe();
+                runtime.wait(async {
                     drop(tokio::time::timeout(LISTEN_WAIT, joined.wait_for(|it| *it)).await)
-                };
-                shared.runtime.block_on(shared.stop.run_until_cancelled(joined));
-                shared.take_seat()?;
+                });
+                seating.take_seat()?;
             }
-            importing.run(&paths, &shared.stop, progress)
+            importing.run(&paths, &runtime.stop, progress)
         });
         async { done.await? }
     }
@@ -271,6 +246,6 @@ impl Node {
         &self,
         progress: impl FnMut(u64) + Send + 'static,
     ) -> Result<Verified, Error> {
-        self.shared().blocking(move |shared| shared.history.verify(progress)).await?
+        self.with_history(move |history| history.verify(progress)).await?
     }
 }

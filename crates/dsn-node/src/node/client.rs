@@ -1,11 +1,16 @@
 //! Joining a swarm only to recover blocks.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
 use dsn_chain::{BlockId, Network};
 use libp2p::Multiaddr;
 
-use crate::{Config, Error, Node, limits::HANDSHAKE_TIMEOUT, peers::Reach, shared::Shared};
+use super::{Node, start::Mode};
+use crate::{
+    Config, Error,
+    limits::HANDSHAKE_TIMEOUT,
+    peers::{Peers, Reach},
+};
 
 /// How long to wait for the advertised peers to pick up, before asking whoever has.
 const DIAL_WAIT: Duration = Duration::from_secs(2);
@@ -27,14 +32,13 @@ impl Node {
         checkpoint: Option<BlockId>,
     ) -> Result<Self, Error> {
         let mut node = join(network, bootstrap.clone(), checkpoint).await?;
-        let earliest = node.shared().neighbours().iter().map(|it| it.advert().base).min();
+        let earliest = node.0.view.neighbours().iter().map(|it| it.advert().base).min();
         if checkpoint.is_none() && earliest.is_some_and(|base| base.height > 1) {
             node.shutdown().await;
             node = join(network, bootstrap, earliest).await?;
         }
-        let shared = node.shared();
-        drop(shared.catching_up.subscribe().wait_for(|busy| !busy).await);
-        drop(tokio::time::timeout(DIAL_WAIT, dialled(shared)).await);
+        drop(node.0.joining.catching_up.subscribe().wait_for(|busy| !busy).await);
+        drop(tokio::time::timeout(DIAL_WAIT, dialled(&node.0.peers)).await);
         Ok(node)
     }
 }
@@ -49,10 +53,11 @@ async fn join(
         .map_err(|cause| Error::System { context: "cannot make a temporary directory", cause })?;
     let grace = if bootstrap.len() > 1 { OTHERS_WAIT } else { Duration::ZERO };
     let config = Config { bootstrap, checkpoint, ..Config::new(scratch.path(), network) };
-    let node = Node::launch(config, Some(scratch)).await?;
+    let node = Node::launch(config, Mode::Client { _scratch: scratch }).await?;
 
-    let shared = node.shared();
-    let (mut joined, mut errors) = (shared.joined.subscribe(), shared.peers.join_error.subscribe());
+    let peers = &node.0.peers;
+    let (mut joined, mut errors) =
+        (node.0.joining.joined.subscribe(), peers.join_error.subscribe());
     let failed = async {
         drop(errors.wait_for(Option::is_some).await);
         tokio::time::sleep(grace).await;
@@ -66,17 +71,16 @@ async fn join(
     if answered {
         return Ok(node);
     }
-    let reason = shared.peers.join_error.borrow().clone().unwrap_or_else(|| "timed out".into());
+    let reason = peers.join_error.borrow().clone().unwrap_or_else(|| "timed out".into());
     node.shutdown().await;
     Err(Error::Unreachable { network, reason })
 }
 
 /// Waits until the dialler has heard back from everyone that it is going to dial.
-async fn dialled(shared: &Arc<Shared>) {
-    let mut changes = shared.peers.changed.subscribe();
-    let pending =
-        || shared.peers.read(|table| table.values().any(|peer| peer.reach == Reach::Untried));
-    while pending() && shared.peers.connected_count() < crate::limits::WANTED_PEERS {
+async fn dialled(peers: &Peers) {
+    let mut changes = peers.changed.subscribe();
+    let pending = || peers.read(|table| table.values().any(|peer| peer.reach == Reach::Untried));
+    while pending() && peers.connected_count() < crate::limits::WANTED_PEERS {
         drop(changes.changed().await);
     }
 }

@@ -7,15 +7,15 @@ use dsn_policy::{Coverage, Holdings, SectorSet};
 use dsn_recovery::Holder;
 use libp2p::PeerId;
 use sha2::{Digest, Sha256};
+use tokio::sync::watch;
 
 use crate::{
-    fetch::Holders,
-    net::Reachability,
+    history::History,
+    net::{Presence, Reachability},
     peers::{
-        Peer, Reach,
+        Peer, Peers, Reach,
         advert::{Advert, Signed},
     },
-    shared::Shared,
 };
 
 /// How long a failed spot check keeps a peer's claims from counting.
@@ -72,7 +72,17 @@ pub(crate) fn rank(peer: PeerId) -> u64 {
     Sha256::digest(peer.to_bytes())[..8].iter().fold(0, |rank, byte| rank << 8 | u64::from(*byte))
 }
 
-impl Shared {
+pub(crate) type Holders = Arc<[Holder<PeerId>]>;
+
+/// Reads the table of peers against this node's chain.
+#[derive(Clone)]
+pub(crate) struct View {
+    pub peers: Arc<Peers>,
+    pub history: Arc<History>,
+    pub presence: watch::Receiver<Presence>,
+}
+
+impl View {
     pub(crate) fn neighbours(&self) -> Vec<Neighbour> {
         let lifetime = self.peers.advert_lifetime();
         let peers: Vec<Peer> = self.peers.read(|table| {
@@ -129,7 +139,7 @@ impl Shared {
     /// The copies among live DSNs, this one included, and how many DSNs those are.
     pub(crate) fn coverage(&self, neighbours: &[Neighbour]) -> (Coverage, usize) {
         let heights = self.covered_heights(neighbours);
-        let reachable = self.net.presence.borrow().reachability != Reachability::Unreachable;
+        let reachable = self.presence.borrow().reachability != Reachability::Unreachable;
         let own = reachable.then(|| self.own_sectors(heights.clone()));
         let others =
             neighbours.iter().filter(|it| it.is_live()).map(|it| it.sectors(heights.clone()));

@@ -11,16 +11,17 @@ use prometheus_client::{
     metrics::{counter::ConstCounter, gauge::ConstGauge},
 };
 
-use crate::{net::Reachability, shared::Shared};
+use super::Reporter;
+use crate::net::Reachability;
 
 #[derive(Debug)]
-pub(crate) struct NodeMetrics(pub Weak<Shared>);
+pub(crate) struct NodeMetrics(pub Weak<Reporter>);
 
 impl Collector for NodeMetrics {
     fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
-        let Some(shared) = self.0.upgrade() else { return Ok(()) };
-        let (status, counters) = (shared.status(), &shared.counters);
-        let unreachable = shared.net.presence.borrow().reachability == Reachability::Unreachable;
+        let Some(reporter) = self.0.upgrade() else { return Ok(()) };
+        let (status, counters) = (reporter.status(), &reporter.counters);
+        let unreachable = reporter.view.presence.borrow().reachability == Reachability::Unreachable;
         let gauges = [
             ("dsn_pool_outputs", "Unspent outputs in the UTXO pool", status.ledger.outputs),
             (
@@ -46,12 +47,12 @@ impl Collector for NodeMetrics {
             ),
             ("dsn_peers", "Connected peers", status.peers as u64),
             ("dsn_unreachable", "1 if no peer can dial the node", unreachable.into()),
-            ("dsn_banned_peers", "Banned peers", shared.peers.banned().len() as u64),
+            ("dsn_banned_peers", "Banned peers", reporter.peers.banned().len() as u64),
             ("dsn_disk_bytes", "Size of the data directory", status.disk_bytes),
             (
                 "dsn_sectors",
                 "Sectors claimed, repairs included",
-                shared.history.plan().claimed().len().into(),
+                reporter.history.plan().claimed().len().into(),
             ),
             (
                 "dsn_min_copies",
@@ -60,7 +61,7 @@ impl Collector for NodeMetrics {
             ),
             ("dsn_warnings", "Warnings that status shows", status.warnings.len() as u64),
         ];
-        let damaged = shared.history.store.damage_count().into();
+        let damaged = reporter.history.store.damage_count().into();
         let totals = [
             (
                 "dsn_valid_transactions",

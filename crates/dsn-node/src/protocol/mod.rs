@@ -1,0 +1,79 @@
+//! The names on the wire: protocols, topics, addresses and blocks. See docs/protocol.md.
+
+pub(crate) mod address;
+pub(crate) mod block_name;
+
+use dsn_chain::Network;
+use libp2p::gossipsub;
+
+use crate::limits;
+
+/// A request-response protocol.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Service {
+    Hello,
+    Headers,
+    Recovery,
+    TxIndex,
+}
+
+impl Service {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Hello => "hello",
+            Self::Headers => "headers",
+            Self::Recovery => "recovery",
+            Self::TxIndex => "txindex",
+        }
+    }
+
+    pub(crate) fn max_request(self) -> usize {
+        match self {
+            Self::Hello | Self::Headers | Self::TxIndex => limits::SMALL_REQUEST_BYTES,
+            Self::Recovery => dsn_recovery::MAX_REQUEST_BYTES,
+        }
+    }
+
+    pub(crate) fn max_response(self) -> usize {
+        match self {
+            Self::Hello => limits::HELLO_BYTES,
+            Self::Headers => limits::HEADERS_PER_RESPONSE * 80 + 1024,
+            Self::Recovery => dsn_recovery::MAX_RESPONSE_BYTES,
+            Self::TxIndex => limits::SMALL_REQUEST_BYTES,
+        }
+    }
+}
+
+/// A gossipsub topic.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Topic {
+    Headers,
+    Adverts,
+    Transactions,
+}
+
+impl Topic {
+    pub(crate) const ALL: &[Self] = &[Self::Headers, Self::Adverts, Self::Transactions];
+
+    pub(crate) fn name(self, network: Network) -> String {
+        let what = match self {
+            Self::Headers => "headers",
+            Self::Adverts => "adverts",
+            Self::Transactions => "transactions",
+        };
+        protocol_name(network, what)
+    }
+
+    pub(crate) fn hash(self, network: Network) -> gossipsub::TopicHash {
+        gossipsub::TopicHash::from_raw(self.name(network))
+    }
+}
+
+pub(crate) fn protocol_name(network: Network, what: &str) -> String {
+    format!("/dsn/{network}/{what}/1")
+}
+
+/// What identify tells peers, so that a node on the wrong network can be told so.
+pub(crate) fn swarm_name(network: Network) -> String {
+    format!("/dsn/{network}")
+}

@@ -1,0 +1,69 @@
+//! What every part of a node runs on: its tasks, the wall clock and its counters.
+
+mod clock;
+mod counters;
+
+use tokio::runtime::Handle;
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+pub(crate) use self::{clock::unix_time, counters::Counters};
+use crate::Error;
+
+/// Starts a node's tasks, and stops them together. Clones share the same tasks.
+#[derive(Clone)]
+pub(crate) struct Runtime {
+    pub handle: Handle,
+    pub stop: CancellationToken,
+    tasks: TaskTracker,
+}
+
+impl Runtime {
+    pub(crate) fn current() -> Self {
+        Self {
+            handle: Handle::current(),
+            stop: CancellationToken::new(),
+            tasks: TaskTracker::new(),
+        }
+    }
+
+    /// Runs a task until it ends or the node stops.
+    pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        self.tasks.spawn_on(self.stop.clone().run_until_cancelled_owned(task), &self.handle);
+    }
+
+    /// Starts work that touches the disk or hashes, off the async threads, on a clone of `state`.
+    /// Shutdown waits for it.
+    pub(crate) fn blocking<S, T, F>(
+        &self,
+        state: &S,
+        work: F,
+    ) -> impl Future<Output = Result<T, Error>> + use<S, T, F>
+    where
+        S: Clone + Send + 'static,
+        T: Send + 'static,
+        F: FnOnce(&S) -> T + Send + 'static,
+    {
+        let (state, stop) = (state.clone(), self.stop.clone());
+        let job = move || (!stop.is_cancelled()).then(|| work(&state));
+        let job = self.tasks.spawn_blocking_on(job, &self.handle);
+        async move {
+            match job.await {
+                Ok(result) => result.ok_or(Error::Stopped),
+                Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
+                Err(_) => Err(Error::Stopped),
+            }
+        }
+    }
+
+    /// Waits for `future` on a blocking thread. `None` if the node stops first.
+    pub(crate) fn wait<T>(&self, future: impl Future<Output = T>) -> Option<T> {
+        self.handle.block_on(self.stop.run_until_cancelled(future))
+    }
+
+    /// Stops every task, and waits for the blocking work that has begun.
+    pub(crate) async fn shutdown(&self) {
+        self.stop.cancel();
+        self.tasks.close();
+        self.tasks.wait().await;
+    }
+}

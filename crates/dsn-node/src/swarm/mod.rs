@@ -1,0 +1,16 @@
+//! Using the swarm: who is in it, what they hold, and getting things from them.
+
+mod bans;
+pub(crate) mod fetch;
+mod joining;
+mod recover;
+mod view;
+
+pub use self::recover::{Recovered, Recovering};
+pub(crate) use self::{
+    bans::Bans,
+    fetch::Fetcher,
+    joining::Joining,
+    recover::Recoveries,
+    view::{Holders, LAG, Neighbour, View, rank},
+};

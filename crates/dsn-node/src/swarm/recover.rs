@@ -1,0 +1,241 @@
+//! Getting whole blocks back for a user, one at a time or a range.
+
+use std::{
+    collections::HashMap,
+    ops::{ControlFlow, RangeInclusive},
+    sync::{Arc, atomic::Ordering},
+    time::{Duration, Instant},
+};
+
+use dsn_chain::{Block, BlockId};
+use dsn_recovery::{Goal, Output, Progress, Report, Strategy};
+use libp2p::PeerId;
+use parking_lot::Mutex;
+use tokio::sync::{Semaphore, mpsc, watch};
+
+use super::fetch::{self, Done, Fetcher, Pace, Step};
+use crate::{RecoverError, limits::RECOVERIES, runtime::Counters};
+
+type Outcome = Result<Recovered, RecoverError>;
+
+/// A block, checked against its header, and what it cost.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Recovered {
+    /// The block.
+    pub block: Block,
+    /// The traffic. It is empty for a block that this node had.
+    pub report: Report<PeerId>,
+    /// How long it took.
+    pub elapsed: Duration,
+}
+
+/// A recovery under way. It stops when everyone who asked for it has dropped theirs.
+pub struct Recovering(watch::Receiver<State>);
+
+#[derive(Default)]
+struct State {
+    progress: Progress,
+    report: Report<PeerId>,
+    outcome: Option<Outcome>,
+}
+
+impl Recovering {
+    /// How far the decoder has got.
+    pub fn progress(&self) -> Progress {
+        self.0.borrow().progress
+    }
+
+    /// The traffic so far.
+    pub fn report(&self) -> Report<PeerId> {
+        self.0.borrow().report.clone()
+    }
+
+    /// Waits for the next step. Returns false once the recovery has ended.
+    pub async fn changed(&mut self) -> bool {
+        let running = self.0.borrow().outcome.is_none();
+        running && self.0.changed().await.is_ok() && self.0.borrow().outcome.is_none()
+    }
+
+    /// Waits for the end.
+    ///
+    /// # Errors
+    ///
+    /// If the block is unknown, or the swarm lacks a part of it.
+    pub async fn finish(mut self) -> Result<Recovered, RecoverError> {
+        let ended = self.0.wait_for(|state| state.outcome.is_some()).await;
+        ended.ok().and_then(|state| state.outcome.clone()).unwrap_or(Err(RecoverError::Stopped))
+    }
+}
+
+/// The recoveries under way, so that two requests for one block share the work.
+pub(crate) struct Recoveries {
+    fetcher: Fetcher,
+    counters: Arc<Counters>,
+    running: Mutex<HashMap<(BlockId, Strategy), watch::Sender<State>>>,
+    turns: Semaphore,
+}
+
+impl Recoveries {
+    pub(crate) fn new(fetcher: Fetcher, counters: Arc<Counters>) -> Self {
+        Self { fetcher, counters, running: Mutex::default(), turns: Semaphore::new(RECOVERIES) }
+    }
+
+    pub(crate) fn one(self: &Arc<Self>, id: BlockId, strategy: Strategy) -> Recovering {
+        let mut running = self.running.lock();
+        if let Some(state) = running.get(&(id, strategy)).filter(|state| !state.is_closed()) {
+            return Recovering(state.subscribe());
+        }
+        let (state, watcher) = watch::channel(State::default());
+        running.insert((id, strategy), state.clone());
+        drop(running);
+
+        let listed = Listed { recoveries: self.clone(), key: (id, strategy), state };
+        self.in_turn(move |_| listed.run());
+        Recovering(watcher)
+    }
+
+    pub(crate) fn range(
+        self: &Arc<Self>,
+        heights: RangeInclusive<u32>,
+        strategy: Strategy,
+    ) -> mpsc::Receiver<Outcome> {
+        let (results, receiver) = mpsc::channel(fetch::LANES);
+        self.in_turn(move |this| {
+            let queue = Mutex::new((heights, Pace::default()));
+            fetch::in_lanes(|| while this.lane(&queue, strategy, &results).is_continue() {});
+        });
+        receiver
+    }
+
+    /// Does `work` on a blocking thread, once fewer than [`RECOVERIES`] are running.
+    fn in_turn(self: &Arc<Self>, work: impl FnOnce(&Arc<Self>) + Send + 'static) {
+        let this = self.clone();
+        self.fetcher.runtime.spawn(async move {
+            let _turn = this.turns.acquire().await;
+            drop(this.fetcher.runtime.blocking(&this, work).await);
+        });
+    }
+
+    /// Takes the next batch of a range and recovers it.
+    fn lane(
+        &self,
+        queue: &Mutex<(RangeInclusive<u32>, Pace)>,
+        strategy: Strategy,
+        results: &mpsc::Sender<Outcome>,
+    ) -> ControlFlow<()> {
+        // Waiting for the reader is what keeps memory flat.
+        let deliver = |outcome| {
+            let sent = self.fetcher.runtime.wait(results.send(outcome));
+            sent.and_then(Result::ok).map_or(ControlFlow::Break(()), ControlFlow::Continue)
+        };
+        let heights: Vec<u32> = {
+            let (heights, pace) = &mut *queue.lock();
+            heights.take(pace.blocks()).collect()
+        };
+        let mut ids = Vec::new();
+        for height in &heights {
+            match self.fetcher.view.history.best_at(*height) {
+                Ok(id) => ids.push(id),
+                Err(error) => deliver(Err(error))?,
+            }
+        }
+        let mut bytes = 0;
+        let wanted = |_: &_| {
+            if results.is_closed() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        };
+        self.batch(&ids, strategy, wanted, |outcome| {
+            bytes += outcome.as_ref().map_or(0, |recovered| recovered.block.bytes().len() as u64);
+            deliver(outcome)
+        })?;
+        queue.lock().1.observe(ids.len(), bytes);
+        if heights.is_empty() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+    }
+
+    /// Delivers each block: from this node if it has it, and otherwise from the swarm.
+    fn batch(
+        &self,
+        ids: &[BlockId],
+        strategy: Strategy,
+        mut watch: impl FnMut(&dsn_recovery::Recovery<PeerId>) -> ControlFlow<()>,
+        mut deliver: impl FnMut(Outcome) -> ControlFlow<()>,
+    ) -> ControlFlow<()> {
+        let mut targets = Vec::new();
+        for &id in ids {
+            let started = Instant::now();
+            if let Some(block) = self.fetcher.view.history.block(id) {
+                deliver(Ok(Recovered {
+                    block,
+                    report: Report::default(),
+                    elapsed: started.elapsed(),
+                }))?;
+            } else if let Some(target) = self.fetcher.target(id, Goal::Block(strategy)) {
+                targets.push(target);
+            } else {
+                deliver(Err(RecoverError::UnknownBlock(id)))?;
+            }
+        }
+        let (started, counters) = (Instant::now(), &self.counters);
+        self.fetcher.run(targets, self.fetcher.view.holders(), |step| match step {
+            Step::Waiting(recovery) => watch(recovery),
+            Step::Done(Done { id, result, report }) => {
+                let counter = if result.is_ok() {
+                    &counters.recovered_blocks
+                } else {
+                    &counters.failed_recoveries
+                };
+                counter.fetch_add(1, Ordering::Relaxed);
+                counters.recovery_wire_bytes.fetch_add(report.wire_bytes, Ordering::Relaxed);
+                deliver(match result {
+                    Ok(Output::Block(block)) => {
+                        Ok(Recovered { block, report, elapsed: started.elapsed() })
+                    }
+                    Ok(_) => unreachable!("the goal was a block"),
+                    Err(failure) => Err(RecoverError::Incomplete { block: id, failure }),
+                })
+            }
+        })
+    }
+}
+
+/// A recovery in the list of running ones. It leaves the list however it ends, so that asking again starts afresh.
+struct Listed {
+    recoveries: Arc<Recoveries>,
+    key: (BlockId, Strategy),
+    state: watch::Sender<State>,
+}
+
+impl Listed {
+    fn run(self) {
+        let (state, (id, strategy)) = (self.state.clone(), self.key);
+        if state.is_closed() {
+            return;
+        }
+        let mut outcome = None;
+        let watch = |recovery: &dsn_recovery::Recovery<PeerId>| {
+            let (progress, report) = (recovery.progress(), recovery.report(id).unwrap_or_default());
+            let sent = state.send(State { progress, report, outcome: None });
+            sent.map_or(ControlFlow::Break(()), ControlFlow::Continue)
+        };
+        let _ = self.recoveries.batch(&[id], strategy, watch, |result| {
+            outcome = Some(result);
+            ControlFlow::Continue(())
+        });
+        drop(self);
+        state.send_modify(|state| {
+            if let Some(Ok(recovered)) = &outcome {
+                state.report = recovered.report.clone();
+            }
+            state.outcome = outcome;
+        });
+    }
+}
+
+impl Drop for Listed {
+    fn drop(&mut self) {
+        let mut running = self.recoveries.running.lock();
+        if running.get(&self.key).is_some_and(|state| state.same_channel(&self.state)) {
+            running.remove(&self.key);
+        }
+    }
+}
