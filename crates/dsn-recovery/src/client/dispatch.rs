@@ -124,6 +124,7 @@ impl<P: Copy> Recovery<P> {
                 expected_bytes,
                 backlog: self.peers.load(),
                 received_before: self.pace.received(),
+                arrived: 0,
                 late: false,
             };
             let (id, peer) = (self.outbox.launch(flight), self.peers.name(peer));

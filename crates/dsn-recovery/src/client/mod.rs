@@ -30,6 +30,9 @@ use crate::{Event, Holder, Lie, MAX_RESPONSE_BYTES, Progress, Report, RequestId,
 /// and not at once, as `one-shot` can have thousands in flight.
 const REVIEW_DELAY: Duration = Duration::from_millis(50);
 
+/// A response counts as progress each time this much more of it has come, so a trickle does not.
+const PROGRESS_BYTES: usize = 16 << 10;
+
 /// Gets blocks, or parts of them, from peers.
 ///
 /// Call [`poll`](Self::poll) until it returns `None`: at the start, after every input, and at
@@ -132,6 +135,16 @@ impl<P: Copy> Recovery<P> {
             job.tally.add_bytes(None, unattributed);
         }
         lies.into_iter().for_each(|(liar, lie)| self.expose(liar, lie));
+    }
+
+    /// Takes the news that the first `bytes` of a response have arrived. A slow holder is then not
+    /// taken for a silent one. Calling this is optional, and an unknown `id` is ignored.
+    pub fn handle_progress(&mut self, id: RequestId, bytes: usize, now: Duration) {
+        if let Some(flight) = self.outbox.flight_mut(id)
+            && (flight.arrived + PROGRESS_BYTES..=MAX_RESPONSE_BYTES).contains(&bytes)
+        {
+            (flight.arrived, self.last_progress) = (bytes, now);
+        }
     }
 
     /// Takes the news that a request will get no response. An unknown `id` is ignored.
@@ -243,7 +256,8 @@ impl<P: Copy> Recovery<P> {
         if flight.late {
             flight.sent.max(self.last_progress) + DEADLINE + transfer
         } else {
-            self.peers.due(flight.peer, flight.sent) + transfer
+            let earned = Pace::time_earned(flight.arrived, flight.expected_bytes);
+            self.peers.due(flight.peer, flight.sent) + transfer.max(earned)
         }
     }
 

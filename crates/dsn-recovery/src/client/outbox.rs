@@ -29,6 +29,8 @@ pub(super) struct Flight {
     pub(super) backlog: usize,
     /// The bytes received from all peers when it was sent.
     pub(super) received_before: u64,
+    /// The bytes of its response that are known to have arrived.
+    pub(super) arrived: usize,
     /// Its jobs have stopped waiting for it.
     pub(super) late: bool,
 }

@@ -1,6 +1,6 @@
 //! What the answers so far say about this node's link and about the blocks.
 //!
-//! Responses are seen only once they are whole, so a full link looks just like silent peers.
+//! Responses that wait their turn on a full link look just like silent peers.
 //! Asking others would then fill it further. Knowing the link's rate prevents both.
 
 use std::time::Duration;
@@ -54,6 +54,12 @@ impl Pace {
     /// How long `bytes` may take to arrive, with a margin for their being a guess.
     pub(super) fn transfer_time(&self, bytes: usize) -> Duration {
         Duration::from_secs_f64(1.5 * bytes as f64 / self.rate.unwrap_or(ASSUMED_RATE))
+    }
+
+    /// The time that a response has earned by what has come of it. A liar can send junk as slowly,
+    /// so bytes far past the `expected` ones earn nothing.
+    pub(super) fn time_earned(arrived: usize, expected: usize) -> Duration {
+        Duration::from_secs_f64(arrived.min(4 * expected) as f64 / MIN_RATE)
     }
 
     pub(super) fn working_set(&self) -> usize {

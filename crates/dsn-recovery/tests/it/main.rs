@@ -4,6 +4,7 @@ mod goals;
 mod liars;
 mod limits;
 mod mainnet;
+mod progress;
 mod strategies;
 mod support;
 mod waiting;
