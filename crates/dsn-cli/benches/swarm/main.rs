@@ -6,6 +6,7 @@
 #[path = "../../tests/it/harness/mod.rs"]
 mod harness;
 mod large;
+mod mainnet;
 mod measure;
 mod million;
 

@@ -14,6 +14,7 @@ mod impostor;
 mod interface;
 mod liars;
 mod limits;
+mod links;
 mod lookups;
 mod mine;
 mod mistakes;

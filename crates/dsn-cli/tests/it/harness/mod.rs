@@ -1,6 +1,8 @@
 //! Running `dsn` commands, and waiting for what comes of them.
 
 mod node;
+pub(crate) mod shaper;
+mod sockets;
 mod swarm;
 
 use std::{
@@ -19,9 +21,11 @@ pub(crate) use self::{node::Node, swarm::Swarm};
 /// Generous, because it is only ever reached by a test that fails.
 const DEADLINE: Duration = Duration::from_secs(120);
 
-/// The binary, untouched by the developer's own `DSN_*` settings.
+/// The binary, untouched by the developer's own `DSN_*` settings. `DSN_BINARY` names another one,
+/// such as an older release to compare with.
 pub(crate) fn dsn() -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_dsn"));
+    let binary = std::env::var_os("DSN_BINARY").unwrap_or(env!("CARGO_BIN_EXE_dsn").into());
+    let mut command = Command::new(binary);
     for (name, _) in
         std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("DSN_"))
     {

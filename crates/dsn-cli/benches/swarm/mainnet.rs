@@ -1,0 +1,46 @@
+//! Full mainnet bodies, repeated under regtest headers.
+
+use std::{fs, path::PathBuf, process::Command};
+
+use tempfile::TempDir;
+
+use crate::harness::{Node, Swarm, data, succeed};
+
+pub(crate) const REGTEST: &str = "--network regtest";
+
+/// Eight blocks of 1.7 MB or so, `repeat` times over, from height 1.
+pub(crate) struct Chain {
+    pub file: PathBuf,
+    pub sizes: Vec<u64>,
+    _dir: TempDir,
+}
+
+impl Chain {
+    pub(crate) fn new(repeat: u32) -> Self {
+        let dir = tempfile::tempdir().unwrap();
+        let file = dir.path().join("chain.dat");
+        let mut rechain = Command::new("python3");
+        rechain.arg(data("../tools/rechain")).arg(&file).args(["--repeat", &repeat.to_string()]);
+        succeed(rechain.arg(data("chains/mainnet-831328-831335.dat")));
+        let table = fs::read_to_string(dir.path().join("chain.dat.tsv")).unwrap();
+        let sizes =
+            table.lines().map(|line| line.split('\t').nth(3).unwrap().parse().unwrap()).collect();
+        Self { file, sizes, _dir: dir }
+    }
+
+    pub(crate) fn tip(&self) -> u32 {
+        self.sizes.len() as u32
+    }
+
+    pub(crate) fn megabytes(&self) -> f64 {
+        self.sizes.iter().sum::<u64>() as f64 / 1e6
+    }
+
+    /// The window is small so that the archive spends nothing on a UTXO pool meanwhile.
+    pub(crate) fn seed(&self) -> Swarm {
+        let archive = Node::start(&format!("{REGTEST} --archive --window 2"));
+        archive.import(&self.file);
+        archive.wait_synced(self.tip());
+        Swarm { archive, dsns: Vec::new(), chain_flags: REGTEST.into() }
+    }
+}

@@ -1,0 +1,71 @@
+//! Finding the process behind a loopback connection, from Linux's `/proc`.
+
+use std::{collections::HashMap, fs, sync::Mutex, time::Instant};
+
+/// A TCP socket's own port and its peer's.
+type Ports = (u16, u16);
+
+/// The kernel can skip a socket in a listing while others come and go.
+const LISTINGS: usize = 3;
+
+/// Processes, each with a value, and the sockets that they had at the last look.
+#[derive(Default)]
+pub(super) struct Owners<T> {
+    processes: Mutex<HashMap<u32, T>>,
+    last_look: Mutex<Look>,
+}
+
+#[derive(Default)]
+struct Look {
+    began: Option<Instant>,
+    /// Every TCP socket, with its process if that is one of ours.
+    sockets: HashMap<Ports, Option<u32>>,
+}
+
+impl<T: Clone> Owners<T> {
+    /// Adds the process that `spawn` starts. No lookup can come between the two.
+    pub(super) fn add(&self, value: T, spawn: impl FnOnce() -> u32) {
+        let mut processes = self.processes.lock().unwrap();
+        processes.insert(spawn(), value);
+    }
+
+    pub(super) fn get(&self, pid: u32) -> Option<T> {
+        self.processes.lock().unwrap().get(&pid).cloned()
+    }
+
+    /// The owner of a socket that was open at `since`. A look is slow, so callers share them.
+    pub(super) fn owner(&self, ports: Ports, since: Instant) -> Option<T> {
+        let mut look = self.last_look.lock().unwrap();
+        let find =
+            |look: &Look| look.sockets.get(&ports).copied().filter(|_| look.began > Some(since));
+        for _ in 0..LISTINGS {
+            if find(&look).is_none() {
+                *look = self.look();
+            }
+        }
+        self.get(find(&look)??)
+    }
+
+    fn look(&self) -> Look {
+        let began = Some(Instant::now());
+        let pids: Vec<u32> = self.processes.lock().unwrap().keys().copied().collect();
+        let owners: HashMap<_, _> =
+            pids.into_iter().flat_map(|pid| inodes(pid).map(move |inode| (inode, pid))).collect();
+        let socket = |row: &str| {
+            let columns: Vec<_> = row.split_ascii_whitespace().take(10).collect();
+            let port = |at: usize| u16::from_str_radix(columns[at].split_once(':')?.1, 16).ok();
+            let inode: u64 = columns.get(9)?.parse().ok().filter(|inode| *inode != 0)?;
+            Some(((port(1)?, port(2)?), owners.get(&inode).copied()))
+        };
+        let table = fs::read_to_string("/proc/net/tcp").expect("the shaper needs Linux's /proc");
+        Look { began, sockets: table.lines().filter_map(socket).collect() }
+    }
+}
+
+/// The sockets of a process, which may have exited.
+fn inodes(pid: u32) -> impl Iterator<Item = u64> {
+    fs::read_dir(format!("/proc/{pid}/fd")).into_iter().flatten().filter_map(|entry| {
+        let target = fs::read_link(entry.ok()?.path()).ok()?;
+        target.to_str()?.strip_prefix("socket:[")?.strip_suffix(']')?.parse().ok()
+    })
+}
