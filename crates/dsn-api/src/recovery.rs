@@ -41,10 +41,12 @@ pub struct BlockReport {
     pub seconds: f64,
     /// The number of codewords of each degree.
     pub degrees: BTreeMap<u32, u32>,
+    /// Where it came from: `local`, `swarm` or `bitcoin-peer`.
+    pub source: String,
 }
 
 impl From<&Recovered> for BlockReport {
-    fn from(Recovered { block, report, elapsed, .. }: &Recovered) -> Self {
+    fn from(Recovered { block, report, elapsed, source, .. }: &Recovered) -> Self {
         Self {
             height: block.id().height,
             hash: block.id().hash.to_string(),
@@ -57,6 +59,7 @@ impl From<&Recovered> for BlockReport {
             round_trips: report.round_trips,
             seconds: elapsed.as_secs_f64(),
             degrees: report.degrees.clone(),
+            source: (*source).into(),
         }
     }
 }

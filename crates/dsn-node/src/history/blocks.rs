@@ -30,33 +30,37 @@ impl History {
         Block::parse(raw, id.height, self.network).ok()
     }
 
-    /// Genesis, or a block from the source.
+    /// Genesis, or a block from a local source.
     pub(crate) fn outside_block(&self, id: BlockId) -> Option<Block> {
-        let raw = if self.is_built_in(id) {
-            self.network.genesis_block()
-        } else if self.source_has(id) {
-            let source = self.source.read().clone()?;
-            source.block(id)?
-        } else {
-            return None;
-        };
-        let block = Block::check(raw, id.height, self.network).ok().filter(|b| b.id() == id);
-        if block.is_none() {
-            tracing::warn!(block = %id, "the block source gave a block that does not match its header");
+        if self.is_built_in(id) {
+            return Block::check(self.network.genesis_block(), id.height, self.network).ok();
         }
-        block
+        Some(self.source_block(id, false)?.0)
     }
 
     pub(crate) fn has_outside(&self, id: BlockId) -> bool {
-        self.is_built_in(id) || self.source_has(id)
+        self.is_built_in(id) || self.source_has(id, false)
+    }
+
+    /// Downloads a block from a remote source, and gives that source's name with it.
+    pub(crate) fn remote_block(&self, id: BlockId) -> Option<(Block, &'static str)> {
+        self.source_block(id, true)
+    }
+
+    pub(crate) fn has_remote(&self, id: BlockId) -> bool {
+        self.source_has(id, true)
     }
 
     fn is_built_in(&self, id: BlockId) -> bool {
         id == self.network.genesis()
     }
 
-    fn source_has(&self, id: BlockId) -> bool {
-        self.source_heights().is_some_and(|heights| heights.contains(&id.height))
+    fn source_block(&self, id: BlockId, remote: bool) -> Option<(Block, &'static str)> {
+        self.source_has(id, remote).then(|| self.sources.block(id, self.network, remote))?
+    }
+
+    fn source_has(&self, id: BlockId, remote: bool) -> bool {
+        self.sources.heights(remote).any(|heights| heights.contains(&id.height))
             && self.chain.read().id_at(id.height) == Some(id)
     }
 

@@ -9,6 +9,7 @@ mod headers;
 mod import;
 mod plan;
 mod saved_plan;
+mod sources;
 pub(crate) mod stock;
 mod verify;
 
@@ -22,7 +23,6 @@ use std::{
     time::{Duration, Instant},
 };
 
-use bytes::Bytes;
 use dsn_chain::{Block, BlockId, HeaderChain, Network};
 use dsn_policy::Member;
 use dsn_store::{Store, StoreError};
@@ -35,10 +35,11 @@ use tokio::sync::watch;
 pub use self::{
     block_status::BlockStatus,
     import::Imported,
+    sources::BlockSource,
     verify::{Damage, Verified},
 };
 pub(crate) use self::{headers::Trust, import::Importing, saved_plan::to_runs};
-use self::{plan::Plan, stock::Stock};
+use self::{plan::Plan, sources::Sources, stock::Stock};
 use crate::{Config, Error, RecoverError, peers};
 
 /// A recovery asks about one block up to three times, and a manifest takes milliseconds to make.
@@ -47,18 +48,6 @@ const CACHED_BLOCKS: NonZeroUsize = NonZeroUsize::new(6).unwrap();
 /// On a nearly full disk small writes still succeed, so one success does not end the trouble.
 /// This is longer than the pause before a failed write is tried again.
 const WRITE_ERROR_LINGERS: Duration = Duration::from_secs(15);
-
-/// Whole blocks that live outside the data directory, such as a bitcoind's.
-///
-/// The node fills its window and shares from it first, advertises its heights, and serves peers
-/// from it. Every block is checked against its header.
-pub trait BlockSource: Send + Sync {
-    /// The best-chain heights that it can supply now. It must not block.
-    fn heights(&self) -> Option<RangeInclusive<u32>>;
-
-    /// The raw block, if it can be had. It may block.
-    fn block(&self, id: BlockId) -> Option<Bytes>;
-}
 
 pub(crate) struct History {
     pub network: Network,
@@ -76,7 +65,7 @@ pub(crate) struct History {
     logged: Mutex<Option<BlockId>>,
     /// From which height and when the tip last advanced, if it was by a single block.
     stepped: Mutex<Option<(u32, Instant)>>,
-    source: RwLock<Option<Arc<dyn BlockSource>>>,
+    pub sources: Sources,
     cache: Mutex<LruCache<BlockId, Block>>,
     draw_seed: [u8; 32],
     imports: AtomicUsize,
@@ -117,7 +106,7 @@ impl History {
             changed_from: AtomicU32::new(0),
             logged: Mutex::new(tip),
             stepped: Mutex::default(),
-            source: RwLock::default(),
+            sources: Sources::default(),
             cache: Mutex::new(LruCache::new(CACHED_BLOCKS)),
             imports: AtomicUsize::new(0),
             write_error: Mutex::default(),
@@ -173,28 +162,31 @@ impl History {
         self.revision.send_modify(|revision| *revision += 1);
     }
 
-    pub(crate) fn is_importing(&self) -> bool {
-        self.imports.load(Ordering::SeqCst) > 0
+    /// Whether an import or a source is still adding headers, so that the tip is not final.
+    pub(crate) fn is_loading(&self) -> bool {
+        self.imports.load(Ordering::SeqCst) > 0 || self.sources.is_catching_up()
     }
 
     /// Whether everything that the plan asks for is on disk, up to the tip.
     pub(crate) fn is_complete(&self) -> bool {
-        let (importing, revision) = (self.is_importing(), *self.revision.borrow());
+        let (loading, revision) = (self.is_loading(), *self.revision.borrow());
         let stock = self.stock.borrow();
-        !importing && stock.revision == revision && stock.is_complete()
+        !loading && stock.revision == revision && stock.is_complete()
     }
 
     pub(crate) fn set_source(&self, source: Arc<dyn BlockSource>) {
-        *self.source.write() = Some(source);
+        self.sources.set(source);
         self.touch(u32::MAX);
     }
 
-    pub(crate) fn has_source(&self) -> bool {
-        self.source.read().is_some()
+    pub(crate) fn add_source(&self, source: Arc<dyn BlockSource>) {
+        self.sources.add(source);
+        self.touch(u32::MAX);
     }
 
+    /// The heights that can be served from a local source.
     pub(crate) fn source_heights(&self) -> Option<RangeInclusive<u32>> {
-        self.source.read().as_ref()?.heights()
+        self.sources.heights(false).next()
     }
 
     /// Passes on the result of a write, and keeps a failure for `status` to show.

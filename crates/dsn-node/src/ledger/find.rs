@@ -4,7 +4,7 @@ use std::{collections::HashSet, sync::Arc};
 
 use bitcoin::{Txid, hashes::Hash};
 use bytes::Bytes;
-use dsn_chain::BlockId;
+use dsn_chain::{Block, BlockId, Share};
 use dsn_recovery::{Failure, Goal, Output};
 use dsn_wire::{LocateRequest, LocateResponse};
 use futures::{StreamExt, stream};
@@ -89,15 +89,19 @@ impl Finder {
 
     async fn in_block(&self, txid: Txid, block: BlockId) -> Result<Found, FindError> {
         let search = move |fetcher: &Fetcher| {
-            let whole = fetcher.view.history.block(block).map(|whole| whole.share(|_| true, false));
-            let complete = whole.is_some();
-            let held =
-                whole.or_else(|| Some(fetcher.view.history.share(block)?.1)).unwrap_or_default();
-            let mut held = held.transactions.into_iter();
-            if let Some((index, bytes)) = held.find(|(_, raw)| dsn_chain::txid(raw) == Some(txid)) {
-                return Ok(Found { block, index, bytes });
-            } else if complete {
-                return Err(FindError::NotInBlock(block));
+            let history = &fetcher.view.history;
+            let among = |held: Share| {
+                let mut held = held.transactions.into_iter();
+                let found = held.find(|(_, raw)| dsn_chain::txid(raw) == Some(txid));
+                found.map(|(index, bytes)| Found { block, index, bytes })
+            };
+            let in_whole = |whole: Block| {
+                among(whole.share(|_| true, false)).ok_or(FindError::NotInBlock(block))
+            };
+            if let Some(whole) = history.block(block) {
+                return in_whole(whole);
+            } else if let Some(found) = history.share(block).and_then(|(_, share)| among(share)) {
+                return Ok(found);
             }
             let target = fetcher.target(block, Goal::Transaction(txid));
             let target = target.ok_or(FindError::UnknownBlock(block))?;
@@ -105,7 +109,10 @@ impl Finder {
                 Ok(Output::Transaction { index, bytes }) => Ok(Found { block, index, bytes }),
                 Ok(_) => unreachable!("the goal was a transaction"),
                 Err(Failure::NotInBlock(_)) => Err(FindError::NotInBlock(block)),
-                Err(failure) => Err(FindError::Unavailable { block, failure }),
+                Err(failure) => match history.remote_block(block) {
+                    Some((whole, _)) => in_whole(whole),
+                    None => Err(FindError::Unavailable { block, failure }),
+                },
             }
         };
         self.fetcher.runtime.blocking(&self.fetcher, search).await.or(Err(FindError::Stopped))?

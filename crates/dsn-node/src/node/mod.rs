@@ -134,7 +134,7 @@ impl Node {
         self.0.history.best_at(height)
     }
 
-    /// The block, if it is on disk or the block source has it.
+    /// The block, if it is on disk or a local source has it.
     pub async fn local_block(&self, id: BlockId) -> Option<Block> {
         self.with_history(move |history| history.block(id)).await.ok()?
     }
@@ -148,7 +148,7 @@ impl Node {
         count.await.ok()?
     }
 
-    /// The block, from this node if it has it and otherwise from the swarm.
+    /// The block, from this node if it has it, else from the swarm or a remote source.
     ///
     /// # Errors
     ///
@@ -198,9 +198,16 @@ impl Node {
         self.with_history(move |history| history.add_block(raw)).await?
     }
 
-    /// Gives the node blocks that live elsewhere, in place of any earlier source.
+    /// Gives the node blocks that live elsewhere, in place of the source that it was last given
+    /// this way.
     pub fn set_source(&self, source: Arc<dyn BlockSource>) {
         self.0.history.set_source(source);
+    }
+
+    /// Gives the node one more source of blocks. Adding one again tells the node to look afresh at
+    /// what it offers.
+    pub fn add_source(&self, source: Arc<dyn BlockSource>) {
+        self.0.history.add_source(source);
     }
 
     /// Imports raw blocks, hex, `blk` files or Bitcoin Core's blocks directory. A DSN keeps only

@@ -28,6 +28,9 @@ pub struct Recovered {
     pub report: Report<PeerId>,
     /// How long it took.
     pub elapsed: Duration,
+    /// Where it came from: `local`, `swarm`, or the [name](crate::BlockSource::name) of a remote
+    /// source.
+    pub source: &'static str,
 }
 
 /// A recovery under way. It stops when everyone who asked for it has dropped theirs.
@@ -152,7 +155,8 @@ impl Recoveries {
         if heights.is_empty() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     }
 
-    /// Delivers each block: from this node if it has it, and otherwise from the swarm.
+    /// Delivers each block: from this node if it has it, else from the swarm, and failing that
+    /// from a remote source.
     fn batch(
         &self,
         ids: &[BlockId],
@@ -168,6 +172,7 @@ impl Recoveries {
                     block,
                     report: Report::default(),
                     elapsed: started.elapsed(),
+                    source: "local",
                 }))?;
             } else if let Some(target) = self.fetcher.target(id, Goal::Block(strategy)) {
                 targets.push(target);
@@ -175,25 +180,38 @@ impl Recoveries {
                 deliver(Err(RecoverError::UnknownBlock(id)))?;
             }
         }
-        let (started, counters) = (Instant::now(), &self.counters);
+        let (started, history) = (Instant::now(), &self.fetcher.view.history);
+        let mut finish = |id, result: Result<_, _>, report: Report<PeerId>| {
+            let Counters { recovered_blocks, failed_recoveries, recovery_wire_bytes, .. } =
+                &*self.counters;
+            let counter = if result.is_ok() { recovered_blocks } else { failed_recoveries };
+            counter.fetch_add(1, Ordering::Relaxed);
+            recovery_wire_bytes.fetch_add(report.wire_bytes, Ordering::Relaxed);
+            deliver(match result {
+                Ok((block, source)) => {
+                    Ok(Recovered { block, report, elapsed: started.elapsed(), source })
+                }
+                Err(failure) => Err(RecoverError::Incomplete { block: id, failure }),
+            })
+        };
+        let mut unsupplied = Vec::new();
         self.fetcher.run(targets, self.fetcher.view.holders(), |step| match step {
             Step::Waiting(recovery) => watch(recovery),
-            Step::Done(Done { id, result, report }) => {
-                let counter = if result.is_ok() {
-                    &counters.recovered_blocks
-                } else {
-                    &counters.failed_recoveries
-                };
-                counter.fetch_add(1, Ordering::Relaxed);
-                counters.recovery_wire_bytes.fetch_add(report.wire_bytes, Ordering::Relaxed);
-                deliver(match result {
-                    Ok(Output::Block(block)) => {
-                        Ok(Recovered { block, report, elapsed: started.elapsed() })
-                    }
-                    Ok(_) => unreachable!("the goal was a block"),
-                    Err(failure) => Err(RecoverError::Incomplete { block: id, failure }),
-                })
-            }
+            Step::Done(Done { id, result, report }) => match result {
+                Ok(Output::Block(block)) => finish(id, Ok((block, "swarm")), report),
+                Ok(_) => unreachable!("the goal was a block"),
+                Err(failure) if history.has_remote(id) => {
+                    unsupplied.push((id, failure, report));
+                    ControlFlow::Continue(())
+                }
+                Err(failure) => finish(id, Err(failure), report),
+            },
+        })?;
+        history.sources.expect(&unsupplied.iter().map(|(id, ..)| *id).collect::<Vec<_>>());
+        unsupplied.into_iter().try_for_each(|(id, failure, mut report)| {
+            let result = history.remote_block(id).ok_or(failure);
+            report.wire_bytes += result.as_ref().map_or(0, |(block, _)| block.bytes().len() as u64);
+            finish(id, result, report)
         })
     }
 }

@@ -36,7 +36,7 @@ impl HeaderGossip {
     pub(crate) async fn announce(self: Arc<Self>) {
         let mut tips = self.history.tip.subscribe();
         while tips.changed().await.is_ok() {
-            while self.history.is_importing() || self.joining.is_catching_up() {
+            while self.history.is_loading() || self.joining.is_catching_up() {
                 tokio::time::sleep(Duration::from_millis(20)).await;
             }
             let tip = *tips.borrow_and_update();

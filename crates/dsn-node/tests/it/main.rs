@@ -3,3 +3,4 @@
 mod harness;
 mod joining;
 mod paper;
+mod sources;

@@ -32,8 +32,10 @@ pub(super) struct Job {
 
 #[derive(Clone, Copy)]
 enum Want {
-    /// Genesis, or from the block source.
+    /// Genesis, or from a local source.
     Local,
+    /// The whole block, from a remote source.
+    Remote,
     Block(Strategy),
     Sectors(SectorSet),
     Draw,
@@ -57,7 +59,14 @@ impl Job {
         }
         let have = held.share.unwrap_or_default();
         let offered = if offer.whole || offer.drawn { SectorSet::ALL } else { offer.sectors };
-        if !(offered | have).contains(manifest_sector(id.hash.as_byte_array())) {
+        let obtainable = offered | have;
+        let has_manifest = obtainable.contains(manifest_sector(id.hash.as_byte_array()));
+        let is_share = height < layout.whole_from && layout.plan.placement == Placement::Sectors;
+        let needed = if is_share { layout.plan.claimed() } else { SectorSet::ALL };
+        if !(has_manifest && obtainable.is_superset(&needed)) && history.has_remote(id) {
+            return Some(Self { id, want: Want::Remote });
+        }
+        if !has_manifest {
             return None;
         }
         let want = if height >= layout.whole_from {
@@ -69,6 +78,11 @@ impl Job {
             Want::Sectors(Some(new | have).filter(|_| !new.is_empty())?)
         };
         Some(Self { id, want })
+    }
+
+    /// The block, if it is to come from a remote source.
+    pub(super) fn remote(&self) -> Option<BlockId> {
+        matches!(self.want, Want::Remote).then_some(self.id)
     }
 }
 
@@ -96,6 +110,15 @@ impl Batch<'_> {
                     }
                     None => Goal::Block(Strategy::Direct),
                 },
+                Want::Remote => {
+                    if let Some((block, _)) = history.remote_block(job.id) {
+                        let bytes = block.bytes().len() as u64;
+                        self.wire_bytes += bytes;
+                        self.counters.downloaded_bytes.fetch_add(bytes, Ordering::Relaxed);
+                        self.count(history.keep(&block))?;
+                    }
+                    continue;
+                }
                 Want::Block(strategy) => Goal::Block(strategy),
                 Want::Sectors(sectors) => Goal::Sectors(sectors),
                 Want::Draw => history.draw_goal(),
@@ -128,11 +151,15 @@ impl Batch<'_> {
                 (Err(_), Some(Want::Block(Strategy::Whole))) => {
                     again.push(Job { id: done.id, want: Want::Block(Strategy::Direct) });
                 }
+                (Err(_), _) if history.has_remote(done.id) => {
+                    again.push(Job { id: done.id, want: Want::Remote });
+                }
                 (Err(failure), _) => tracing::debug!(block = %done.id, "not fetched: {failure}"),
                 (Ok(_), _) => {}
             }
             ControlFlow::Continue(())
         })?;
+        history.sources.expect(&again.iter().filter_map(Job::remote).collect::<Vec<_>>());
         if again.is_empty() { ControlFlow::Continue(()) } else { self.run(&again) }
     }
 

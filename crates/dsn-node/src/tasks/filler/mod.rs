@@ -30,6 +30,8 @@ use crate::{
 const ROUND: Duration = Duration::from_secs(5);
 /// These go first, so that a node in a long sync still follows the tip.
 const NEWEST: u32 = 8;
+/// How many blocks past those being fetched a remote source is told to expect.
+const FORESIGHT: usize = 256;
 const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 const REPORT_EVERY: Duration = Duration::from_secs(30);
@@ -69,7 +71,7 @@ pub(crate) async fn run(filler: Arc<Filler>) {
     loop {
         revisions.mark_unchanged();
         peers.mark_unchanged();
-        let preoccupied = *catching_up.borrow_and_update() || history.is_importing();
+        let preoccupied = *catching_up.borrow_and_update() || history.is_loading();
         let began = Instant::now();
         let round = filler
             .fetcher
@@ -102,7 +104,7 @@ pub(crate) async fn run(filler: Arc<Filler>) {
                         .await;
                 }
                 // A block source changes its heights, and an import its files, without a signal.
-                let polled = preoccupied || starved || history.has_source();
+                let polled = preoccupied || starved || !history.sources.is_empty();
                 tokio::select! {
                     _ = revisions.changed() => {}
                     _ = catching_up.changed() => {}
@@ -197,7 +199,7 @@ struct Queue<I> {
     halted: bool,
 }
 
-impl<I: Iterator<Item = u32>> Queue<I> {
+impl<I: Iterator<Item = u32> + Clone> Queue<I> {
     fn next_batch(&mut self, history: &History, layout: &Layout, newest: u32) -> Vec<Job> {
         let mut jobs = Vec::new();
         while !self.halted
@@ -210,6 +212,14 @@ impl<I: Iterator<Item = u32>> Queue<I> {
             jobs.extend(Job::at(history, layout, height, self.supply.at(height)));
         }
         self.tried += jobs.len();
+        let mut remote: Vec<_> = jobs.iter().filter_map(Job::remote).collect();
+        if !remote.is_empty() {
+            // The source reads ahead, which keeps its peers busy from one round to the next.
+            let next = self.heights.clone().take(FORESIGHT);
+            let next = next.filter_map(|at| Job::at(history, layout, at, self.supply.at(at)));
+            remote.extend(next.filter_map(|job| job.remote()));
+            history.sources.expect(&remote);
+        }
         jobs
     }
 }

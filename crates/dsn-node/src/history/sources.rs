@@ -1,0 +1,104 @@
+//! Whole blocks that live outside both the data directory and the swarm.
+
+use std::{ops::RangeInclusive, sync::Arc};
+
+use bytes::Bytes;
+use dsn_chain::{Block, BlockId, Network};
+use parking_lot::RwLock;
+
+/// Whole blocks that live outside the data directory, such as a bitcoind's or Bitcoin peers'.
+///
+/// The node fills its window and shares from a local source first, advertises its heights, and
+/// serves peers from it. A [remote](Self::is_remote) one is asked only for what the swarm cannot
+/// supply. Every block is checked against its header.
+pub trait BlockSource: Send + Sync {
+    /// The best-chain heights that it can supply now. It must not block.
+    fn heights(&self) -> Option<RangeInclusive<u32>>;
+
+    /// The raw block, if it can be had. It may block.
+    fn block(&self, id: BlockId) -> Option<Bytes>;
+
+    /// Whether each block costs a download.
+    fn is_remote(&self) -> bool {
+        false
+    }
+
+    /// What reports call a block's origin when it came from this source, if that is remote.
+    fn name(&self) -> &'static str {
+        "remote"
+    }
+
+    /// Tells a remote source which blocks are likely to be asked for next, in this order. It must
+    /// not block.
+    fn expect(&self, _blocks: &[BlockId]) {}
+
+    /// Whether it has more headers to add soon. Meanwhile the node is not synced, and fills nothing.
+    fn is_catching_up(&self) -> bool {
+        false
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Sources {
+    /// The one that [`Self::set`] replaces.
+    main: RwLock<Option<Arc<dyn BlockSource>>>,
+    others: RwLock<Vec<Arc<dyn BlockSource>>>,
+}
+
+impl Sources {
+    pub(super) fn set(&self, source: Arc<dyn BlockSource>) {
+        *self.main.write() = Some(source);
+    }
+
+    pub(super) fn add(&self, source: Arc<dyn BlockSource>) {
+        let mut others = self.others.write();
+        if !others.iter().any(|other| Arc::ptr_eq(other, &source)) {
+            others.push(source);
+        }
+    }
+
+    /// A copy, so that no lock is held while a source is at work.
+    fn all(&self) -> Vec<Arc<dyn BlockSource>> {
+        self.main.read().iter().chain(&*self.others.read()).cloned().collect()
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.all().is_empty()
+    }
+
+    pub(super) fn is_catching_up(&self) -> bool {
+        self.all().iter().any(|source| source.is_catching_up())
+    }
+
+    /// What each of the remote sources, or else of the local ones, can supply now.
+    pub(crate) fn heights(&self, remote: bool) -> impl Iterator<Item = RangeInclusive<u32>> {
+        self.all()
+            .into_iter()
+            .filter_map(move |it| it.heights().filter(|_| it.is_remote() == remote))
+    }
+
+    pub(crate) fn expect(&self, blocks: &[BlockId]) {
+        let remote = self.all().into_iter().filter(|it| it.is_remote() && !blocks.is_empty());
+        remote.for_each(|source| source.expect(blocks));
+    }
+
+    /// A checked block of the best chain, and the name of the source that gave it. It blocks.
+    pub(super) fn block(
+        &self,
+        id: BlockId,
+        network: Network,
+        remote: bool,
+    ) -> Option<(Block, &'static str)> {
+        let has = |it: &Arc<dyn BlockSource>| {
+            it.is_remote() == remote && it.heights().is_some_and(|has| has.contains(&id.height))
+        };
+        self.all().into_iter().filter(has).find_map(|source| {
+            let block = Block::check(source.block(id)?, id.height, network);
+            let block = block.ok().filter(|block| block.id() == id);
+            if block.is_none() {
+                tracing::warn!(block = %id, "the block source gave a block that does not match its header");
+            }
+            Some((block?, source.name()))
+        })
+    }
+}

@@ -1,0 +1,103 @@
+//! When a node turns to a remote source of blocks, and when it does not.
+
+use std::{
+    ops::RangeInclusive,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering},
+    },
+    time::Duration,
+};
+
+use bytes::Bytes;
+use dsn_chain::{BlockId, Network};
+use dsn_node::{BlockSource, Config, Node};
+use dsn_recovery::Strategy;
+use dsn_testchain::Generator;
+
+use crate::harness::{address, archive, config};
+
+/// Blocks from height 1, and how many have been asked for.
+struct Remote {
+    blocks: Vec<bitcoin::Block>,
+    asked: AtomicUsize,
+}
+
+impl Remote {
+    fn new() -> Arc<Self> {
+        let mut generator = Generator::new(3);
+        let mut blocks = generator.fund();
+        blocks.extend((0..10).map(|_| generator.mine(20)));
+        Arc::new(Self { blocks, asked: AtomicUsize::new(0) })
+    }
+
+    fn raw(&self, height: u32) -> Bytes {
+        bitcoin::consensus::serialize(&self.blocks[height as usize - 1]).into()
+    }
+
+    fn tip(&self) -> u32 {
+        self.blocks.len() as u32
+    }
+}
+
+impl BlockSource for Remote {
+    fn heights(&self) -> Option<RangeInclusive<u32>> {
+        Some(1..=self.tip())
+    }
+
+    fn block(&self, id: BlockId) -> Option<Bytes> {
+        self.asked.fetch_add(1, Ordering::SeqCst);
+        Some(self.raw(id.height))
+    }
+
+    fn is_remote(&self) -> bool {
+        true
+    }
+}
+
+async fn synced(node: &Node) {
+    tokio::time::timeout(Duration::from_secs(120), node.synced()).await.unwrap();
+}
+
+async fn start(config: Config, remote: &Arc<Remote>) -> Node {
+    let node = Node::start(config).await.unwrap();
+    node.add_source(remote.clone());
+    node
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_lone_node_fills_and_recovers_from_a_remote_source_but_does_not_lend_it() {
+    let (dir, remote) = (tempfile::tempdir().unwrap(), Remote::new());
+    let node = start(config(dir.path(), "lone"), &remote).await;
+    node.add_headers(remote.blocks.iter().map(|block| block.header).collect()).await.unwrap();
+    synced(&node).await;
+
+    let old = node.id_at(remote.tip() - 5).unwrap();
+    let recovered = node.recover(old, Strategy::default()).finish().await.unwrap();
+    assert_eq!((recovered.source, recovered.block.bytes()), ("remote", &remote.raw(old.height)));
+    for (index, transaction) in (0..).zip(&remote.blocks[old.height as usize - 1].txdata) {
+        let found = node.find_transaction(transaction.compute_txid(), Some(old)).await;
+        assert_eq!(found.unwrap().index, index);
+    }
+
+    let client = Node::connect(Network::Regtest, vec![address(&node)], None).await.unwrap();
+    assert!(client.block(old).await.is_err());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn what_the_swarm_has_is_not_asked_of_a_remote_source() {
+    let (dir, remote) = (tempfile::tempdir().unwrap(), Remote::new());
+    let archive = archive(dir.path()).await;
+    for height in 1..=remote.tip() {
+        archive.add_block(remote.raw(height)).await.unwrap();
+    }
+    synced(&archive).await;
+
+    let mut config = config(dir.path(), "member");
+    config.bootstrap = vec![address(&archive)];
+    let node = start(config, &remote).await;
+    synced(&node).await;
+    let old = node.id_at(remote.tip() - 5).unwrap();
+    assert_eq!(node.recover(old, Strategy::default()).finish().await.unwrap().source, "swarm");
+    assert_eq!(remote.asked.load(Ordering::SeqCst), 0);
+}
