@@ -25,6 +25,7 @@ mod ledger;
 mod manifest;
 mod network;
 mod raw;
+mod script;
 
 /// The release of `bitcoin` whose types the `dsn` crates take and return.
 pub use bitcoin;
@@ -37,3 +38,5 @@ pub use ledger::{
 pub use manifest::{Manifest, ManifestError};
 pub use network::{BlockId, Network, ParseError};
 pub use raw::{transaction_len, txid};
+#[doc(hidden)]
+pub use script::ScriptKind;

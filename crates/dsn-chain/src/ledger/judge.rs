@@ -8,7 +8,8 @@ use bitcoin::{Amount, OutPoint, ScriptBuf, Transaction, TxOut, Txid, relative};
 use bytes::Bytes;
 
 use super::pool::is_spendable;
-use super::rules::{check_standard, price, require};
+use super::rules::{price, require};
+use super::standard::check_shape;
 use super::table::Place;
 use super::verdict::Refusal;
 use super::{
@@ -129,7 +130,7 @@ impl Ledger {
         // The framing is sound, so decoding fails only on the library's own size limits.
         let transaction = bitcoin::consensus::deserialize(raw).map_err(|_| Invalid::Oversize)?;
         check_alone(&transaction)?;
-        check_standard(&transaction)?;
+        check_shape(&transaction)?;
         let spent = self.read_outputs(self.check_context(&transaction, txid, chain)?, chain)?;
         let (fee, vsize) = price(&transaction, &spent)?;
         let next = self.pool.next();

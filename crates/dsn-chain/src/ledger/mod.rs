@@ -4,6 +4,7 @@ mod judge;
 mod mempool;
 mod pool;
 mod rules;
+mod standard;
 mod table;
 mod verdict;
 

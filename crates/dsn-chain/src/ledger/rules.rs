@@ -5,12 +5,11 @@ use std::collections::{HashMap, HashSet};
 use bitcoin::{Script, Transaction, TxOut};
 use bitcoinconsensus as consensus;
 
-use super::Invalid;
+use super::{Invalid, standard};
 use crate::Network;
 
 const MAX_MONEY: u64 = 21_000_000 * 100_000_000;
 const MAX_BASE_BYTES: usize = 1_000_000;
-const MAX_STANDARD_WEIGHT: u64 = 400_000;
 const MAX_STANDARD_SIGOPS: usize = 16_000;
 const WEIGHT_PER_SIGOP: u64 = 20;
 
@@ -133,33 +132,8 @@ pub fn check_alone(transaction: &Transaction) -> Result<(), Invalid> {
     }
 }
 
-/// The part of Bitcoin Core's relay policy that concerns a transaction's shape.
-pub(super) fn check_standard(transaction: &Transaction) -> Result<(), Invalid> {
-    require(!transaction.is_coinbase(), Invalid::Coinbase)?;
-    require((1..=3).contains(&transaction.version.0), Invalid::Version)?;
-    require(transaction.weight().to_wu() <= MAX_STANDARD_WEIGHT, Invalid::TooHeavy)?;
-    for (output, TxOut { value, script_pubkey }) in transaction.output.iter().enumerate() {
-        require(is_standard(script_pubkey), Invalid::NonStandardOutput { output })?;
-        require(*value >= script_pubkey.minimal_non_dust(), Invalid::Dust { output })?;
-    }
-    require(transaction.base_size() >= 65, Invalid::TooSmall)
-}
-
-fn is_standard(script: &Script) -> bool {
-    match script.witness_version() {
-        Some(bitcoin::WitnessVersion::V0) => script.is_p2wpkh() || script.is_p2wsh(),
-        Some(_) => true,
-        None => {
-            script.is_p2pkh()
-                || script.is_p2sh()
-                || script.is_p2pk()
-                || script.is_multisig()
-                || script.is_op_return()
-        }
-    }
-}
-
-/// The fee and the virtual size of a transaction that has passed [`check_alone`].
+/// The fee and the virtual size of a transaction that has passed [`check_alone`], if its inputs
+/// cover its outputs and are fit to relay.
 pub(super) fn price(transaction: &Transaction, spent: &[TxOut]) -> Result<(u64, u32), Invalid> {
     let sum = |outputs: &[TxOut]| {
         outputs.iter().fold(0u64, |sum, output| sum.saturating_add(output.value.to_sat()))
@@ -168,6 +142,7 @@ pub(super) fn price(transaction: &Transaction, spent: &[TxOut]) -> Result<(u64, 
     require(inputs <= MAX_MONEY, Invalid::InputsTooLarge)?;
     let fee = inputs.checked_sub(outputs).ok_or(Invalid::Overspend { inputs, outputs })?;
 
+    standard::check_inputs(transaction, spent)?;
     let by_outpoint: HashMap<_, _> =
         transaction.input.iter().map(|input| input.previous_output).zip(spent).collect();
     let sigops =

@@ -107,6 +107,17 @@ pub enum Invalid {
     TooManyAncestors,
     #[error("the mempool is full of transactions that pay more; raise the fee")]
     MempoolFull,
+
+    #[error("the script of input {input} is longer than the 1,650 bytes that are relayed")]
+    ScriptSigTooLong { input: usize },
+    #[error("the script of input {input} does more than push data")]
+    ScriptSigNotPushOnly { input: usize },
+    #[error(
+        "input {input} spends a script of no standard form, or takes too many signature checks"
+    )]
+    NonStandardInput { input: usize },
+    #[error("the witness of input {input} is too large, has an annex, or is not called for")]
+    NonStandardWitness { input: usize },
 }
 
 impl Invalid {
@@ -143,6 +154,10 @@ impl Invalid {
             Self::SpendsConflict => "bad-txns-spends-conflicting-tx",
             Self::TooManyAncestors => "too-long-mempool-chain",
             Self::MempoolFull => "mempool full",
+            Self::ScriptSigTooLong { .. } => "scriptsig-size",
+            Self::ScriptSigNotPushOnly { .. } => "scriptsig-not-pushonly",
+            Self::NonStandardInput { .. } => "bad-txns-nonstandard-inputs",
+            Self::NonStandardWitness { .. } => "bad-witness-nonstandard",
         }
     }
 

@@ -7,4 +7,5 @@ mod made;
 mod mempool;
 mod pool;
 mod scripts;
+mod standard;
 mod verdicts;

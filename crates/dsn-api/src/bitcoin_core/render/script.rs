@@ -1,16 +1,15 @@
 //! Scripts: disassembly, type, address and descriptor.
 
 use bitcoin::opcodes::Opcode;
-use bitcoin::opcodes::all::{OP_CHECKMULTISIG, OP_CHECKSIG, OP_CLTV, OP_CSV};
+use bitcoin::opcodes::all::{OP_CLTV, OP_CSV};
 use bitcoin::script::Instruction;
 use bitcoin::{Address, Network, Script, XOnlyPublicKey};
+use dsn_chain::ScriptKind;
 use serde::Serialize;
 
 use super::descriptor::with_checksum;
 
 const MAX_SCRIPT_BYTES: usize = 10_000;
-const MAX_MULTISIG_KEYS: u8 = 20;
-const ANCHOR: [u8; 4] = [0x51, 0x02, 0x4e, 0x73];
 
 #[derive(Serialize)]
 pub(super) struct ScriptSigJson {
@@ -39,8 +38,8 @@ impl ScriptPubKeyJson {
     pub(crate) fn new(script: &Script, network: Network) -> Self {
         let hex = hex::encode(script);
         let address = Address::from_script(script, network).ok().map(|address| address.to_string());
-        let (kind, keyed) = classify(script);
-        let descriptor = keyed.unwrap_or_else(|| match &address {
+        let kind = ScriptKind::of(script);
+        let descriptor = keyed_descriptor(&kind).unwrap_or_else(|| match &address {
             Some(address) => format!("addr({address})"),
             None => format!("raw({hex})"),
         });
@@ -49,7 +48,7 @@ impl ScriptPubKeyJson {
             desc: with_checksum(descriptor),
             hex,
             address,
-            kind,
+            kind: kind.name(),
         }
     }
 }
@@ -58,76 +57,22 @@ pub(crate) fn is_unspendable(script: &Script) -> bool {
     script.is_op_return() || script.len() > MAX_SCRIPT_BYTES
 }
 
-/// Core's name for the script's type, and a descriptor if the script shows usable keys.
-fn classify(script: &Script) -> (&'static str, Option<String>) {
-    let bytes = script.as_bytes();
-    if script.is_p2tr() {
-        let key = XOnlyPublicKey::from_slice(&bytes[2..]).ok();
-        return ("witness_v1_taproot", key.map(|key| format!("rawtr({key})")));
-    }
-    if let Some(key) = bare_key(bytes) {
-        return ("pubkey", describe_keys(&[key]).map(|key| format!("pk({key})")));
-    }
-    if let Some((required, keys)) = multisig(script) {
-        return ("multisig", describe_keys(&keys).map(|keys| format!("multi({required},{keys})")));
-    }
-    let kind = match bytes {
-        _ if script.is_p2pkh() => "pubkeyhash",
-        _ if script.is_p2sh() => "scripthash",
-        _ if script.is_p2wpkh() => "witness_v0_keyhash",
-        _ if script.is_p2wsh() => "witness_v0_scripthash",
-        _ if bytes == ANCHOR => "anchor",
-        [1..=0xff, ..] if script.is_witness_program() => "witness_unknown",
-        [0x6a, data @ ..] if Script::from_bytes(data).is_push_only() => "nulldata",
-        _ => "nonstandard",
-    };
-    (kind, None)
-}
-
-fn is_key(bytes: &[u8]) -> bool {
-    matches!((bytes.len(), bytes), (33, [2 | 3, ..]) | (65, [4 | 6 | 7, ..]))
+/// The descriptor of a script that shows usable keys.
+fn keyed_descriptor(kind: &ScriptKind<'_>) -> Option<String> {
+    Some(match kind {
+        ScriptKind::Taproot(key) => format!("rawtr({})", XOnlyPublicKey::from_slice(key).ok()?),
+        ScriptKind::PubKey(key) => format!("pk({})", describe_keys(&[key])?),
+        ScriptKind::Multisig { required, keys } => {
+            format!("multi({required},{})", describe_keys(keys)?)
+        }
+        _ => return None,
+    })
 }
 
 /// Descriptors have no way to write a hybrid key, which starts with 6 or 7.
 fn describe_keys(keys: &[&[u8]]) -> Option<String> {
     let describe = |key: &&[u8]| matches!(key, [..=4, ..]).then(|| hex::encode(key));
     Some(keys.iter().map(describe).collect::<Option<Vec<_>>>()?.join(","))
-}
-
-fn bare_key(script: &[u8]) -> Option<&[u8]> {
-    let [length, key @ .., last] = script else { return None };
-    (usize::from(*length) == key.len() && is_key(key) && *last == OP_CHECKSIG.to_u8())
-        .then_some(key)
-}
-
-fn multisig(script: &Script) -> Option<(u8, Vec<&[u8]>)> {
-    let (&last, rest) = script.as_bytes().split_last()?;
-    if last != OP_CHECKMULTISIG.to_u8() {
-        return None;
-    }
-    let (required, rest) = key_count(rest)?;
-    let mut instructions = Script::from_bytes(rest).instructions();
-    let mut keys = Vec::new();
-    loop {
-        let rest = instructions.as_script().as_bytes();
-        match instructions.next()?.ok()? {
-            Instruction::PushBytes(key) if is_key(key.as_bytes()) => keys.push(key.as_bytes()),
-            _ => {
-                let (total, rest) = key_count(rest)?;
-                let fits = rest.is_empty() && usize::from(total) == keys.len() && required <= total;
-                return fits.then_some((required, keys));
-            }
-        }
-    }
-}
-
-/// A number from 1 to 20 in its shortest form, and what follows it.
-fn key_count(script: &[u8]) -> Option<(u8, &[u8])> {
-    match script {
-        [opcode @ 0x51..=0x60, rest @ ..] => Some((opcode - 0x50, rest)),
-        [1, count @ 17..=MAX_MULTISIG_KEYS, rest @ ..] => Some((*count, rest)),
-        _ => None,
-    }
 }
 
 fn disassemble(script: &Script, name_sighashes: bool) -> String {
