@@ -30,6 +30,8 @@ mod script;
 /// The release of `bitcoin` whose types the `dsn` crates take and return.
 pub use bitcoin;
 pub use block::{Block, BodyError, MAX_BLOCK_BYTES, MAX_TRANSACTIONS, Share};
+#[doc(hidden)]
+pub use headers::Pin;
 pub use headers::{HeaderChain, HeaderError, Inserted, Located};
 pub use ledger::{
     Accuracy, ChainView, Coin, CoinState, Invalid, Judgement, Ledger, Mempool, MempoolEntry,

@@ -1,6 +1,7 @@
 //! The tree of valid headers, and the chain in it with the most work.
 
 mod best;
+mod pin;
 mod rules;
 mod side;
 #[cfg(test)]
@@ -13,6 +14,7 @@ use bitcoin::block::Header;
 use bitcoin::{BlockHash, Work};
 
 use self::best::Best;
+pub use self::pin::Pin;
 pub use self::rules::HeaderError;
 use self::rules::{Rules, Stamp, WorkCache};
 use self::side::{MAX_SIDE_HEADERS, Side};
@@ -27,7 +29,7 @@ const MAX_HEIGHT: u32 = i32::MAX as u32;
 pub enum Inserted {
     /// Nothing: the header was there already.
     Known(BlockId),
-    /// It joined a branch with no more work than the best chain.
+    /// It joined a branch with no more work than the best chain, or one that a validator rules out.
     Side(BlockId),
     /// It is the new tip, on top of the old one.
     Extended(BlockId),
@@ -70,6 +72,9 @@ pub struct HeaderChain {
     best: Best,
     side: Side,
     work_cache: WorkCache,
+    pin: Option<Pin>,
+    /// The last header that the pin kept off the best chain. Its children need no search.
+    barred: Option<BlockHash>,
 }
 
 impl HeaderChain {
@@ -82,7 +87,8 @@ impl HeaderChain {
             best.push(base.hash, &header, header.work());
         }
         let (rules, side) = (Rules::new(network), Side::new(MAX_SIDE_HEADERS));
-        Self { network, base, rules, best, side, work_cache: WorkCache::default() }
+        let work_cache = WorkCache::default();
+        Self { network, base, rules, best, side, work_cache, pin: None, barred: None }
     }
 
     /// The network whose rules apply.
@@ -133,12 +139,13 @@ impl HeaderChain {
         let work = work_below + self.work_cache.work(header.bits);
         self.rules.check_work(self.base, id.height, work)?;
 
-        if self.tip() == Some(below.id) {
+        let may_grow = self.pin.is_none_or(|pin| pin.open);
+        if may_grow && self.tip() == Some(below.id) {
             self.best.push(hash, &header, work);
             return Ok(Inserted::Extended(id));
         }
         self.side.insert(hash, header, id.height, work);
-        let inserted = if work > self.best.work() {
+        let inserted = if may_grow && work > self.best.work() && self.passes_pin(hash, parent) {
             Inserted::Reorganised { tip: id, fork_height: self.reorganise(id) }
         } else {
             Inserted::Side(id)
@@ -149,7 +156,44 @@ impl HeaderChain {
         Ok(inserted)
     }
 
-    /// Makes the side branch that ends at `tip` the best chain, and returns the fork's height.
+    /// Whether a header that has just joined a side branch descends from the pinned block.
+    fn passes_pin(&mut self, hash: BlockHash, parent: BlockHash) -> bool {
+        let Some(pin) = self.pin else { return true };
+        let passes =
+            self.barred != Some(parent) && self.fork_height(&hash) >= self.fork_height(&pin.block);
+        if !passes {
+            self.barred = Some(hash);
+        }
+        passes
+    }
+
+    /// Makes the best chain pass through a block, whatever work other branches have. It stays so
+    /// until the next pin. The tip may move backwards.
+    ///
+    /// Returns false, and does nothing, if the block is unknown.
+    #[doc(hidden)]
+    pub fn pin(&mut self, pin: Pin) -> bool {
+        let Some(Located { id, .. }) = self.locate(&pin.block) else { return false };
+        let heaviest = pin.open.then(|| self.offshoots(id).first().map(|it| it.tip));
+        self.reorganise(heaviest.flatten().unwrap_or(id));
+        (self.pin, self.barred) = (Some(pin), None);
+        true
+    }
+
+    /// The children of a block, the one that leads to the most work first.
+    #[doc(hidden)]
+    pub fn children(&self, parent: BlockId) -> Vec<BlockHash> {
+        self.offshoots(parent).iter().map(|offshoot| offshoot.first).collect()
+    }
+
+    fn offshoots(&self, root: BlockId) -> Vec<pin::Offshoot> {
+        let on_best = self.tip().filter(|_| self.id_at(root.height) == Some(root));
+        let trunk = on_best.zip(self.hash_at(root.height + 1));
+        let trunk = trunk.map(|(tip, first)| pin::Offshoot { first, tip, work: self.best.work() });
+        pin::offshoots(root, trunk, &self.side, |hash| self.best.position(hash).is_some())
+    }
+
+    /// Makes the best chain end at `tip`, a known header, and returns the fork's height.
     fn reorganise(&mut self, tip: BlockId) -> u32 {
         let branch = self.side.take_branch(tip.hash);
         let fork_height = tip.height - branch.len() as u32;

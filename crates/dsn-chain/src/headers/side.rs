@@ -52,6 +52,14 @@ impl Side {
         std::iter::successors(find(tip), move |(_, side)| find(side.header.prev_blockhash))
     }
 
+    /// The headers above a height, parents first, and older branches before younger ones.
+    pub(super) fn above(&self, height: u32) -> Vec<(BlockHash, &SideHeader)> {
+        let all = self.headers.iter().map(|(hash, side)| (*hash, side));
+        let mut above: Vec<_> = all.filter(|(_, side)| side.height > height).collect();
+        above.sort_unstable_by_key(|(hash, side)| (side.height, side.birth, *hash));
+        above
+    }
+
     pub(super) fn tips(&self) -> impl Iterator<Item = (BlockHash, &SideHeader)> {
         let parents: HashSet<_> = self.headers.values().map(|s| s.header.prev_blockhash).collect();
         self.headers.iter().filter(move |(hash, _)| !parents.contains(*hash)).map(|(h, s)| (*h, s))

@@ -5,6 +5,7 @@ mod data;
 mod headers;
 mod made;
 mod mempool;
+mod pins;
 mod pool;
 mod scripts;
 mod standard;
