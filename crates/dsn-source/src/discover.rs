@@ -6,8 +6,16 @@ use std::{fs, io};
 use dsn_chain::Network;
 
 use crate::ImportError;
+use crate::core_directory::blocks_directory;
 use crate::obfuscation::Key;
+use crate::recognise::recognise;
 use crate::summary::Notes;
+
+/// A file that gives away a directory with no blocks to import, and what that directory is.
+const OTHER_DIRECTORIES: [(&str, &str); 2] = [
+    ("store.meta", "a dsn data directory; run a node on it, and join that with --bootstrap"),
+    ("CURRENT", "a database, such as Core's chainstate or index; give Core's data directory"),
+];
 
 /// A file to read.
 #[derive(Debug)]
@@ -26,9 +34,9 @@ pub(crate) fn discover(
     let mut sources = Vec::new();
     for path in paths {
         let unreadable = |cause| ImportError::Unreadable { path: path.clone(), cause };
-        let kind = path.metadata().map_err(unreadable)?.file_type();
+        let kind = path.metadata().map_err(|cause| unreadable(explain(path, cause)))?.file_type();
         if kind.is_dir() {
-            let directory = blocks_directory(path, network).unwrap_or_else(|| path.clone());
+            let directory = directory_of(path, network)?;
             let files = list(&directory).map_err(unreadable)?;
             if files.is_empty() {
                 let path = directory.display();
@@ -49,6 +57,19 @@ pub(crate) fn discover(
     Ok(sources)
 }
 
+/// Says more than "not found" of a path that is a broken link, or no path at all.
+fn explain(path: &Path, cause: io::Error) -> io::Error {
+    let why = match path.read_link() {
+        _ if cause.kind() != io::ErrorKind::NotFound => return cause,
+        Ok(target) => format!("it links to {}, which does not exist", target.display()),
+        Err(_) => match recognise(path.as_os_str().as_encoded_bytes()) {
+            Some(what) => format!("there is no such file, and the argument itself is {what}"),
+            None => return cause,
+        },
+    };
+    io::Error::new(cause.kind(), why)
+}
+
 impl Source {
     fn new(path: PathBuf, directory_key: Option<Key>) -> Self {
         let fallback = directory_key.filter(|_| is_numbered(&path, "blk"));
@@ -56,23 +77,16 @@ impl Source {
     }
 }
 
-/// The blocks directory inside `path`, if that is Core's data directory. Where only another
-/// network's is there, it is that one, so that the user hears which network it is.
-fn blocks_directory(path: &Path, network: Option<Network>) -> Option<PathBuf> {
-    let has_blocks =
-        |path: &Path| list(path).is_ok_and(|files| files.iter().any(|f| is_numbered(f, "blk")));
-    if has_blocks(path) {
-        return None;
+/// The directory whose files `path` stands for.
+fn directory_of(path: &Path, network: Option<Network>) -> Result<PathBuf, ImportError> {
+    let has_blocks = |path: &Path| Ok(list(path)?.iter().any(|file| is_numbered(file, "blk")));
+    if has_blocks(path).map_err(|cause| ImportError::Unreadable { path: path.into(), cause })? {
+        return Ok(path.into());
     }
-    let of = |network| match network {
-        Network::Mainnet => path.join("blocks"),
-        other => path.join(other.to_string()).join("blocks"),
-    };
-    network
-        .into_iter()
-        .chain(Network::ALL.iter().copied())
-        .map(of)
-        .find(|candidate| has_blocks(candidate))
+    if let Some((_, what)) = OTHER_DIRECTORIES.iter().find(|(sign, _)| path.join(sign).exists()) {
+        return Err(ImportError::NoBlocks { cause: format!("{} is {what}", path.display()) });
+    }
+    Ok(blocks_directory(path, network, has_blocks)?.unwrap_or_else(|| path.into()))
 }
 
 /// The files in `directory` that may hold blocks.
@@ -93,7 +107,7 @@ fn list(directory: &Path) -> io::Result<Vec<PathBuf>> {
 }
 
 /// Whether the file is named like `blk00012.dat`.
-fn is_numbered(path: &Path, prefix: &str) -> bool {
+pub(crate) fn is_numbered(path: &Path, prefix: &str) -> bool {
     let number = path.file_name().and_then(|name| name.to_str()?.strip_prefix(prefix));
     let number = number.and_then(|rest| rest.strip_suffix(".dat"));
     number.is_some_and(|number| number.bytes().all(|byte| byte.is_ascii_digit()))

@@ -5,7 +5,7 @@ use std::io::{self, Read, Seek, SeekFrom};
 
 use crate::discover::Source;
 use crate::obfuscation::Key;
-use crate::text::{TextError, decode_hex, looks_like_text};
+use crate::text::{decode_hex, looks_like_text};
 
 /// Hex is decoded in memory. This is room for four of the largest blocks in UTF-16.
 const MAX_HEX_FILE_BYTES: u64 = 64 << 20;
@@ -71,11 +71,6 @@ impl BlockFile {
             let limit = MAX_HEX_FILE_BYTES >> 20;
             return Ok(Err(format!("a hex file may have at most {limit} MiB; split it")));
         }
-        Ok(decode_hex(self.read(0, usize::MAX)?).map_err(|error| match error {
-            TextError::NotHex { found: '{', .. } => {
-                "this is JSON; `bitcoin-cli getblock HASH 0` prints a block as hex".into()
-            }
-            other => other.to_string(),
-        }))
+        Ok(decode_hex(self.read(0, usize::MAX)?).map_err(|error| error.to_string()))
     }
 }

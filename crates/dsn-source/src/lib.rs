@@ -19,12 +19,14 @@
 
 mod best_chain;
 mod catalog;
+mod core_directory;
 mod discover;
 mod error;
 mod file;
 mod height;
 mod import;
 mod obfuscation;
+mod recognise;
 mod scan;
 mod summary;
 mod text;
@@ -32,6 +34,8 @@ mod text;
 pub use best_chain::read_chain;
 pub use error::{ImportError, SinkError};
 pub use import::{Sink, import};
+#[doc(hidden)]
+pub use recognise::recognise;
 pub use summary::Summary;
 #[doc(hidden)]
 pub use text::{TextError, decode_hex, decode_text};

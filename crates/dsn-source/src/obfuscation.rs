@@ -26,9 +26,13 @@ impl Key {
         let head: [u8; ZEROS_AT + 16] = head(path)?;
         let unmasks =
             |key: &Self| Network::from_magic(std::array::from_fn(|i| head[i] ^ key.0[i])).is_some();
-        let (first, second) = head[ZEROS_AT..].split_first_chunk()?;
-        let derived = (first == second).then_some(Self(*first));
-        derived.into_iter().chain([Self::default()]).find(unmasks)
+        Self::over_zeros(&head).into_iter().chain([Self::default()]).find(unmasks)
+    }
+
+    /// The key that lies over the first coinbase's zeros, if the bytes there can be one.
+    pub(crate) fn over_zeros(head: &[u8]) -> Option<Self> {
+        let (first, second) = head.get(ZEROS_AT..ZEROS_AT + 16)?.split_first_chunk()?;
+        (first == second).then_some(Self(*first))
     }
 
     /// Masks or unmasks bytes that lie at `offset` in their file.

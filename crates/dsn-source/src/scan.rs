@@ -9,11 +9,13 @@ use bitcoin::block::Header;
 use bitcoin::consensus::{deserialize, deserialize_partial};
 use dsn_chain::{MAX_BLOCK_BYTES, Network, transaction_len};
 
-use crate::discover::Source;
+use crate::discover::{Source, is_numbered};
 use crate::file::{BlockFile, CHUNK_BYTES};
+use crate::obfuscation::Key;
+use crate::recognise::recognise;
 use crate::summary::Notes;
 
-const HEADER_BYTES: usize = 80;
+pub(crate) const HEADER_BYTES: usize = 80;
 /// A record's magic and length.
 const PREFIX_BYTES: u64 = 8;
 /// Each broken record costs a read of the length it claims. This bounds their total in a file.
@@ -79,15 +81,40 @@ impl Scanner<'_> {
             self.explain_gap(offset)?;
             from = self.record(offset, network)?;
         }
-        let cause = match self.file.not_hex.take() {
-            _ if self.explained > 0 => return self.explain_gap(self.file.len),
-            Some(cause) => format!("not a block in hex: {cause}"),
-            None if self.is_blank(0, self.file.len)? => "is empty or all zeros".into(),
-            None if self.header_at(0)?.is_some() => "not a whole block; was it cut short?".into(),
-            None => describe(self.file.read(0, 6)?).into(),
-        };
+        if self.explained > 0 {
+            return self.explain_gap(self.file.len);
+        }
+        let cause = self.why_no_block()?;
         self.notes.push(format_args!("{}: {cause}", self.path.display()));
         Ok(())
+    }
+
+    fn why_no_block(&mut self) -> io::Result<String> {
+        if self.is_blank(0, self.file.len)? {
+            return Ok("is empty or all zeros".into());
+        }
+        let not_hex = self.file.not_hex.take();
+        let head = self.file.read(0, MAX_BLOCK_BYTES)?;
+        Ok(if let Some(magic) = unknown_magic(head) {
+            format!(
+                "holds blocks with the magic {magic:08x}, as of a custom signet or another coin; \
+                 dsn knows mainnet, testnet3, testnet4, regtest and the default signet"
+            )
+        } else if let Some(what) = recognise(head).filter(|_| block_len(head).is_none()) {
+            format!("is {what}")
+        } else if let Some(cause) = not_hex {
+            format!("not a block in hex: {cause}")
+        } else if proven_header(head).is_some() {
+            "not a whole block; was it cut short?".into()
+        } else if block_len(head).is_some() {
+            "is a block without proof of work: damaged, never mined, or another coin's".into()
+        } else if is_numbered(self.path, "rev") {
+            "is Bitcoin Core's undo data; the blocks are in the blk files".into()
+        } else {
+            "holds no raw block, hex or blk record; \
+             if it is a damaged blk file, put Bitcoin Core's xor.dat beside it"
+                .into()
+        })
     }
 
     /// Examines the record at `start`, and returns where to look for the next one.
@@ -142,12 +169,8 @@ impl Scanner<'_> {
         Ok(start + 1)
     }
 
-    /// The header at `offset`, if it has the proof of work that it claims.
     fn header_at(&mut self, offset: u64) -> io::Result<Option<Header>> {
-        let header = deserialize::<Header>(self.file.read(offset, HEADER_BYTES)?).ok();
-        // No network has a target above 2^255, and larger exponents overflow.
-        let sane = |header: &Header| header.bits.to_consensus() >> 24 <= 0x20;
-        Ok(header.filter(|header| sane(header) && header.target().is_met_by(header.block_hash())))
+        Ok(proven_header(self.file.read(offset, HEADER_BYTES)?))
     }
 
     fn magic_at(&mut self, offset: u64) -> io::Result<Option<Network>> {
@@ -196,23 +219,25 @@ impl Scanner<'_> {
 }
 
 /// The length of the block that `bytes` start with.
-fn block_len(bytes: &[u8]) -> Option<usize> {
+pub(crate) fn block_len(bytes: &[u8]) -> Option<usize> {
     let (VarInt(count), count_len) = deserialize_partial(bytes.get(HEADER_BYTES..)?).ok()?;
     let next = |len: usize, _| Some(len + transaction_len(bytes.get(len..)?)?);
     (0..count).try_fold(HEADER_BYTES + count_len, next).filter(|_| count > 0)
 }
 
-/// The likely reason why a file that starts like this holds no block.
-fn describe(head: &[u8]) -> &'static str {
-    match head {
-        [0x1f, 0x8b, ..]
-        | [b'P', b'K', 3, 4, ..]
-        | [b'B', b'Z', b'h', ..]
-        | [0xfd, b'7', b'z', b'X', b'Z', 0]
-        | [0x28, 0xb5, 0x2f, 0xfd, ..] => "is compressed; unpack it first",
-        _ => {
-            "holds no raw block, hex or blk record; \
-             if it is a damaged blk file, put Bitcoin Core's xor.dat beside it"
-        }
-    }
+/// The header that `bytes` start with, if it has the proof of work that it claims.
+pub(crate) fn proven_header(bytes: &[u8]) -> Option<Header> {
+    let header = deserialize::<Header>(bytes.get(..HEADER_BYTES)?).ok();
+    // No network has a target above 2^255, and larger exponents overflow.
+    let sane = |header: &Header| header.bits.to_consensus() >> 24 <= 0x20;
+    header.filter(|header| sane(header) && header.target().is_met_by(header.block_hash()))
+}
+
+/// The magic of a file that starts with a sound record, masked or not, of no known network.
+fn unknown_magic(head: &[u8]) -> Option<u32> {
+    let mut head = head.to_vec();
+    Key::over_zeros(&head)?.apply(&mut head, 0);
+    let (magic, rest) = head.split_first_chunk()?;
+    let (len, block) = rest.split_first_chunk()?;
+    (block_len(block)? == u32::from_le_bytes(*len) as usize).then_some(u32::from_be_bytes(*magic))
 }

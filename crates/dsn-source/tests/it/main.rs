@@ -3,5 +3,6 @@
 mod core_directory;
 mod damage;
 mod formats;
+mod mistakes;
 mod support;
 mod text;
