@@ -19,7 +19,7 @@ use crate::{
     auth::COOKIE_FILE,
     frame::{Frame, Refusal},
     native::{ImportRequest, RecoverRequest},
-    server::API_FILE,
+    server::{API_FILE, DIRECTORY_HEADER, directory_id},
     transactions::{FindRequest, Raw},
 };
 
@@ -78,10 +78,19 @@ impl Client {
         let http = reqwest::Client::builder().no_proxy().build().map_err(broken)?;
         let client = Self { http, url: url.into(), cookie_file: data_dir.join(COOKIE_FILE) };
 
-        // After a crash the file stays, and the port may be someone else's by now.
+        // After a crash the file stays, and the port may be someone else's by now. In a copy of the
+        // directory, the file leads to the node that runs on the original.
         let probe = client.http.get(format!("{url}/api/v1/status")).timeout(ANSWER_TIMEOUT);
-        match async { probe.send().await?.json::<Status>().await }.await {
-            Ok(status) if status.peer_id == peer_id => Ok(client),
+        let ask = async {
+            let response = probe.send().await?;
+            let served = response.headers().get(DIRECTORY_HEADER).cloned();
+            Ok::<_, reqwest::Error>((served, response.json::<Status>().await?))
+        };
+        match ask.await {
+            Ok((Some(served), _)) if directory_id(data_dir).is_ok_and(|id| served != id) => {
+                Err(absent())
+            }
+            Ok((_, status)) if status.peer_id == peer_id => Ok(client),
             Err(error) if error.is_timeout() => Err(broken(error)),
             _ => Err(absent()),
         }

@@ -12,7 +12,7 @@ use axum::{
     routing::{get, post},
 };
 use bytes::Bytes;
-use dsn_node::{Node, PeerStatus, Status};
+use dsn_node::{Node, PeerStatus};
 use futures::{Stream, StreamExt, stream};
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
@@ -22,6 +22,7 @@ use crate::{
     auth::Credentials,
     frame::{Frame, Refusal},
     guard,
+    server::DIRECTORY_HEADER,
 };
 
 const REQUEST_BYTES: usize = 1 << 20;
@@ -33,6 +34,7 @@ const HEALTHY_LAG: u32 = 2;
 struct Api {
     node: Node,
     url: Arc<str>,
+    directory: Arc<str>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -46,7 +48,12 @@ pub(crate) struct ImportRequest {
     pub paths: Vec<PathBuf>,
 }
 
-pub(crate) fn router(node: Node, url: &str, credentials: Arc<Credentials>) -> Router {
+pub(crate) fn router(
+    node: Node,
+    url: &str,
+    directory: &str,
+    credentials: Arc<Credentials>,
+) -> Router {
     Router::new()
         .route("/api/v1/recover", post(recover))
         .route("/api/v1/import", post(import))
@@ -57,17 +64,17 @@ pub(crate) fn router(node: Node, url: &str, credentials: Arc<Credentials>) -> Ro
         .route("/metrics", get(metrics))
         .route("/health", get(health))
         .layer(DefaultBodyLimit::max(REQUEST_BYTES))
-        .with_state(Api { node, url: url.into() })
+        .with_state(Api { node, url: url.into(), directory: directory.into() })
 }
 
 pub(crate) fn refuse(status: StatusCode, error: impl ToString) -> Response {
     (status, Json(Refusal { error: error.to_string() })).into_response()
 }
 
-async fn status(State(api): State<Api>) -> Json<Status> {
+async fn status(State(api): State<Api>) -> impl IntoResponse {
     let mut status = api.node.status();
     status.api = Some(api.url.to_string());
-    Json(status)
+    ([(DIRECTORY_HEADER, api.directory.to_string())], Json(status))
 }
 
 async fn peers(State(api): State<Api>) -> Json<Vec<PeerStatus>> {

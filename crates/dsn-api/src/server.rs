@@ -3,11 +3,12 @@
 use std::{
     fs, io,
     net::{Ipv4Addr, Ipv6Addr, SocketAddr},
-    path::PathBuf,
+    path::{Path, PathBuf},
     sync::Arc,
 };
 
 use axum::middleware::from_fn_with_state;
+use bitcoin::hashes::{Hash, sha256};
 use dsn_bitcoind::Bitcoind;
 use dsn_node::Node;
 use tokio::{net::TcpListener, task::JoinHandle};
@@ -16,6 +17,21 @@ use crate::{auth::Credentials, bitcoin_core, dashboard, guard, native};
 
 /// Holds the URL and the peer id, a line each.
 pub(crate) const API_FILE: &str = "api";
+
+/// Names the directory that a node runs on, in the answer with its status.
+pub(crate) const DIRECTORY_HEADER: &str = "dsn-directory";
+
+/// What all paths to a directory have in common, and no copy of it has.
+pub(crate) fn directory_id(dir: &Path) -> io::Result<String> {
+    #[cfg(unix)]
+    let id = {
+        use std::os::unix::fs::MetadataExt;
+        fs::metadata(dir).map(|it| format!("{}:{}", it.dev(), it.ino()))?
+    };
+    #[cfg(not(unix))]
+    let id = dir.canonicalize()?.display().to_string();
+    Ok(sha256::Hash::hash(id.as_bytes()).to_string())
+}
 
 /// How to serve.
 #[derive(Clone)]
@@ -68,8 +84,9 @@ impl Server {
         fs::write(&draft, format!("{url}\n{}\n", node.peer_id()))?;
         fs::rename(draft, &api_file)?;
 
+        let directory = directory_id(&options.data_dir)?;
         let (bitcoind, unpruned) = (options.bitcoind, options.report_unpruned);
-        let routes = native::router(node.clone(), &url, credentials.clone())
+        let routes = native::router(node.clone(), &url, &directory, credentials.clone())
             .merge(bitcoin_core::router(node.clone(), credentials.clone(), bitcoind, unpruned))
             .merge(crate::transactions::router(node.clone(), credentials.clone()))
             .merge(dashboard::router(node))

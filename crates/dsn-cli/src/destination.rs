@@ -39,9 +39,7 @@ impl Destination {
 
     pub(crate) fn write(&self, height: u32, block: &[u8]) -> anyhow::Result<()> {
         let file = match self {
-            Self::Stdout => {
-                return Ok(io::stdout().write_all(block).and_then(|()| io::stdout().flush())?);
-            }
+            Self::Stdout => return Ok(crate::output::write(block)?),
             Self::Nowhere => return Ok(()),
             Self::File(file) => file.clone(),
             Self::Directory(dir) => dir.join(format!("{height}.bin")),

@@ -1,15 +1,20 @@
 //! The `dsn` command.
 
+// They panic on a closed pipe. `output` has what to use instead.
+#![warn(clippy::print_stdout, clippy::print_stderr)]
+
 mod bitcoin_core;
 mod commands;
 mod destination;
+mod first_start;
 mod flags;
 mod logging;
 mod output;
+mod paths;
 mod settings;
 mod values;
 
-use std::{io, process::ExitCode};
+use std::process::ExitCode;
 
 use clap::Parser;
 
@@ -27,11 +32,7 @@ struct Cli {
 
 fn main() -> ExitCode {
     let Err(error) = run() else { return ExitCode::SUCCESS };
-    // Whoever was reading, such as `head`, has seen enough.
-    if error.downcast_ref::<io::Error>().is_some_and(|it| it.kind() == io::ErrorKind::BrokenPipe) {
-        return ExitCode::SUCCESS;
-    }
-    eprintln!("error: {error:#}");
+    output::note!("error: {error:#}");
     ExitCode::FAILURE
 }
 

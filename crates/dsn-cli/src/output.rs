@@ -1,22 +1,56 @@
 //! Printing for people and for programs.
 
-use std::io::{self, Write};
+use std::{
+    io::{self, Write},
+    sync::atomic::{AtomicBool, Ordering},
+};
 
 use indicatif::{DecimalBytes, ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 
-/// Prints a line on stdout. Unlike `println!`, it returns an error if the reader has gone.
+static READER_GONE: AtomicBool = AtomicBool::new(false);
+
+/// Writes to stdout. A reader that has seen enough, such as `head`, is no error: the command goes
+/// on, so that its exit status still tells how it ended.
+pub(crate) fn write(bytes: &[u8]) -> io::Result<()> {
+    let mut stdout = io::stdout().lock();
+    match stdout.write_all(bytes).and_then(|()| stdout.flush()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => {
+            READER_GONE.store(true, Ordering::Relaxed);
+            Ok(())
+        }
+        written => written,
+    }
+}
+
+/// Whether nobody reads stdout any more.
+pub(crate) fn is_unread() -> bool {
+    READER_GONE.load(Ordering::Relaxed)
+}
+
+/// Prints a line with [`write`].
 macro_rules! say {
-    ($($text:tt)*) => {{
-        use std::io::Write as _;
-        writeln!(std::io::stdout(), $($text)*)
-    }};
+    () => {
+        $crate::output::write(b"\n")
+    };
+    ($($text:tt)*) => {
+        $crate::output::write((format!($($text)*) + "\n").as_bytes())
+    };
 }
 pub(crate) use say;
 
+/// Prints a line on stderr. Unlike `eprintln!`, it does not panic if the reader has gone.
+macro_rules! note {
+    ($($text:tt)*) => {{
+        use std::io::Write as _;
+        drop(writeln!(std::io::stderr(), $($text)*))
+    }};
+}
+pub(crate) use note;
+
 /// Prints one line of JSON.
 pub(crate) fn json(value: &impl Serialize) -> anyhow::Result<()> {
-    Ok(writeln!(io::stdout(), "{}", serde_json::to_string(value)?)?)
+    Ok(say!("{}", serde_json::to_string(value)?)?)
 }
 
 pub(crate) fn size(bytes: u64) -> String {

@@ -1,6 +1,7 @@
 //! Where a flag's value comes from: the command line, else `DSN_*`, else `config.toml`.
 
 use std::{
+    collections::BTreeMap,
     env,
     ffi::OsString,
     fs::File,
@@ -10,29 +11,34 @@ use std::{
 
 use anyhow::{Context, bail, ensure};
 use clap::{
-    Arg, ArgAction, ArgMatches, Command, Parser, builder::BoolishValueParser, parser::ValueSource,
+    Arg, ArgAction, ArgMatches, Command, Parser,
+    builder::{BoolishValueParser, PathBufValueParser, TypedValueParser, ValueParser},
+    parser::ValueSource,
 };
 
-use crate::flags::default_data_dir;
+use crate::{flags::default_data_dir, paths};
 
-const CONFIG_FILE: &str = "config.toml";
+pub(crate) const CONFIG_FILE: &str = "config.toml";
 const CONFIG_BYTES: u64 = 1 << 20;
 
 /// Parses the arguments. The matches are those from before `config.toml` was applied.
 pub(crate) fn parse<T: Parser>() -> anyhow::Result<(T, ArgMatches)> {
-    let command = with_variables(T::command());
+    let command = with_variables(with_home(T::command()));
     let mut args: Vec<OsString> = env::args_os().collect();
     let typed = command.clone().get_matches_from(&args);
 
     let mut from_file = None;
     if let Some((name, given)) = typed.subcommand()
         && let Ok(data_dir) = given.try_get_one::<PathBuf>("data_dir")
-        && let Some(file) =
-            data_dir.cloned().or_else(default_data_dir).map(|it| it.join(CONFIG_FILE))
+        && let Some(data_dir) = data_dir.cloned().or_else(default_data_dir)
     {
+        paths::check_reach(&data_dir)?;
+        let file = data_dir.join(CONFIG_FILE);
         let extra = config_arguments(&file, &command, name, given)
             .with_context(|| format!("in {}", file.display()))?;
-        let end = args.iter().position(|arg| arg == "--").unwrap_or(args.len());
+        let ends_flags =
+            |&at: &usize| args[at] == "--" && !is_login(&args[at - 1].to_string_lossy());
+        let end = (1..args.len()).find(ends_flags).unwrap_or(args.len());
         args.splice(end..end, extra);
         from_file = Some(file);
     }
@@ -43,6 +49,21 @@ pub(crate) fn parse<T: Parser>() -> anyhow::Result<(T, ArgMatches)> {
         anyhow::anyhow!("in {}: {reason}", from_file.unwrap_or_default().display())
     })?;
     Ok((T::from_arg_matches(&matches)?, typed))
+}
+
+/// Lets every path start with `~`, wherever it is set.
+fn with_home(command: Command) -> Command {
+    command.mut_subcommands(with_home).mut_args(|arg| {
+        if arg.get_value_parser().type_id() != ValueParser::path_buf().type_id() {
+            return arg;
+        }
+        arg.value_parser(PathBufValueParser::new().try_map(paths::expand))
+    })
+}
+
+/// Whether a flag's value is a user or a password, and so may be any text at all.
+fn is_login(flag: &str) -> bool {
+    flag.ends_with("-user") || flag.ends_with("-password")
 }
 
 /// Gives every flag its variable: `--data-dir` gets `DSN_DATA_DIR`.
@@ -72,23 +93,20 @@ fn config_arguments(
 ) -> anyhow::Result<Vec<OsString>> {
     let mut bytes = Vec::new();
     match File::open(file) {
-        Err(error)
-            if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) =>
-        {
-            return Ok(Vec::new());
-        }
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
         opened => opened?.take(CONFIG_BYTES + 1).read_to_end(&mut bytes)?,
     };
     ensure!(bytes.len() as u64 <= CONFIG_BYTES, "the file is over {CONFIG_BYTES} bytes");
     let text = dsn_source::decode_text(&bytes)?.replace("\r\n", "\n").replace('\r', "\n");
-    let table: toml::Table = text.parse().map_err(|error: toml::de::Error| {
-        // The error's own text quotes the line, which may hold a password.
-        let line = error.span().map_or(0, |span| text[..span.start].matches('\n').count()) + 1;
-        anyhow::anyhow!(
-            "line {line}: {}; text needs quotes, and a Windows path 'single' ones",
-            error.message()
-        )
-    })?;
+    let table: BTreeMap<String, toml::Spanned<toml::Value>> =
+        toml::from_str(&text).map_err(|error| {
+            // The error's own text quotes the line, which may hold a password.
+            let line = error.span().map_or(0, |span| text[..span.start].matches('\n').count()) + 1;
+            anyhow::anyhow!(
+                "line {line}: {}; text needs quotes, and 'single' ones if it has a backslash",
+                error.message()
+            )
+        })?;
 
     let mut arguments = Vec::new();
     for (key, value) in &table {
@@ -113,6 +131,11 @@ fn config_arguments(
             .value_source(arg.get_id().as_str())
             .is_none_or(|it| it == ValueSource::DefaultValue)
         {
+            // As a number, the password 1.50 would become 1.5.
+            let as_typed = toml::Value::from(&text[value.span()]);
+            let value = value.get_ref();
+            let is_number = value.is_integer() || value.is_float();
+            let value = if is_number && is_login(&flag) { &as_typed } else { value };
             let values = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
             for value in values {
                 arguments.extend(argument(&arg, &flag, value).with_context(|| format!("`{key}`"))?);

@@ -12,7 +12,7 @@ use dsn_policy::{DurationCurve, Factor, Tally};
 use indicatif::ProgressBar;
 use serde_json::{Value, json};
 
-use crate::output::{self, say};
+use crate::output::{self, note, say};
 
 #[derive(clap::Args)]
 pub(crate) struct Flags {
@@ -52,7 +52,7 @@ pub(crate) fn run(flags: Flags) -> anyhow::Result<()> {
         for (name, chart) in report.analysis.charts() {
             chart.save(&dir.join(name)).with_context(|| cannot_write(&dir.join(name)))?;
         }
-        eprintln!("The plots are in {}", dir.display());
+        note!("The plots are in {}", dir.display());
     }
     if flags.json { output::json(&report.json()) } else { report.print() }
 }
@@ -70,7 +70,7 @@ impl Report {
                 (report.blocks + 1, report.first.min(height), height);
         });
         spinner.finish_and_clear();
-        summary?.notes.iter().for_each(|note| eprintln!("{note}"));
+        summary?.notes.iter().for_each(|note| note!("{note}"));
         Ok(report)
     }
 

@@ -1,13 +1,14 @@
 //! `dsn import`.
 
-use std::{fs, path::PathBuf};
+use std::path::PathBuf;
 
 use anyhow::ensure;
-use dsn_node::{Config, Imported, Offline, Role};
+use dsn_node::{Imported, Offline, Role};
 
 use crate::{
+    first_start::undone_on_failure,
     flags::{Chain, DataDir, Retention},
-    output::{self, say, size},
+    output::{self, note, say, size},
 };
 
 #[derive(clap::Args)]
@@ -38,7 +39,8 @@ pub(crate) async fn run(flags: Flags) -> anyhow::Result<()> {
     } else {
         let mut config = flags.chain.config(&flags.data_dir)?;
         flags.retention.apply(&mut config);
-        tokio::task::block_in_place(|| import_offline(&config, &flags.paths, progress))?
+        let import = || Ok(Offline::open(&config)?.import(&flags.paths, progress)?);
+        undone_on_failure(&config, async { tokio::task::block_in_place(import) }).await?
     };
 
     let lines = summary(&imported);
@@ -48,28 +50,8 @@ pub(crate) async fn run(flags: Flags) -> anyhow::Result<()> {
     } else {
         say!("{}", result[0])?
     }
-    remarks.iter().for_each(|line| eprintln!("{line}"));
+    remarks.iter().for_each(|line| note!("{line}"));
     Ok(())
-}
-
-fn import_offline(
-    config: &Config,
-    paths: &[PathBuf],
-    progress: impl FnMut(u64, u64),
-) -> anyhow::Result<Imported> {
-    let existed = config.data_dir.exists();
-    let was_empty = fs::read_dir(&config.data_dir).map_or(!existed, |mut it| it.next().is_none());
-    let offline = Offline::open(config)?;
-    let result = offline.import(paths, progress);
-    // A first try with the wrong --network or --checkpoint must not bind the directory to it.
-    if result.is_err() && was_empty && offline.is_empty() {
-        drop(offline);
-        for entry in fs::read_dir(&config.data_dir)? {
-            let path = entry?.path();
-            if path.is_dir() { fs::remove_dir_all(path)? } else { fs::remove_file(path)? }
-        }
-    }
-    Ok(result?)
 }
 
 /// The result on the first line, and then whatever the user should know about it.

@@ -14,7 +14,7 @@ mod status;
 mod tx;
 mod verify;
 
-use std::io::{self, Write};
+use std::io;
 
 use clap::{ArgMatches, CommandFactory, parser::ValueSource};
 
@@ -77,7 +77,7 @@ impl Command {
             Self::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut crate::Cli::command(), "dsn", &mut script);
-                Ok(io::stdout().write_all(&script)?)
+                Ok(crate::output::write(&script)?)
             }
         }
     }

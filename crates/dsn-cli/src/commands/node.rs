@@ -16,6 +16,7 @@ use tokio::net::TcpListener;
 
 use super::{import, mine::Miner, stop_signal};
 use crate::{
+    first_start::undone_on_failure,
     flags::{Chain, DataDir, Retention},
     values,
 };
@@ -83,8 +84,12 @@ struct Swarm {
 }
 
 pub(crate) async fn run(flags: Flags) -> anyhow::Result<()> {
+    let config = flags.chain.config(&flags.data_dir)?;
+    undone_on_failure(&config.clone(), serve(flags, config)).await
+}
+
+async fn serve(flags: Flags, mut config: Config) -> anyhow::Result<()> {
     let mut stop = pin!(stop_signal()?);
-    let mut config = flags.chain.config(&flags.data_dir)?;
     flags.retention.apply(&mut config);
     config.txindex = flags.txindex;
     flags.swarm.apply(&mut config)?;
@@ -186,6 +191,8 @@ fn default_listen(network: Network, bootstrap: &[Multiaddr]) -> anyhow::Result<V
 
 async fn bind_api(address: Option<&str>, network: Network) -> anyhow::Result<TcpListener> {
     if let Some(address) = address {
+        // `dsn status` prints it as a URL.
+        let address = address.trim().trim_start_matches("http://").trim_end_matches('/');
         return TcpListener::bind(address).await.map_err(|error| {
             anyhow::anyhow!("cannot serve on {address}: {error}; give --api a free HOST:PORT, such as 127.0.0.1:0")
         });

@@ -10,7 +10,7 @@ use dsn_recovery::Strategy;
 use crate::{
     destination::Destination,
     flags::{Chain, DataDir},
-    output::{self, size},
+    output::{self, note, size},
     values,
 };
 
@@ -58,7 +58,7 @@ pub(crate) async fn run(flags: Flags, joins_itself: bool) -> anyhow::Result<()> 
     let node = Node::connect(config.network, flags.bootstrap.clone(), config.checkpoint).await?;
     let base = node.headers(|chain| chain.base());
     if config.checkpoint.is_none() && base != config.network.genesis() {
-        eprintln!(
+        note!(
             "warning: this swarm's history starts at {base}, and its word is taken for that. \
              Give --checkpoint to name a block that you trust."
         );
@@ -101,12 +101,15 @@ async fn receive(
             }
             next = Some(due);
         }
+        if output::is_unread() && matches!(destination, Destination::Nowhere) {
+            break;
+        }
     }
     drop(bar);
     waiting.values().try_for_each(output::json)?;
     result?;
     if !flags.json {
-        eprintln!("{}{}", totals.describe(), destination.describe());
+        note!("{}{}", totals.describe(), destination.describe());
     }
     Ok(())
 }

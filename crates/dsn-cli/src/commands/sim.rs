@@ -3,7 +3,6 @@
 use std::{
     collections::VecDeque,
     fs,
-    io::{self, Write},
     path::{Path, PathBuf},
     time::Duration,
 };
@@ -16,7 +15,7 @@ use dsn_policy::{Factor, Placement};
 use dsn_sim::{Findings, Plot, Scenario};
 use dsn_testchain::Generator;
 
-use crate::output;
+use crate::output::{self, note};
 
 /// The transactions in each generated block: about as many as a recent mainnet block has.
 const GENERATED_TRANSACTIONS: usize = 2800;
@@ -122,7 +121,7 @@ pub(crate) fn run(flags: &Flags) -> anyhow::Result<()> {
             }
         };
         if !flags.json {
-            write!(io::stdout(), "{findings}")?;
+            output::write(findings.to_string().as_bytes())?;
         }
         if let Some(dir) = &flags.plots {
             findings.plots.iter().try_for_each(|plot| draw(plot, dir))?;
@@ -135,7 +134,7 @@ pub(crate) fn run(flags: &Flags) -> anyhow::Result<()> {
 impl Flags {
     fn blocks(&self) -> anyhow::Result<Vec<Block>> {
         if self.chain.is_empty() {
-            eprintln!("Generating {} block(s). Use --chain for real ones.", self.blocks);
+            note!("Generating {} block(s). Use --chain for real ones.", self.blocks);
             let mut generator = Generator::new(self.seed);
             generator.fund();
             let mine = |_| {
@@ -151,7 +150,7 @@ impl Flags {
             }
             newest.push_back(block);
         })?;
-        summary.notes.iter().for_each(|note| eprintln!("{note}"));
+        summary.notes.iter().for_each(|note| note!("{note}"));
         Ok(newest.into())
     }
 }
@@ -182,6 +181,6 @@ fn draw(plot: &Plot, dir: &Path) -> anyhow::Result<()> {
     }
     let path = dir.join(plot.name).with_extension("svg");
     chart.save(&path).with_context(|| format!("cannot write {}", path.display()))?;
-    eprintln!("Drew {}", path.display());
+    note!("Drew {}", path.display());
     Ok(())
 }

@@ -5,7 +5,7 @@ use dsn_api::Selection;
 
 use crate::{
     flags::DataDir,
-    output::{self, say},
+    output::{self, note, say},
 };
 
 #[derive(clap::Args)]
@@ -32,9 +32,11 @@ pub(crate) async fn run(flags: Flags) -> anyhow::Result<()> {
         0 => "off the best chain".into(),
         count => format!("{count} confirmation(s)"),
     };
-    eprintln!(
+    note!(
         "Transaction {} of block {} ({}), proven against its header; {standing}",
-        found.index, found.block_height, found.block_hash
+        found.index,
+        found.block_height,
+        found.block_hash
     );
     Ok(say!("{}", found.hex)?)
 }

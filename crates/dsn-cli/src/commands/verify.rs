@@ -8,7 +8,7 @@ use dsn_store::Store;
 
 use crate::{
     flags::{Chain, DataDir},
-    output::{self, say, size},
+    output::{self, note, say, size},
     values,
 };
 
@@ -72,7 +72,7 @@ pub(crate) async fn run(flags: Flags) -> anyhow::Result<()> {
         (_, false) => bail!(
             "{found} damaged record(s) were dropped; `dsn verify --repair` fetches them again"
         ),
-        (_, true) => eprintln!("The node holds all that it should."),
+        (_, true) => note!("The node holds all that it should."),
     }
     Ok(())
 }
