@@ -278,18 +278,27 @@ pub(crate) fn check_root(header: &Header, txids: &[Hash]) -> Result<Tree, BodyEr
 }
 
 /// `wtxids` leaves out the coinbase's, which counts as zero (BIP141).
-pub(crate) fn check_commitment(
+fn check_commitment(
     coinbase: &RawTransaction<'_>,
     commitment: Hash,
     wtxids: &[Hash],
 ) -> Result<(), BodyError> {
-    let reserved = coinbase.reserved_value().ok_or(BodyError::MissingWitness)?;
     let tree = Tree::new([0; 32], wtxids);
-    if sha256d(&[&tree.root, reserved]) != commitment {
-        return Err(BodyError::WitnessCommitment);
-    }
+    check_witness_root(coinbase, commitment, tree.root)?;
     if tree.repeated {
         return Err(BodyError::Repeated);
+    }
+    Ok(())
+}
+
+pub(crate) fn check_witness_root(
+    coinbase: &RawTransaction<'_>,
+    commitment: Hash,
+    root: Hash,
+) -> Result<(), BodyError> {
+    let reserved = coinbase.reserved_value().ok_or(BodyError::MissingWitness)?;
+    if sha256d(&[&root, reserved]) != commitment {
+        return Err(BodyError::WitnessCommitment);
     }
     Ok(())
 }

@@ -49,16 +49,22 @@ impl Tree {
         let mut repeated = false;
         while level.len() > 1 {
             branch.push(level[1]);
-            let parents = level.len().div_ceil(2);
-            for parent in 0..parents {
-                let (left, right) = (&level[2 * parent], level.get(2 * parent + 1));
-                repeated |= right == Some(left);
-                level[parent] = sha256d(&[left, right.unwrap_or(left)]);
-            }
-            level.truncate(parents);
+            repeated |= halve(&mut level);
         }
         Self { root: level[0], branch, repeated }
     }
+}
+
+/// Turns a level of a tree into the one above. Returns whether two siblings were equal.
+pub(crate) fn halve(level: &mut Vec<Hash>) -> bool {
+    let (parents, mut repeated) = (level.len().div_ceil(2), false);
+    for parent in 0..parents {
+        let (left, right) = (&level[2 * parent], level.get(2 * parent + 1));
+        repeated |= right == Some(left);
+        level[parent] = sha256d(&[left, right.unwrap_or(left)]);
+    }
+    level.truncate(parents);
+    repeated
 }
 
 /// The length of a branch in a tree of this many leaves.

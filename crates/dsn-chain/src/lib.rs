@@ -24,6 +24,7 @@ mod headers;
 mod ledger;
 mod manifest;
 mod network;
+mod proof;
 mod raw;
 mod script;
 
@@ -39,6 +40,8 @@ pub use ledger::{
 };
 pub use manifest::{Manifest, ManifestError};
 pub use network::{BlockId, Network, ParseError};
+#[doc(hidden)]
+pub use proof::{check_proof, prove};
 pub use raw::{transaction_len, txid};
 #[doc(hidden)]
 pub use script::ScriptKind;

@@ -7,8 +7,8 @@ use bitcoin::block::Header;
 use bitcoin::hashes::Hash as _;
 use bytes::Bytes;
 
-use crate::block::{binding_commitment, check_commitment, check_root, read_transaction_count};
-use crate::hash::{HEADER_BYTES, Hash, climb, depth, header_bytes};
+use crate::block::{binding_commitment, check_root, check_witness_root, read_transaction_count};
+use crate::hash::{HEADER_BYTES, Hash, Tree, climb, depth, header_bytes};
 use crate::raw::{RawTransaction, Reader, write_count};
 use crate::{Block, BodyError, MAX_BLOCK_BYTES, Network};
 
@@ -66,35 +66,18 @@ impl Manifest {
         height: u32,
         network: Network,
     ) -> Result<Self, ManifestError> {
-        if encoded.len() > MAX_BLOCK_BYTES {
+        let head = Head::check(&encoded, header, height, network)?;
+        if encoded.len() - head.len != 32 * (head.count - 1) {
             return Err(ManifestError::Malformed);
         }
-        let mut reader = Reader::new(&encoded, 0);
-        let count = read_transaction_count(&mut reader).ok_or(ManifestError::Malformed)? as usize;
-        let start = reader.position();
-        let coinbase = RawTransaction::read(&encoded[start..]).ok_or(ManifestError::Malformed)?;
-        if !coinbase.is_coinbase() {
-            return Err(BodyError::NoCoinbase.into());
+        let tree = Tree::new(head.first_leaf(), encoded[head.len..].as_chunks().0);
+        head.check_root(header, tree.root)?;
+        if tree.repeated {
+            return Err(BodyError::Repeated.into());
         }
-        let end = start + coinbase.bytes().len();
-        let commitment = binding_commitment(&coinbase, height, network);
-        let branch_len = if commitment.is_some() { depth(count) } else { 0 };
-        if encoded.len() - end != 32 * (branch_len + count - 1) {
-            return Err(ManifestError::Malformed);
-        }
-        let (branch, ids) = encoded[end..].as_chunks().0.split_at(branch_len);
-        if let Some(commitment) = commitment {
-            if climb(coinbase.txid(), branch) != header.merkle_root.to_byte_array() {
-                return Err(BodyError::MerkleRoot.into());
-            }
-            check_commitment(&coinbase, commitment, ids)?;
-        } else if coinbase.has_witness() {
-            return Err(BodyError::UnexpectedWitness.into());
-        } else {
-            check_root(header, &[&[coinbase.txid()], ids].concat())?;
-        }
-        let ids_at = end + 32 * branch_len;
-        Ok(Self { encoded, coinbase: start..end, ids_at, witnessed: commitment.is_some() })
+        let coinbase = head.coinbase_at..head.coinbase_at + head.coinbase.bytes().len();
+        let (ids_at, witnessed) = (head.len, head.commitment.is_some());
+        Ok(Self { encoded, coinbase, ids_at, witnessed })
     }
 
     pub(crate) fn encode(coinbase: &[u8], branch: Option<&[Hash]>, ids: &[Hash]) -> Self {
@@ -201,6 +184,66 @@ impl Manifest {
 
     fn ids(&self) -> &[Hash] {
         self.encoded[self.ids_at..].as_chunks().0
+    }
+}
+
+/// What a manifest and a proof both start with: the count, the coinbase and its branch.
+pub(crate) struct Head<'a> {
+    pub(crate) count: usize,
+    pub(crate) coinbase: RawTransaction<'a>,
+    coinbase_at: usize,
+    /// The witness commitment, if one binds. The hashes that follow are then of the witness tree.
+    commitment: Option<Hash>,
+    /// Its length in bytes.
+    pub(crate) len: usize,
+}
+
+impl<'a> Head<'a> {
+    /// The count, where the coinbase starts, and the coinbase, all unchecked.
+    pub(crate) fn split(encoded: &'a [u8]) -> Option<(usize, usize, RawTransaction<'a>)> {
+        let mut reader = Reader::new(encoded, 0);
+        let count = read_transaction_count(&mut reader)? as usize;
+        Some((count, reader.position(), RawTransaction::read(&encoded[reader.position()..])?))
+    }
+
+    /// Checks all that can be checked without the hashes that follow.
+    pub(crate) fn check(
+        encoded: &'a [u8],
+        header: &Header,
+        height: u32,
+        network: Network,
+    ) -> Result<Self, ManifestError> {
+        let parts = Self::split(encoded).filter(|_| encoded.len() <= MAX_BLOCK_BYTES);
+        let (count, coinbase_at, coinbase) = parts.ok_or(ManifestError::Malformed)?;
+        if !coinbase.is_coinbase() {
+            return Err(BodyError::NoCoinbase.into());
+        }
+        let commitment = binding_commitment(&coinbase, height, network);
+        let mut len = coinbase_at + coinbase.bytes().len();
+        if commitment.is_some() {
+            let branch = encoded[len..].get(..32 * depth(count)).ok_or(ManifestError::Malformed)?;
+            if climb(coinbase.txid(), branch.as_chunks().0) != header.merkle_root.to_byte_array() {
+                return Err(BodyError::MerkleRoot.into());
+            }
+            len += branch.len();
+        } else if coinbase.has_witness() {
+            return Err(BodyError::UnexpectedWitness.into());
+        }
+        Ok(Self { count, coinbase, coinbase_at, commitment, len })
+    }
+
+    /// The coinbase's leaf. In the witness tree it counts as zero (BIP141).
+    pub(crate) fn first_leaf(&self) -> Hash {
+        if self.commitment.is_some() { [0; 32] } else { self.coinbase.txid() }
+    }
+
+    /// Checks the root that the hashes after the head lead to.
+    pub(crate) fn check_root(&self, header: &Header, root: Hash) -> Result<(), BodyError> {
+        match self.commitment {
+            Some(commitment) => check_witness_root(&self.coinbase, commitment, root),
+            None if root == header.merkle_root.to_byte_array() => Ok(()),
+            None => Err(BodyError::MerkleRoot),
+        }
     }
 }
 

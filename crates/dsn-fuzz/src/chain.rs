@@ -1,7 +1,7 @@
-//! Manifests, transactions and blocks: only the true bytes may pass for what a header commits to.
+//! Manifests, proofs, transactions and blocks: only what a header commits to may pass.
 
 use bytes::Bytes;
-use dsn_chain::{Block, Manifest};
+use dsn_chain::{Block, Manifest, check_proof, prove};
 
 use crate::sample::{CHAIN, NETWORK, large_block, small_block};
 
@@ -31,6 +31,30 @@ pub(crate) fn manifest_seeds() -> Vec<Vec<u8>> {
     let manifests = samples().map(|block| block.manifest().bytes().to_vec());
     let transactions = (0..).map_while(|index| small_block().transaction(index));
     transactions.map(|bytes| [&bytes[..], &[0; 3]].concat()).chain(manifests).collect()
+}
+
+/// The transactions of the large sample that `mask` selects, the coinbase aside.
+fn selection(mask: u64) -> Vec<(u32, Bytes)> {
+    large_block().share(|index| index > 0 && mask >> index & 1 == 1, false).transactions
+}
+
+fn true_proof(mask: u64) -> Vec<u8> {
+    let indices = selection(mask).into_iter().map(|(index, _)| index);
+    prove(large_block().manifest().bytes(), indices).unwrap()
+}
+
+/// The input is a mask of transactions and a proof of them. It is also tried as a stored manifest.
+pub(crate) fn proof(input: &[u8]) {
+    let Some((mask, proof)) = input.split_first_chunk() else { return };
+    let (block, mask) = (large_block(), u64::from_le_bytes(*mask));
+    let checked = check_proof(proof, &block.header(), block.id().height, NETWORK, selection(mask));
+    assert_eq!(checked.is_ok(), proof == true_proof(mask));
+    drop(prove(proof, (0..64).filter(|index| mask >> index & 1 == 1)));
+}
+
+pub(crate) fn proof_seeds() -> Vec<Vec<u8>> {
+    let masks = [0, 0b110, 0xff00_0ff0, 1 << 60, u64::MAX];
+    masks.map(|mask: u64| [&mask.to_le_bytes()[..], &true_proof(mask)].concat()).into()
 }
 
 /// The input is a block. What is read from it must agree with the `bitcoin` crate.

@@ -14,6 +14,7 @@ use crate::sample::{NETWORK, large_block};
 
 /// Peer 0 has the whole block and may lie. The others are honest, and have half of it each.
 const LIAR: u32 = 0;
+const GOALS: usize = 9;
 const MAX_EVENTS: usize = 2000;
 
 struct Peer(u32);
@@ -39,8 +40,10 @@ impl Library for Peer {
     }
 }
 
-fn goals() -> [Goal; 8] {
+fn goals() -> [Goal; GOALS] {
+    let hash = large_block().id().hash;
     [
+        Goal::Share((9..14).map(|index| transaction_sector(hash.as_ref(), index)).collect()),
         Goal::Block(Strategy::Fountain),
         Goal::Block(Strategy::Direct),
         Goal::Sectors(Factor::ONE.run(0)),
@@ -55,13 +58,14 @@ fn goals() -> [Goal; 8] {
 /// Runs the recovery that `scenario` selects. `tamper` gets each request to the liar with its
 /// honest answer, and gives the answer to send.
 fn recover(scenario: u8, mut tamper: impl FnMut(&Bytes, Bytes) -> Bytes) {
-    let (block, goal) = (large_block(), goals()[usize::from(scenario % 8)]);
+    let (place, with_honest) = (usize::from(scenario >> 2) % GOALS, scenario & 1 != 0);
+    let (block, goal) = (large_block(), goals()[place]);
     // The honest peers can finish the job, but not under the last two strategies.
-    let (with_honest, must_succeed) = (scenario & 8 != 0, scenario & 8 != 0 && scenario % 8 < 6);
+    let must_succeed = with_honest && place < GOALS - 2;
     let holder = |peer: u32| {
         let holdings = Holdings::default().with_sectors(Peer(peer).sectors(), 0..=u32::MAX);
         let mut holder = Holder::new(peer, holdings);
-        holder.holdings.whole.extend((peer == LIAR && scenario & 16 != 0).then_some(0..=u32::MAX));
+        holder.holdings.whole.extend((peer == LIAR && scenario & 2 != 0).then_some(0..=u32::MAX));
         holder.latency = Some(Duration::from_millis(u64::from(peer) * 10 + 1));
         holder
     };
@@ -77,7 +81,7 @@ fn recover(scenario: u8, mut tamper: impl FnMut(&Bytes, Bytes) -> Bytes) {
                 recovery.handle_response(id, response, now);
             }
             Some(Event::Liar { peer, lie, .. }) => assert_eq!(peer, LIAR, "blamed for: {lie}"),
-            Some(Event::Done { result: Ok(output), .. }) => return check(output),
+            Some(Event::Done { result: Ok(output), .. }) => return check(goal, output),
             Some(Event::Done { result: Err(failure), .. }) => {
                 return assert!(!must_succeed, "one liar made it fail: {failure}");
             }
@@ -88,9 +92,12 @@ fn recover(scenario: u8, mut tamper: impl FnMut(&Bytes, Bytes) -> Bytes) {
     panic!("the recovery does not end");
 }
 
-fn check(output: Output) {
+fn check(goal: Goal, output: Output) {
     let block = large_block();
     match output {
+        Output::Share(share) if matches!(goal, Goal::Share(_)) => {
+            assert_eq!(share, block.share(|index| (9..14).contains(&index), false))
+        }
         Output::Block(found) => assert_eq!(found.bytes(), block.bytes()),
         Output::Share(share) => {
             assert_eq!(share, block.share(|i| share.transaction(i).is_some(), true))
@@ -123,7 +130,7 @@ pub(crate) fn response(input: &[u8]) {
 /// What `record` makes of the first exchanges with an honest peer 0, in every scenario.
 fn exchanges(record: impl Fn(u8, u8, &[u8], &[u8]) -> Vec<u8>) -> Vec<Vec<u8>> {
     let mut seeds = Vec::new();
-    for scenario in 0..32 {
+    for scenario in 0..4 * GOALS as u8 {
         let mut turns = 0..4;
         recover(scenario, |request, response| {
             seeds.extend(turns.next().map(|turn| record(scenario, turn, request, &response)));

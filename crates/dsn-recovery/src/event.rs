@@ -62,7 +62,8 @@ pub enum Output {
     /// For `Goal::Block`.
     Block(Block),
     /// For `Goal::Sectors`, `Goal::Draw` and `Goal::Manifest`. It has the manifest, the
-    /// transactions wanted and those that were known before.
+    /// transactions wanted and those that were known before. For `Goal::Share` it has exactly what
+    /// lies in the sectors.
     Share(Share),
     /// For `Goal::Transaction`.
     Transaction {
@@ -130,4 +131,7 @@ pub enum Lie {
     /// A codeword gave a transaction that the manifest does not list there, or wrong padding.
     #[error("sent a wrong codeword for transaction {0}")]
     Transaction(u32),
+    /// The multiproof is not the one that the block's manifest gives.
+    #[error("sent a forged proof")]
+    Proof,
 }

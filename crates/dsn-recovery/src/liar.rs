@@ -24,8 +24,10 @@ pub enum Lying {
     OutOfRangeMembers,
     /// Pads its codewords with something other than zeros.
     DirtyPadding,
-    /// Flips a bit in every manifest.
+    /// Flips a bit in every manifest and proof.
     ForgedManifest,
+    /// Flips a bit in every proof, but gives the true manifest.
+    ForgedProof,
     /// Sends transactions and blocks without their witnesses.
     StrippedWitnesses,
     /// Has nothing of what it advertised.
@@ -46,13 +48,14 @@ pub enum Lying {
 
 impl Lying {
     /// Every way to misbehave.
-    pub const ALL: [Self; 14] = [
+    pub const ALL: [Self; 15] = [
         Self::WrongPayload,
         Self::WrongMembers,
         Self::RepeatedMembers,
         Self::OutOfRangeMembers,
         Self::DirtyPadding,
         Self::ForgedManifest,
+        Self::ForgedProof,
         Self::StrippedWitnesses,
         Self::FalseAdvert,
         Self::Oversize,
@@ -90,10 +93,10 @@ pub fn serve(lying: Lying, request: Bytes, library: &impl Library, seed: u64) ->
         match (lying, query.want()) {
             (Lying::FalseAdvert, _) => *answer = server::absent(),
             (Lying::ForgedManifest, Want::Manifest) | (Lying::WrongPayload, Want::Block) => {
-                let mut data = answer.data.to_vec();
-                flip_bit(&mut data, &mut rng);
-                answer.data = data.into();
+                answer.data = flipped(&answer.data, &mut rng).into();
+                answer.proof = flipped(&answer.proof, &mut rng).into();
             }
+            (Lying::ForgedProof, _) => answer.proof = flipped(&answer.proof, &mut rng).into(),
             (Lying::StrippedWitnesses, Want::Block) => {
                 if let Ok(mut block) =
                     bitcoin::consensus::deserialize::<bitcoin::Block>(&answer.data)
@@ -108,10 +111,12 @@ pub fn serve(lying: Lying, request: Bytes, library: &impl Library, seed: u64) ->
     Some(response.encode_to_vec().into())
 }
 
-fn flip_bit(bytes: &mut [u8], rng: &mut SmallRng) {
-    if !bytes.is_empty() {
-        bytes[rng.random_range(0..bytes.len())] ^= 1 << rng.random_range(0..8);
+fn flipped(bytes: &[u8], rng: &mut SmallRng) -> Vec<u8> {
+    let mut copy = bytes.to_vec();
+    if !copy.is_empty() {
+        copy[rng.random_range(0..bytes.len())] ^= 1 << rng.random_range(0..8);
     }
+    copy
 }
 
 fn strip(transaction: &mut bitcoin::Transaction) {
@@ -150,7 +155,7 @@ fn spoil_codewords(
     let (mut tags, mut payloads) = (Vec::new(), Vec::new());
     for (mut members, mut payload) in codewords {
         match lying {
-            Lying::WrongPayload => flip_bit(&mut payload, rng),
+            Lying::WrongPayload => payload = flipped(&payload, rng),
             Lying::WrongMembers => members.iter_mut().for_each(|member| *member += 1),
             Lying::RepeatedMembers => members.insert(0, members[0]),
             Lying::OutOfRangeMembers => members.iter_mut().for_each(|member| *member += 1 << 20),

@@ -65,15 +65,20 @@ pub(crate) fn entry_len(len: usize) -> usize {
 
 /// Packs strictly ascending indices as runs.
 pub(crate) fn pack_indices(indices: &[u32]) -> Bytes {
+    pack_runs(indices.chunk_by(|a, b| a + 1 == *b).map(|run| run[0]..run[0] + run.len() as u32))
+}
+
+/// Packs runs that ascend and are not empty.
+pub(crate) fn pack_runs(runs: impl Iterator<Item = Range<u32>>) -> Bytes {
     let mut out = Vec::new();
     let mut next = 0;
-    for run in indices.chunk_by(|a, b| a + 1 == *b) {
-        let len = run.len() as u32;
-        put_varint(&mut out, (run[0] - next) << 1 | u32::from(len > 1));
+    for run in runs {
+        let len = run.end - run.start;
+        put_varint(&mut out, (run.start - next) << 1 | u32::from(len > 1));
         if len > 1 {
             put_varint(&mut out, len - 2);
         }
-        next = run[0] + len;
+        next = run.end;
     }
     out.into()
 }

@@ -69,6 +69,9 @@ pub enum Goal {
     Manifest,
     /// One transaction, proven against the manifest.
     Transaction(Txid),
+    /// What a holder of these sectors keeps: their transactions, and the manifest only if it is in
+    /// one of them. Otherwise a multiproof does the manifest's job, for far fewer bytes.
+    Share(SectorSet),
 }
 
 /// A block and what is wanted of it.

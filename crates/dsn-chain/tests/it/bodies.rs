@@ -9,7 +9,7 @@ use crate::made::{genesis, mine, reseal, spend};
 const REGTEST: Network = Network::Regtest;
 
 /// A segwit block of `count` transactions. Every other one has a witness.
-fn witnessed(count: u32) -> bitcoin::Block {
+pub(crate) fn witnessed(count: u32) -> bitcoin::Block {
     let transaction = |vout| {
         let mut transaction = spend(&[OutPoint { txid: Hash::all_zeros(), vout }], &[1000]);
         if vout % 2 == 0 {
@@ -20,20 +20,24 @@ fn witnessed(count: u32) -> bitcoin::Block {
     mine(&genesis(), 0, &(1..count).map(transaction).collect::<Vec<_>>())
 }
 
-fn stripped(mut block: bitcoin::Block) -> bitcoin::Block {
+pub(crate) fn stripped(mut block: bitcoin::Block) -> bitcoin::Block {
     block.txdata.iter_mut().flat_map(|tx| &mut tx.input).for_each(|input| input.witness.clear());
     block
 }
 
 /// A block with no witness and no commitment.
-fn legacy(count: u32) -> bitcoin::Block {
+pub(crate) fn legacy(count: u32) -> bitcoin::Block {
     let mut block = stripped(witnessed(count));
     block.txdata[0].output.pop();
     reseal(&mut block);
     block
 }
 
-fn check(block: &bitcoin::Block, height: u32, network: Network) -> Result<Block, BodyError> {
+pub(crate) fn check(
+    block: &bitcoin::Block,
+    height: u32,
+    network: Network,
+) -> Result<Block, BodyError> {
     Block::check(serialize(block).into(), height, network)
 }
 
@@ -42,7 +46,7 @@ fn check_manifest(bytes: &[u8], block: &bitcoin::Block) -> Result<Manifest, Mani
 }
 
 /// Repeats the last transactions so that the Merkle root stays, if the count allows it.
-fn with_repeated_tail(block: &bitcoin::Block) -> Option<bitcoin::Block> {
+pub(crate) fn with_repeated_tail(block: &bitcoin::Block) -> Option<bitcoin::Block> {
     let (mut copy, count) = (block.clone(), block.txdata.len());
     copy.txdata.extend_from_within(count - (1 << count.trailing_zeros())..);
     (!count.is_power_of_two()).then(|| {
@@ -98,7 +102,7 @@ fn blocks_of_every_shape_come_back_through_their_manifests() {
 }
 
 /// Every truncation, one appended byte, and every flipped bit from `start` on.
-fn damaged(bytes: &[u8], start: usize) -> impl Iterator<Item = Vec<u8>> {
+pub(crate) fn damaged(bytes: &[u8], start: usize) -> impl Iterator<Item = Vec<u8>> {
     let flipped = (8 * start..8 * bytes.len()).map(|bit| {
         let mut copy = bytes.to_vec();
         copy[bit / 8] ^= 1 << (bit % 8);

@@ -7,6 +7,7 @@ mod made;
 mod mempool;
 mod pins;
 mod pool;
+mod proofs;
 mod scripts;
 mod standard;
 mod verdicts;

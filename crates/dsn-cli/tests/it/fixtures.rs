@@ -205,6 +205,7 @@ fn recovery_messages_of_version_1_mean_the_same() {
         max_bytes: 100_000,
         seed: 7,
         txid: blocks.at(SHARED).txid(5).unwrap()[..].to_vec().into(),
+        proof_will_do: false,
     };
     assert_eq!(queries[8], expected);
     assert_answers(&raw("recovery-response"), &blocks);

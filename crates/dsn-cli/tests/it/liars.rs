@@ -70,7 +70,9 @@ fn with_a_third_lying_in_any_way_recovery_is_exact_and_only_proven_liars_are_ban
     let honest = recover();
 
     let mut provable = Vec::new();
-    for kind in Lying::ALL.map(Lies).into_iter().chain([Drips, HangsUp]) {
+    // Only a share is asked for with a proof.
+    let lies = Lying::ALL.into_iter().filter(|lying| *lying != Lying::ForgedProof);
+    for kind in lies.map(Lies).chain([Drips, HangsUp]) {
         // A liar that happens to look slow is not asked, which would show nothing.
         wait_for(|| {
             let liars = [(); 2].map(|()| kind.peer(&blocks).joining(asker));

@@ -46,12 +46,16 @@ impl Job {
         if ask.want == Want::Manifest && self.body.is_some() {
             return Ok(Worth::Useful);
         }
+        if let Some(sectors) = ask.sectors.filter(|_| ask.want != Want::Manifest) {
+            return self.absorb_early(ask, sectors, answer, exposed);
+        }
         if answer.absent {
             return Ok(self.absorb_absence(ask));
         }
         self.tally.round_trips = self.tally.round_trips.max(ask.round_trip);
         match ask.want {
-            Want::Manifest => self.absorb_manifest(&answer.data),
+            Want::Manifest if !answer.proof.is_empty() => self.absorb_proof(ask, &answer.proof),
+            Want::Manifest => self.absorb_manifest(&answer.data, exposed),
             Want::Block => self.absorb_block(&answer.data),
             Want::Inventory => self.absorb_inventory(ask, &answer.data),
             Want::Lookup => self.absorb_lookup(ask, answer),
@@ -79,11 +83,17 @@ impl Job {
         Worth::Short
     }
 
-    fn absorb_manifest(&mut self, data: &[u8]) -> Result<Worth, Lie> {
+    fn absorb_manifest(
+        &mut self,
+        data: &[u8],
+        exposed: &mut Vec<(usize, Lie)>,
+    ) -> Result<Worth, Lie> {
         // A copy, because a slice would keep the whole response in memory.
         let (data, height) = (Bytes::copy_from_slice(data), self.target.id.height);
         let manifest = Manifest::check(data, &self.target.header, height, self.network);
-        self.set_manifest(manifest.map_err(|error| Lie::Manifest(error.to_string()))?);
+        let manifest = manifest.map_err(|error| Lie::Manifest(error.to_string()))?;
+        exposed.extend(self.forger_of_proof(&manifest).map(|peer| (peer, Lie::Proof)));
+        self.set_manifest(manifest);
         Ok(Worth::Useful)
     }
 

@@ -10,6 +10,7 @@ use super::{
     outbox::{Flight, Order},
     pace::MAX_WORKING_SET,
     peers::Standing,
+    plan::Turn,
 };
 use crate::{Event, Failure, MAX_REQUEST_BYTES, Output, limits::MAX_QUERIES, pack};
 
@@ -48,13 +49,18 @@ impl<P: Copy> Recovery<P> {
             if let Some(result) = self.plan_job(place) {
                 self.finish(place, result);
             } else if let Some(job) = &self.jobs[place] {
-                used += job.expected_memory().unwrap_or(self.pace.typical_block());
+                used += job.expected_memory(&self.pace);
             }
         }
     }
 
     /// Returns the job's result, if it has come to one.
     fn plan_job(&mut self, place: usize) -> Option<Result<Output, Failure>> {
+        let turn = match place {
+            _ if self.jobs.len() == 1 => Turn::Only,
+            _ if place == self.first => Turn::First,
+            _ => Turn::Later,
+        };
         let epoch = Some(self.peers.epoch());
         let job = self.jobs[place].as_mut().filter(|job| job.planned != epoch)?;
         job.planned = epoch;
@@ -62,7 +68,7 @@ impl<P: Copy> Recovery<P> {
         if let Some(result) = job.outcome() {
             return Some(result);
         }
-        let asks = match job.plan(&self.peers, self.pace.typical_block()) {
+        let asks = match job.plan(&self.peers, &self.pace, turn) {
             Ok(asks) => asks,
             Err(failure) => return Some(Err(failure)),
         };
@@ -94,12 +100,16 @@ impl<P: Copy> Recovery<P> {
 
     /// Sends one request, with as many queries from the front of `queue` as go well together.
     fn send(&mut self, peer: usize, queue: &mut VecDeque<Order>, now: Duration) {
-        let (mut request, mut orders) = (Vec::new(), Vec::new());
+        let (mut request, mut orders) = (Vec::new(), Vec::<Order>::new());
         let (mut expected_bytes, mut weight) = (0, 0);
-        while weight < REQUEST_WEIGHT
-            && orders.len() < MAX_QUERIES
+        while orders.len() < MAX_QUERIES
             && let Some(order) = queue.pop_front()
         {
+            let sibling = orders.last().filter(|last| last.job == order.job);
+            if sibling.map_or(weight >= REQUEST_WEIGHT, |last| last.ask.apart) {
+                queue.push_front(order);
+                break;
+            }
             let Some(job) = self.jobs[order.job].as_mut().filter(|_| order.job < self.horizon)
             else {
                 self.recall(&order);
@@ -113,7 +123,8 @@ impl<P: Copy> Recovery<P> {
             job.tally.add_bytes(Some(peer), pack::append_entry(&mut request, &query));
             expected_bytes += order.ask.expected_bytes;
             // However small the answer, the peer may have to read the whole block for it.
-            weight += order.ask.expected_bytes.max(self.pace.typical_block() / 32);
+            let reading = if sibling.is_some() { 0 } else { self.pace.typical_block() / 32 };
+            weight += order.ask.expected_bytes.max(reading);
             orders.push(order);
         }
         if !orders.is_empty() {

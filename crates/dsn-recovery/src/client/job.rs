@@ -1,14 +1,15 @@
 //! The state of one target.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, ops::Range};
 
 use bitcoin::hashes::Hash;
 use bytes::Bytes;
 use dsn_chain::{Manifest, Network, Share};
 use dsn_codec::{Decoder, Rejected};
-use dsn_policy::{SectorSet, soliton_draw, transaction_sector};
+use dsn_policy::{SectorSet, manifest_sector, soliton_draw, transaction_sector};
 use dsn_wire::{RecoveryQuery, recovery_query::Want};
 
+use super::{early::Early, pace::Pace};
 use crate::{Failure, Goal, Output, Progress, Strategy, Target, pack, report::Tally};
 
 /// The mean size of a recent transaction. The header commits to no length, so plans use this.
@@ -18,11 +19,16 @@ pub(super) const TRANSACTION_BYTES: usize = 640;
 const OWN: u32 = u32::MAX;
 
 /// A query that a job wants put to a peer.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(super) struct Ask {
     pub(super) peer: usize,
     pub(super) want: Want,
     pub(super) indices: Vec<u32>,
+    /// In place of `indices` while the block's count is unknown: all that may lie in these sectors.
+    pub(super) sectors: Option<SectorSet>,
+    /// Its request ends with it. Otherwise queries about one block share a request, so that the
+    /// peer reads the block once.
+    pub(super) apart: bool,
     pub(super) max_codewords: u32,
     pub(super) max_bytes: u32,
     /// A guess at the answer's size.
@@ -79,14 +85,14 @@ impl Body {
         }
     }
 
-    /// Every known transaction, in one allocation.
-    fn share(&self) -> Share {
-        let count = self.decoder.symbols();
-        let known = (0..count).filter_map(|index| Some((index, self.decoder.symbol(index)?)));
+    /// Those of `indices` that are known, and the manifest if it is `kept`.
+    fn share(&self, indices: impl Iterator<Item = u32> + Clone, kept: bool) -> Share {
+        let known = indices.filter_map(|index| Some((index, self.decoder.symbol(index)?)));
+        // One allocation for all of them.
         let mut rest = Bytes::from(known.clone().map(|(_, tx)| tx).collect::<Vec<_>>().concat());
         Share {
-            transaction_count: count,
-            manifest: Some(self.manifest.bytes().clone()),
+            transaction_count: self.decoder.symbols(),
+            manifest: kept.then(|| self.manifest.bytes().clone()),
             transactions: known.map(|(index, tx)| (index, rest.split_to(tx.len()))).collect(),
         }
     }
@@ -96,6 +102,7 @@ impl Body {
 pub(super) struct Job {
     pub(super) network: Network,
     pub(super) target: Target,
+    pub(super) early: Early,
     pub(super) body: Option<Body>,
     /// An output that needed no decoding.
     pub(super) found: Option<Output>,
@@ -106,6 +113,8 @@ pub(super) struct Job {
     pub(super) rounds: u32,
     /// Queries that are neither answered nor late. The next round waits for them.
     pub(super) awaited: u32,
+    /// The same for the manifest or the whole block. They are apart, as one answer is enough.
+    pub(super) awaited_singles: u32,
     /// The peers' epoch when this job last planned, unless it has learnt something since.
     pub(super) planned: Option<u64>,
     pub(super) tally: Tally,
@@ -115,6 +124,7 @@ impl Job {
     pub(super) fn new(network: Network, target: Target) -> Self {
         Self {
             network,
+            early: Early::new(&target),
             target,
             body: None,
             found: None,
@@ -122,6 +132,7 @@ impl Job {
             unwaved: SectorSet::EMPTY,
             rounds: 0,
             awaited: 0,
+            awaited_singles: 0,
             planned: None,
             tally: Tally::default(),
         }
@@ -144,6 +155,10 @@ impl Job {
         indices.iter().copied().filter(|&index| sectors.contains(self.sector(index))).collect()
     }
 
+    pub(super) fn indices_in(&self, range: Range<u32>, sectors: SectorSet) -> Vec<u32> {
+        range.filter(|&index| sectors.contains(self.sector(index))).collect()
+    }
+
     pub(super) fn uses(&self, strategy: Strategy) -> bool {
         self.target.goal == Goal::Block(strategy)
     }
@@ -163,7 +178,7 @@ impl Job {
         let count = manifest.transaction_count();
         let wanted = match self.target.goal {
             Goal::Block(_) | Goal::Transaction(_) => (0..count).collect(),
-            Goal::Sectors(set) => (0..count).filter(|&i| set.contains(self.sector(i))).collect(),
+            Goal::Sectors(set) | Goal::Share(set) => self.indices_in(0..count, set),
             Goal::Draw(seed) => soliton_draw(&seed, self.hash(), count),
             Goal::Manifest => Vec::new(),
         };
@@ -184,10 +199,9 @@ impl Job {
             });
         }
         if self.uses(Strategy::Fountain) {
-            self.unwaved = self.sectors(&body.needed);
+            self.unwaved = self.sectors(&body.needed) - self.early.asked;
         }
-        // Other peers that were asked for the manifest no longer matter.
-        (self.body, self.awaited, self.rounds) = (Some(body), 0, 0);
+        (self.body, self.rounds) = (Some(body), u32::from(!self.early.asked.is_empty()));
     }
 
     /// The outcome, if nothing is left to get.
@@ -204,7 +218,13 @@ impl Job {
                 block.map(Output::Block).map_err(|error| Failure::InvalidBlock(error.to_string()))
             }
             Goal::Transaction(txid) => Err(Failure::NotInBlock(*txid)),
-            Goal::Sectors(_) | Goal::Draw(_) | Goal::Manifest => Ok(Output::Share(body.share())),
+            Goal::Sectors(_) | Goal::Draw(_) | Goal::Manifest => {
+                Ok(Output::Share(body.share(0..body.decoder.symbols(), true)))
+            }
+            Goal::Share(sectors) => {
+                let with_manifest = sectors.contains(manifest_sector(self.hash()));
+                Ok(Output::Share(body.share(body.wanted.iter().copied(), with_manifest)))
+            }
         })
     }
 
@@ -217,31 +237,50 @@ impl Job {
             height: self.target.id.height,
             hash: Bytes::copy_from_slice(self.hash()),
             want: ask.want.into(),
-            indices: pack::pack_indices(&ask.indices),
+            indices: match ask.sectors {
+                Some(sectors) => pack::pack_runs(self.possible_indices(sectors)),
+                None => pack::pack_indices(&ask.indices),
+            },
             max_codewords: ask.max_codewords,
             max_bytes: ask.max_bytes,
             seed: if matches!(ask.want, Want::Wave | Want::Spray) { seed } else { 0 },
             txid,
+            proof_will_do: ask.want == Want::Manifest && ask.sectors.is_some(),
         }
     }
 
     /// The query is no longer waited for: it was answered, is late, or came to nothing.
     pub(super) fn stop_awaiting(&mut self, ask: &Ask) {
-        if ask.want != Want::Manifest || self.body.is_none() {
-            self.awaited -= 1;
-        }
+        *self.awaited_like(ask) -= 1;
         self.planned = None;
     }
 
-    /// The query came to nothing before it was late, so its wave can still go to someone else.
+    /// The count of awaited queries that `ask` belongs in.
+    pub(super) fn awaited_like(&mut self, ask: &Ask) -> &mut u32 {
+        match ask.want {
+            Want::Manifest | Want::Block => &mut self.awaited_singles,
+            _ => &mut self.awaited,
+        }
+    }
+
+    /// The query came to nothing before it was late, so it can still go to someone else.
     pub(super) fn take_back(&mut self, ask: &Ask) {
-        if ask.want == Want::Wave {
-            self.unwaved |= self.sectors(&ask.indices);
+        if !matches!(ask.want, Want::Wave | Want::Plain) {
+            return;
+        }
+        let sectors = ask.sectors.unwrap_or_else(|| self.sectors(&ask.indices));
+        match &self.body {
+            None => self.early.asked -= sectors,
+            Some(body) if ask.want == Want::Wave => {
+                self.unwaved |= sectors & self.sectors(&body.needed);
+            }
+            Some(_) => {}
         }
     }
 
     pub(super) fn forget_liar(&mut self, peer: usize) {
         self.notes.remove(&peer);
+        self.early.forget(peer);
         if let Some(body) = &mut self.body {
             body.decoder.discard(peer as u32);
         }
@@ -249,15 +288,30 @@ impl Job {
 
     /// The memory that the job has now, roughly.
     pub(super) fn memory(&self) -> usize {
-        self.body.as_ref().map_or(0, |body| 2 * body.manifest.bytes().len() + body.decoder.memory())
+        let decoding = |body: &Body| 2 * body.manifest.bytes().len() + body.decoder.memory();
+        self.body.as_ref().map_or_else(|| self.early.memory(), decoding)
     }
 
     /// The memory that it will have by the end, as far as can be told.
-    pub(super) fn expected_memory(&self) -> Option<usize> {
-        let body = self.body.as_ref()?;
-        let padding = if self.uses(Strategy::OneShot) { 6 } else { 1 };
-        let expected = body.wanted.len() * TRANSACTION_BYTES * padding;
-        Some(self.memory().max(2 * body.manifest.bytes().len() + expected))
+    pub(super) fn expected_memory(&self, pace: &Pace) -> usize {
+        let expected = match &self.body {
+            Some(body) => {
+                let padding = if self.uses(Strategy::OneShot) { 6 } else { 1 };
+                2 * body.manifest.bytes().len() + body.wanted.len() * TRANSACTION_BYTES * padding
+            }
+            None if pace.has_seen_a_block() => self.early.expected_memory(pace.typical_block()),
+            None => pace.typical_block(),
+        };
+        self.memory().max(expected)
+    }
+
+    /// The block's count, once a manifest or a proof has shown it.
+    pub(super) fn transaction_count(&self) -> Option<u32> {
+        match (&self.body, &self.found) {
+            (Some(body), _) => Some(body.decoder.symbols()),
+            (_, Some(Output::Share(share))) => Some(share.transaction_count),
+            _ => None,
+        }
     }
 
     pub(super) fn known(&self) -> u32 {

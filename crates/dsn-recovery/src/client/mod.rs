@@ -2,6 +2,7 @@
 
 mod absorb;
 mod dispatch;
+mod early;
 mod job;
 mod outbox;
 mod pace;
@@ -19,7 +20,7 @@ use rand::{SeedableRng, rngs::SmallRng};
 
 use self::{
     absorb::Worth,
-    job::{Job, TRANSACTION_BYTES},
+    job::{Ask, Job, TRANSACTION_BYTES},
     outbox::{Flight, Order, Outbox},
     pace::Pace,
     peers::{DEADLINE, Peers, Standing},
@@ -123,7 +124,8 @@ impl<P: Copy> Recovery<P> {
                     let Some(job) = &mut self.jobs[order.job] else { continue };
                     job.tally.add_bytes(Some(peer), len);
                     unattributed = unattributed.saturating_sub(len);
-                    short |= self.absorb(order, &answer, now, &mut lies) == Worth::Short;
+                    short |=
+                        self.absorb(order.job, &order.ask, &answer, now, &mut lies) == Worth::Short;
                 }
                 if short {
                     self.peers.fell_short(peer);
@@ -184,12 +186,14 @@ impl<P: Copy> Recovery<P> {
 
     fn absorb(
         &mut self,
-        Order { job, ask }: &Order,
+        place: usize,
+        ask: &Ask,
         answer: &RecoveryAnswer,
         now: Duration,
         lies: &mut Vec<(usize, Lie)>,
     ) -> Worth {
-        let Some(job) = &mut self.jobs[*job] else { return Worth::Useful };
+        let Some(job) = &mut self.jobs[place] else { return Worth::Useful };
+        let count_was_known = job.transaction_count().is_some();
         let worth = job.absorb(ask, answer, lies).unwrap_or_else(|lie| {
             lies.push((ask.peer, lie));
             Worth::Short
@@ -201,13 +205,26 @@ impl<P: Copy> Recovery<P> {
         if worth == Worth::Proven {
             self.peers.delivered(ask.peer);
         }
-        let size = match (ask.want, &job.body) {
-            (Want::Manifest, Some(body)) => body.decoder.symbols() as usize * TRANSACTION_BYTES,
-            (Want::Block, _) => answer.data.len(),
-            _ => return worth,
-        };
-        self.pace.add_block(size);
+        if ask.want == Want::Block {
+            self.pace.add_block(answer.data.len());
+        } else if let Some(count) = job.transaction_count().filter(|_| !count_was_known) {
+            self.pace.add_block(count as usize * TRANSACTION_BYTES);
+            self.release_parked(place, now, lies);
+        }
         worth
+    }
+
+    /// Deals with the answers that waited for the manifest or the proof that has now come.
+    fn release_parked(&mut self, place: usize, now: Duration, lies: &mut Vec<(usize, Lie)>) {
+        let Some(job) = &mut self.jobs[place] else { return };
+        let proven = job.body.is_none();
+        for (ask, answer) in job.early.take_parked() {
+            if proven {
+                self.peers.delivered(ask.peer);
+            } else if self.absorb(place, &ask, &answer, now, lies) == Worth::Short {
+                self.peers.fell_short(ask.peer);
+            }
+        }
     }
 
     /// Ends a flight, whatever became of it.

@@ -9,7 +9,7 @@ use super::job::Ask;
 use crate::RequestId;
 
 /// Requests in flight to one peer: enough to keep its link and its disk busy together.
-const MAX_FLIGHTS: usize = 4;
+pub(super) const MAX_FLIGHTS: usize = 4;
 
 /// A job's query.
 #[derive(Debug)]

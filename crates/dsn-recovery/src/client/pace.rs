@@ -46,6 +46,14 @@ impl Pace {
         self.typical_block = Some((3 * self.typical_block.unwrap_or(bytes) + bytes) / 4);
     }
 
+    pub(super) fn has_seen_a_block(&self) -> bool {
+        self.typical_block.is_some()
+    }
+
+    pub(super) fn knows_the_rate(&self) -> bool {
+        self.rate.is_some()
+    }
+
     /// The size to expect of a block whose manifest has not come.
     pub(super) fn typical_block(&self) -> usize {
         self.typical_block.unwrap_or(ASSUMED_BLOCK)

@@ -10,16 +10,17 @@ use dsn_policy::{SectorSet, manifest_sector};
 use dsn_wire::recovery_query::Want;
 
 use super::{
+    early::PROOF_BYTES,
     job::{Ask, Body, Job, TRANSACTION_BYTES},
+    outbox::MAX_FLIGHTS,
+    pace::Pace,
     peers::{Peers, Standing, WHOLE_COST},
     supply::{Portion, Supply},
 };
-use crate::{Failure, Goal, Strategy};
+use crate::{Failure, Goal, Strategy, limits::wave_size};
 
-/// Codewords in a wave for each hundred transactions.
-const WAVE_PERCENT: usize = 90;
 /// A peer with fewer transactions to give would find no size class, so it sends them uncoded.
-const MIN_WAVE: usize = 16;
+pub(super) const MIN_WAVE: usize = 16;
 /// Bounds what a wave that never peels can cost. Larger transactions come in the top-up.
 const WAVE_BYTES_PER_TRANSACTION: usize = 2 * TRANSACTION_BYTES;
 /// The most peers asked for one manifest in a round, after several rounds have brought nothing.
@@ -27,37 +28,61 @@ const MAX_MANIFEST_PEERS: usize = 4;
 /// The most peers asked to look for a transaction in a round.
 const MAX_LOOKUP_PEERS: usize = 64;
 
+/// The payload that fits in a stream's first window of 256 KiB, beside its tags. A longer response
+/// waits a round trip for more.
+pub(super) const FIRST_WINDOW: usize = 240 << 10;
+/// A top-up has the large transactions, so this many fill a good part of that window.
+const TOP_UP_PIECE: usize = 48;
+
+/// A job's place among the unfinished ones.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Turn {
+    /// There never was another, so only the time to its end matters.
+    Only,
+    First,
+    Later,
+}
+
 /// No asks means waiting for a peer that is paused.
 type Plan = Result<Vec<Ask>, Failure>;
 
 impl Job {
-    /// Decides what to ask now. `typical_block` is the size to expect before there is a manifest.
-    pub(super) fn plan<P: Copy>(&mut self, peers: &Peers<P>, typical_block: usize) -> Plan {
-        if self.awaited > 0 && self.unwaved.is_empty() {
-            return Ok(Vec::new());
-        }
+    /// Decides what to ask now.
+    pub(super) fn plan<P: Copy>(&mut self, peers: &Peers<P>, pace: &Pace, turn: Turn) -> Plan {
         let asks = match &self.body {
-            None => self.plan_single(peers, typical_block)?,
+            None => {
+                let early = self.plan_early(peers, pace, turn);
+                let mut asks = self.plan_single(peers, pace, &early)?;
+                self.rounds += u32::from(!asks.is_empty());
+                asks.extend(early);
+                asks
+            }
+            Some(_) if self.awaited > 0 && self.unwaved.is_empty() => Vec::new(),
             Some(body) => {
                 let supply = Supply::new(self, peers, body.decoder.symbols());
                 let missing = body.missing().collect();
-                Planner { job: self, body, peers, supply, missing }.plan()?
+                let asks = Planner { job: self, body, peers, turn, supply, missing }.plan()?;
+                if self.uses(Strategy::Fountain) {
+                    asks.iter().for_each(|ask| self.unwaved -= self.sectors(&ask.indices));
+                }
+                self.rounds += u32::from(!asks.is_empty());
+                asks
             }
         };
-        for ask in asks.iter().filter(|_| self.target.goal == Goal::Block(Strategy::Fountain)) {
-            self.unwaved -= self.sectors(&ask.indices);
-        }
-        self.rounds += u32::from(!asks.is_empty());
-        self.awaited += asks.len() as u32;
+        asks.iter().for_each(|ask| *self.awaited_like(ask) += 1);
         Ok(asks)
     }
 
-    /// Asks for something that comes in one piece: the manifest or the whole block.
-    fn plan_single<P: Copy>(&self, peers: &Peers<P>, typical_block: usize) -> Plan {
+    /// Asks for something that comes in one piece: the manifest, a proof or the whole block. A
+    /// peer that must read the block anyway, for one of the `others`, goes first.
+    fn plan_single<P: Copy>(&self, peers: &Peers<P>, pace: &Pace, others: &[Ask]) -> Plan {
+        if self.awaited_singles > 0 || self.early.has_proof() {
+            return Ok(Vec::new());
+        }
         let (height, sector) = (self.target.id.height, manifest_sector(self.hash()));
         let whole = self.uses(Strategy::Whole);
         let mut hopeful = false;
-        let mut ready: Vec<(Duration, usize)> = Vec::new();
+        let mut ready: Vec<(bool, Duration, usize)> = Vec::new();
         for (peer, holdings) in peers.remaining() {
             let in_share = !whole
                 && (holdings.drawn_at(height) || holdings.sectors_at(height).contains(sector));
@@ -67,7 +92,8 @@ impl Job {
             }
             match peers.standing(peer) {
                 Standing::Ready => {
-                    ready.push((peers.cost(peer) + WHOLE_COST * u32::from(!in_share), peer));
+                    let cost = peers.cost(peer) + WHOLE_COST * u32::from(!in_share);
+                    ready.push((others.iter().all(|ask| ask.peer != peer), cost, peer));
                 }
                 _ => hopeful = true,
             }
@@ -75,25 +101,38 @@ impl Job {
         if ready.is_empty() && !hopeful {
             return Err(if whole { Failure::NoWholeCopy } else { Failure::Manifest { sector } });
         }
+        let (sectors, typical_block) = (self.early.provable, pace.typical_block());
+        // While the link is unmeasured, the manifest's arrival tells how long to wait for the rest.
+        let apart = !others.is_empty()
+            && matches!(self.target.goal, Goal::Block(_))
+            && !pace.knows_the_rate();
         let (want, count, expected_bytes) = match whole {
             true => (Want::Block, 1, typical_block),
             false => {
                 let count = (self.rounds as usize).clamp(1, MAX_MANIFEST_PEERS);
-                (Want::Manifest, count, 256 + typical_block / 16)
+                let most = if sectors.is_some() { PROOF_BYTES } else { usize::MAX };
+                (Want::Manifest, count, most.min(256 + typical_block / 16))
             }
         };
         if ready.len() > count {
             ready.select_nth_unstable(count);
         }
-        let ask = |&(_, peer)| Ask { expected_bytes, ..self.ask(want, (peer, Vec::new()), 0) };
+        let ask = |&(_, _, peer)| Ask {
+            sectors,
+            apart,
+            expected_bytes,
+            ..self.ask(want, (peer, Vec::new()), 0)
+        };
         Ok(ready.iter().take(count).map(ask).collect())
     }
 
-    fn ask(&self, want: Want, (peer, indices): Portion, codewords: usize) -> Ask {
+    pub(super) fn ask(&self, want: Want, (peer, indices): Portion, codewords: usize) -> Ask {
         Ask {
             peer,
             want,
             indices,
+            sectors: None,
+            apart: false,
             max_codewords: codewords as u32,
             max_bytes: 0,
             expected_bytes: codewords * TRANSACTION_BYTES,
@@ -107,6 +146,7 @@ struct Planner<'a, P> {
     job: &'a Job,
     body: &'a Body,
     peers: &'a Peers<P>,
+    turn: Turn,
     supply: Supply,
     missing: Vec<u32>,
 }
@@ -156,6 +196,17 @@ impl<P: Copy> Planner<'_, P> {
         self.job.ask(Want::Plain, portion, count)
     }
 
+    /// Splits a lone fountain's top-up into requests that travel side by side.
+    fn in_pieces(&self, (peer, indices): Portion) -> Vec<Ask> {
+        if self.turn != Turn::Only || !self.job.uses(Strategy::Fountain) {
+            return vec![self.plain((peer, indices))];
+        }
+        let pieces = indices.len().div_ceil(TOP_UP_PIECE).min(MAX_FLIGHTS);
+        // Dealt out in turn, since large transactions often lie side by side.
+        let piece = |first| indices.iter().copied().skip(first).step_by(pieces).collect();
+        (0..pieces).map(|first| Ask { apart: true, ..self.plain((peer, piece(first))) }).collect()
+    }
+
     /// A wave needs only the manifest, so one that was refused goes elsewhere without waiting.
     fn wave(&self) -> Vec<Ask> {
         let ask = |portion: Portion| {
@@ -164,7 +215,7 @@ impl<P: Copy> Planner<'_, P> {
                 self.plain(portion)
             } else {
                 let max_bytes = (count * WAVE_BYTES_PER_TRANSACTION) as u32;
-                Ask { max_bytes, ..self.job.ask(Want::Wave, portion, count * WAVE_PERCENT / 100) }
+                Ask { max_bytes, ..self.job.ask(Want::Wave, portion, wave_size(count)) }
             };
             Ask { round_trip: self.body.round_trip + 1, ..ask }
         };
@@ -193,7 +244,7 @@ impl<P: Copy> Planner<'_, P> {
             by_name(index).into_iter().for_each(|peer| named.entry(peer).or_default().push(index));
         }
         let mut asks: Vec<_> =
-            self.share_out(&chosen).chain(named).map(|p| self.plain(p)).collect();
+            self.share_out(&chosen).chain(named).flat_map(|it| self.in_pieces(it)).collect();
         if !stuck.is_empty() {
             // An advert does not say what a drawn share has. K of them nearly always cover a block.
             let count = self.body.decoder.symbols() as usize + 16;

@@ -34,7 +34,7 @@ pub(super) struct Supply {
     /// Holders of a drawn share that have not said what is in it.
     pub(super) unsurveyed: Vec<usize>,
     /// The sectors of ready and paused holders.
-    reach: SectorSet,
+    pub(super) reach: SectorSet,
     /// Some ready or paused holder has a drawn share that could contain anything.
     open_ended: bool,
     /// For each transaction, the best holder that has named it in an inventory. Empty if none has.
@@ -107,17 +107,27 @@ impl Supply {
     }
 
     /// Gives the best holders disjoint sectors, and returns each one's part of `indices`.
-    ///
-    /// A liar wastes what it is given. So once one has shown up, peers that have yet to deliver
-    /// get only a part of what they offer, which tests several of them for the price of one. The
-    /// same goes for silence, once it has cost two rounds.
     pub(super) fn share_out<P: Copy>(
         &self,
         job: &Job,
         peers: &Peers<P>,
         indices: &[u32],
     ) -> Vec<Portion> {
-        let mut left = job.sectors(indices);
+        let given = self.share_out_sectors(job, peers, job.sectors(indices)).into_iter();
+        given.map(|(peer, sectors)| (peer, job.within(indices, sectors))).collect()
+    }
+
+    /// Splits the sectors that are `left` among the best holders.
+    ///
+    /// A liar wastes what it is given. So once one has shown up, peers that have yet to deliver
+    /// get only a part of what they offer, which tests several of them for the price of one. The
+    /// same goes for silence, once it has cost two rounds.
+    pub(super) fn share_out_sectors<P: Copy>(
+        &self,
+        job: &Job,
+        peers: &Peers<P>,
+        mut left: SectorSet,
+    ) -> Vec<(usize, SectorSet)> {
         let mut given: Vec<(usize, SectorSet)> = Vec::new();
         for careful in [true, false] {
             for (place, offer) in self.offers.iter().enumerate() {
@@ -138,6 +148,6 @@ impl Supply {
                 }
             }
         }
-        given.into_iter().map(|(peer, sectors)| (peer, job.within(indices, sectors))).collect()
+        given
     }
 }

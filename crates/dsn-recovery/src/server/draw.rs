@@ -6,7 +6,11 @@ use dsn_wire::{RecoveryAnswer, RecoveryQuery};
 use rand::{SeedableRng, rngs::SmallRng};
 
 use super::Selected;
-use crate::{MAX_RESPONSE_BYTES, limits::max_edges, pack::CodewordWriter};
+use crate::{
+    MAX_RESPONSE_BYTES,
+    limits::{max_edges, wave_size},
+    pack::CodewordWriter,
+};
 
 /// The longest member of a size class is at most this many percent longer than the shortest.
 const CLASS_WIDTH: usize = 10;
@@ -46,7 +50,7 @@ pub(super) fn wave(
     work: &mut usize,
 ) -> RecoveryAnswer {
     let total = held.len();
-    let count = (query.max_codewords as usize).min(total);
+    let count = (query.max_codewords as usize).min(wave_size(total));
     let mut drawing = Drawing::new(query, count, &held);
     held.sort_unstable_by_key(|(index, bytes)| (bytes.len(), *index));
     let mut rest = &mut held[..];

@@ -60,8 +60,15 @@ impl From<Malformed> for BadRequest {
 pub fn serve(request: Bytes, library: &impl Library) -> Result<Bytes, BadRequest> {
     let mut answers = Vec::new();
     let (mut size, mut work) = (0, 0);
+    let mut last: Option<(BlockId, Option<Kept>)> = None;
     for query in read_queries(&request)? {
-        let answer = answer(&query, library, &mut work)?;
+        let hash = BlockHash::from_slice(&query.hash).map_err(|_| BadRequest("a hash is cut"))?;
+        let id = BlockId { height: query.height, hash };
+        let runs = pack::unpack_indices(&query.indices)?;
+        // Queries about one block come together, and share one read.
+        last.take_if(|(read, _)| *read != id);
+        let (_, kept) = last.get_or_insert_with(|| (id, library.get(id)));
+        let answer = kept.as_ref().map_or_else(absent, |it| answer(&query, runs, it, &mut work));
         size += pack::entry_len(answer.encoded_len());
         if size > MAX_RESPONSE_BYTES {
             break;
@@ -97,23 +104,23 @@ type Selected = (u32, Bytes);
 
 fn answer(
     query: &RecoveryQuery,
-    library: &impl Library,
+    runs: Vec<Range<u32>>,
+    kept: &Kept,
     work: &mut usize,
-) -> Result<RecoveryAnswer, BadRequest> {
-    let hash = BlockHash::from_slice(&query.hash).map_err(|_| BadRequest("a hash is cut"))?;
-    let runs = pack::unpack_indices(&query.indices)?;
-    let Some(kept) = library.get(BlockId { height: query.height, hash }) else {
-        return Ok(absent());
-    };
+) -> RecoveryAnswer {
     *work += kept.size();
     let data = |data| RecoveryAnswer { data, ..RecoveryAnswer::default() };
-    let held = kept.select(runs);
-    Ok(match (query.want(), &kept) {
+    let held = kept.select(&runs);
+    match (query.want(), kept) {
         (Want::Block, Kept::Block(block)) => data(block.bytes().clone()),
-        (Want::Manifest, Kept::Block(block)) => data(block.manifest().bytes().clone()),
-        (Want::Manifest, Kept::Share { share, .. }) => {
-            share.manifest.clone().map_or_else(absent, data)
-        }
+        (Want::Manifest, _) => kept.manifest().map_or_else(absent, |manifest| {
+            let prove = || dsn_chain::prove(&manifest, runs.into_iter().flatten());
+            let proof = query.proof_will_do.then(prove).flatten();
+            match proof.filter(|proof| proof.len() < manifest.len()) {
+                Some(proof) => RecoveryAnswer { proof: proof.into(), ..RecoveryAnswer::default() },
+                None => data(manifest),
+            }
+        }),
         (Want::Unspecified | Want::Block, _) => absent(),
         _ if held.is_empty() => absent(),
         (Want::Inventory, _) => {
@@ -129,7 +136,7 @@ fn answer(
         (Want::Sum, _) => draw::sum(&held, query),
         (Want::Wave, _) => draw::wave(held, query, work),
         (Want::Spray, _) => draw::spray(&held, query, work),
-    })
+    }
 }
 
 fn plain(held: &[Selected], query: &RecoveryQuery) -> RecoveryAnswer {
@@ -143,6 +150,13 @@ fn plain(held: &[Selected], query: &RecoveryQuery) -> RecoveryAnswer {
 }
 
 impl Kept {
+    fn manifest(&self) -> Option<Bytes> {
+        match self {
+            Self::Block(block) => Some(block.manifest().bytes().clone()),
+            Self::Share { share, .. } => share.manifest.clone(),
+        }
+    }
+
     fn size(&self) -> usize {
         match self {
             Self::Block(block) => block.bytes().len(),
@@ -154,16 +168,16 @@ impl Kept {
     }
 
     /// Takes time in proportion to what is held, however long the runs are.
-    fn select(&self, runs: Vec<Range<u32>>) -> Vec<Selected> {
+    fn select(&self, runs: &[Range<u32>]) -> Vec<Selected> {
+        let runs = runs.iter().cloned();
         match self {
             Self::Block(block) => {
-                let indices = runs.into_iter().flatten();
-                indices.map_while(|index| Some((index, block.transaction(index)?))).collect()
+                runs.flatten().map_while(|index| Some((index, block.transaction(index)?))).collect()
             }
             Self::Share { share: Share { transactions, .. }, .. } => {
                 let place = |index| transactions.partition_point(|(held, _)| *held < index);
                 let held = |run: Range<u32>| transactions.get(place(run.start)..place(run.end));
-                runs.into_iter().filter_map(held).flatten().cloned().collect()
+                runs.filter_map(held).flatten().cloned().collect()
             }
         }
     }

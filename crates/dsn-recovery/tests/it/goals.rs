@@ -13,11 +13,6 @@ fn share_of(block: &Block, keeps: Keeps) -> Share {
     Share { manifest: Some(block.manifest().bytes().clone()), ..share }
 }
 
-fn share_bytes(share: &Share) -> u64 {
-    let parts = share.transactions.iter().map(|(_, bytes)| bytes).chain(&share.manifest);
-    parts.map(|bytes| bytes.len() as u64).sum()
-}
-
 fn output(run: &Run) -> &Output {
     run.finished[0].result.as_ref().unwrap()
 }

@@ -92,10 +92,10 @@ fn oversize_and_overfull_responses_are_lies() {
         let mut recovery = swarm.start(vec![target(&medium()[0], FOUNTAIN)], 1);
         let Some(Event::Send { id, .. }) = recovery.poll(millis(0)) else { panic!() };
         recovery.handle_response(id, response.into(), millis(1));
-        assert!(matches!(
-            recovery.poll(millis(1)),
-            Some(Event::Liar { lie: Lie::Excess(_) | Lie::Malformed(_), .. })
-        ));
+        let mut events = std::iter::from_fn(|| recovery.poll(millis(1)));
+        assert!(events.any(|event| {
+            matches!(event, Event::Liar { lie: Lie::Excess(_) | Lie::Malformed(_), .. })
+        }));
     }
 }
 

@@ -5,6 +5,7 @@ mod liars;
 mod limits;
 mod mainnet;
 mod progress;
+mod shares;
 mod strategies;
 mod support;
 mod waiting;

@@ -1,7 +1,7 @@
 //! Real blocks.
 
 use dsn_chain::{Block, Network};
-use dsn_recovery::{Goal, Strategy};
+use dsn_recovery::{Event, Goal, Strategy, Target, serve};
 use dsn_sim::Swarm;
 
 use crate::{liars::assert_survives_a_third_lying, support::*};
@@ -23,6 +23,34 @@ fn a_fountain_costs_at_most_fifteen_percent_and_is_half_coded() {
             assert!(report.round_trips <= 3 && 2 * report.coded >= report.codewords);
         }
     }
+}
+
+#[test]
+#[ignore = "needs DSN_TEST_DATA"]
+fn one_block_takes_two_round_trips_and_seldom_outgrows_a_streams_first_window() {
+    let blocks = mainnet_run();
+    let swarm = Swarm::new(Network::Mainnet, &blocks).with_seats(4, factor(4));
+    let mut waits = 0;
+    for block in &blocks {
+        let mut recovery = swarm.start(vec![Target::new(block.id(), block.header(), FOUNTAIN)], 1);
+        for round in 1.. {
+            let events: Vec<_> = std::iter::from_fn(|| recovery.poll(millis(0))).collect();
+            if let [Event::Done { report, .. }] = &events[..] {
+                assert_eq!((round, report.round_trips), (3, 2));
+                break;
+            }
+            let mut longest = 0;
+            for event in events {
+                let Event::Send { id, peer, request, .. } = event else { panic!("{event:?}") };
+                let response = serve(request, &swarm.library(swarm.peers[peer].keeps)).unwrap();
+                longest = longest.max(response.len());
+                recovery.handle_response(id, response, millis(0));
+            }
+            println!("{block:?}, round {round}: the longest response has {longest} bytes");
+            waits += usize::from(longest > 256 << 10);
+        }
+    }
+    assert!(waits <= 3, "{waits} of 16 rounds");
 }
 
 #[test]

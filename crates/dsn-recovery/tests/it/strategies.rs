@@ -21,6 +21,7 @@ fn every_strategy_gives_back_blocks_of_every_size() {
 
             let most = match strategy {
                 Strategy::Whole => 1,
+                // Small blocks get their manifests first.
                 Strategy::Direct => 2,
                 Strategy::Fountain => 3,
                 _ => continue,
@@ -37,12 +38,23 @@ fn a_fountain_asks_one_holder_of_each_sector_and_spares_the_archive() {
     let run = dsns(large(), 4).with_archives(1).recover(large(), FOUNTAIN, 1);
     let report = &run.finished[0].report;
     assert!(report.peers.iter().map(|peer| peer.peer).eq(0..4));
-    assert_eq!(report.round_trips, 3);
+    assert_eq!(report.round_trips, 2);
     assert!(2 * report.coded >= report.codewords, "{report:?}");
     assert_eq!(report.degrees.values().sum::<u32>(), report.codewords);
     assert_eq!(report.peers.iter().map(|peer| peer.codewords).sum::<u32>(), report.codewords);
     assert_eq!(report.curve.last(), Some(&(report.codewords, 1100)));
     assert!(report.curve.len() <= 200 && report.curve.is_sorted());
+}
+
+#[test]
+fn transactions_travel_with_the_manifest() {
+    for (strategy, round_trips) in [(Strategy::Fountain, 2), (Strategy::Direct, 1)] {
+        let mut swarm = dsns(large(), 4);
+        swarm.peers.iter_mut().for_each(|peer| peer.latency = millis(200));
+        let run = swarm.recover(large(), Goal::Block(strategy), 1);
+        assert_eq!(assert_exact(&run, large()).as_millis() / 200, round_trips);
+        assert_eq!(u128::from(run.finished[0].report.round_trips), round_trips);
+    }
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use std::{path::PathBuf, sync::LazyLock, time::Duration};
 
-use dsn_chain::{Block, Network};
+use dsn_chain::{Block, Network, Share};
 use dsn_policy::Factor;
 use dsn_recovery::{Failure, Goal, Output, Strategy};
 use dsn_sim::{Run, Swarm};
@@ -54,6 +54,11 @@ pub(crate) fn dsns(blocks: &[Block], count: u32) -> Swarm {
 
 pub(crate) fn size(blocks: &[Block]) -> f64 {
     blocks.iter().map(|block| block.bytes().len() as f64).sum()
+}
+
+pub(crate) fn share_bytes(share: &Share) -> u64 {
+    let parts = share.transactions.iter().map(|(_, bytes)| bytes).chain(&share.manifest);
+    parts.map(|bytes| bytes.len() as u64).sum()
 }
 
 pub(crate) fn millis(millis: u64) -> Duration {

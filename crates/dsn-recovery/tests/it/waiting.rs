@@ -13,7 +13,7 @@ fn a_silent_peer_costs_a_short_wait_and_is_not_asked_again() {
         assert!(assert_exact(&run, large()) < millis(2000));
         assert_eq!(run.silent, [silent]);
         assert!(run.liars.is_empty());
-        assert_eq!(run.finished[0].report.round_trips, 3);
+        assert_eq!(run.finished[0].report.round_trips, 2);
     }
 }
 
@@ -50,7 +50,7 @@ fn a_busy_holder_is_asked_again_ever_more_slowly() {
     swarm.peers[0].busy_until = millis(10_000);
     let run = swarm.recover(large(), FOUNTAIN, 1);
     assert!(assert_exact(&run, large()) < millis(13_000));
-    assert!(run.requests < 20);
+    assert!(run.requests < 30);
 }
 
 #[test]
@@ -69,7 +69,7 @@ fn a_wave_that_fails_goes_to_another_holder_and_stays_coded() {
     let run = swarm.recover(large(), FOUNTAIN, 1);
     assert!(assert_exact(&run, large()) < millis(300));
     let report = &run.finished[0].report;
-    assert!(report.round_trips == 3 && 2 * report.coded >= report.codewords);
+    assert!(report.round_trips == 2 && 2 * report.coded >= report.codewords);
 }
 
 #[test]

@@ -66,7 +66,7 @@ fn time_is_round_trips_and_bytes_over_the_link() {
     let transfer = blocks[0].bytes().len() as f64 / 1e6;
     assert_near(&findings, 3, "seconds", 0.05 + transfer, 0.001);
     let direct = findings.tables[0].number(2, "bytes_ratio").unwrap();
-    assert_near(&findings, 2, "seconds", 0.1 + direct * transfer, 0.001);
+    assert_near(&findings, 2, "seconds", 0.05 + direct * transfer, 0.001);
 }
 
 #[test]
