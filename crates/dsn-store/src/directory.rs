@@ -16,6 +16,7 @@ pub(crate) const SMALL: &str = "small";
 pub(crate) const LARGE: &str = "large";
 pub(crate) const SNAPSHOTS: &str = "snapshots";
 pub(crate) const TABLES: &str = "tables";
+pub(crate) const TXINDEX: &str = "txindex";
 const IDENTITY: &str = "identity.key";
 
 /// Signs of Bitcoin Core's data or blocks directory. A node there would overwrite Core's cookie.
@@ -80,7 +81,7 @@ pub(crate) fn claim(dir: &Path, wanted: Origin, findings: &Findings) -> Result<(
 fn obstacle(dir: &Path) -> Option<(&'static str, &'static str)> {
     let core = CORE_FILES
         .map(|name| (name, "which is Bitcoin Core's (`dsn import` reads blocks from there)"));
-    let ours = [HEADERS, SHARES, SMALL, LARGE, SNAPSHOTS, TABLES]
+    let ours = [HEADERS, SHARES, SMALL, LARGE, SNAPSHOTS, TABLES, TXINDEX]
         .map(|name| (name, "which dsn would overwrite, but no `store.meta`"));
     core.into_iter().chain(ours).find(|(name, _)| dir.join(name).exists())
 }

@@ -37,6 +37,7 @@ mod snapshots;
 mod state;
 mod store;
 mod tables;
+mod txindex;
 mod verify;
 
 pub use error::StoreError;
@@ -44,6 +45,8 @@ pub use findings::Damage;
 pub use meta::{FORMAT_VERSION, Origin};
 pub use store::{Held, Store, Usage};
 pub use tables::Table;
+#[doc(hidden)]
+pub use txindex::{IndexUpdate, TxIndex};
 pub use verify::Verified;
 
 /// The result of an operation on the store.

@@ -37,14 +37,17 @@ impl Salt {
         (self.checksum(body) == u32::from_le_bytes(*checksum)).then_some(body)
     }
 
-    /// What the index keeps of a block's hash. Keyed, so that nobody can mine a collision.
-    pub(crate) fn key(self, id: BlockId) -> Key {
-        let words = id.hash.as_byte_array().as_chunks::<8>().0;
-        let mixed = words.iter().fold(self.0, |state, word| {
+    /// A hash cut to 64 bits. Keyed, so that nobody can mine a collision.
+    pub(crate) fn mix(self, hash: &[u8; 32]) -> u64 {
+        hash.as_chunks::<8>().0.iter().fold(self.0, |state, word| {
             let product = u128::from(state ^ u64::from_le_bytes(*word)) * 0x9e37_79b9_7f4a_7c15;
             product as u64 ^ (product >> 64) as u64
-        });
-        Key { height: id.height, tag: (mixed >> 32) as u32 }
+        })
+    }
+
+    /// What the index keeps of a block's hash.
+    pub(crate) fn key(self, id: BlockId) -> Key {
+        Key { height: id.height, tag: (self.mix(id.hash.as_byte_array()) >> 32) as u32 }
     }
 }
 

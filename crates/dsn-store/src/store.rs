@@ -23,6 +23,7 @@ use crate::shelf::Shelf;
 use crate::snapshots::Snapshots;
 use crate::state::State;
 use crate::tables::{Table, Tables};
+use crate::txindex::{self, TxIndex};
 use crate::{Result, StoreError, files, share};
 
 /// What a store holds of one block.
@@ -62,6 +63,7 @@ pub struct Store {
     pub(crate) snapshots: Snapshots,
     pub(crate) tables: Tables,
     pub(crate) state: State,
+    tx_index: TxIndex,
     /// Last, so that it is released after everything else has been closed.
     _lock: Lock,
 }
@@ -77,7 +79,7 @@ impl Store {
         let (lock, meta) = directory::claim(dir, Origin { network, checkpoint }, &findings)?;
         let salt = meta.salt;
         let snapshots = Snapshots::open(dir.join(directory::SNAPSHOTS), salt)?;
-        let tables = Tables::open(dir.join(directory::TABLES), findings.clone())?;
+        let tables = txindex::open_tables(&dir.join(directory::TABLES), &findings)?;
         let store = Self {
             dir: dir.to_owned(),
             meta,
@@ -88,6 +90,7 @@ impl Store {
             small: Shelf::open(dir.join(directory::SMALL), Kind::Blocks, salt, &findings)?,
             large: LargeBlocks::open(dir.join(directory::LARGE), salt)?,
             state: State::open(&snapshots, &tables, &findings)?,
+            tx_index: TxIndex::open(dir.join(directory::TXINDEX), salt, findings.clone())?,
             snapshots,
             tables,
             findings,
@@ -224,12 +227,19 @@ impl Store {
             + self.headers.disk_bytes()
             + self.snapshots.disk_bytes()
             + self.tables.disk_bytes()
+            + self.tx_index.disk_bytes()
     }
 
     /// How much is held. It does not touch the disk.
     pub fn usage(&self) -> Usage {
         let block_bytes = self.small.live_bytes() + self.large.disk_bytes();
         Usage { block_bytes, share_bytes: self.shares.live_bytes() }
+    }
+
+    /// The index of the transactions that are held. It is empty until a node fills it.
+    #[doc(hidden)]
+    pub fn tx_index(&self) -> &TxIndex {
+        &self.tx_index
     }
 
     /// Reads a small record.

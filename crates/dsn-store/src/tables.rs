@@ -28,7 +28,7 @@ pub enum Table {
     Peers = 1,
     /// Banned peers.
     Bans = 2,
-    /// Where transactions are.
+    /// Where transactions were in format 1. The index that a node left there is dropped.
     TxIndex = 3,
 }
 

@@ -32,6 +32,7 @@ impl Store {
         self.read_headers(drop)?;
         self.snapshots.verify(&self.findings)?;
         self.tables.verify()?;
+        self.tx_index().verify()?;
         self.state.touch();
         for shelf in [&self.shares, &self.small] {
             shelf.verify_indexes(&self.writer.lock(), &self.findings)?;

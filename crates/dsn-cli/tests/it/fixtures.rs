@@ -72,9 +72,8 @@ fn a_directory_of_version_1_opens() {
     let copy = Node::new();
     copy_tree(&path("data"), &copy.dir());
     let store = dsn_store::Store::open(&copy.dir(), Network::Regtest, None).unwrap();
-    // A node would quietly build the index again if it could not read it.
-    let key = [b"t", &blocks.at(SHARED).txid(5).unwrap()[..8], &SHARED.to_be_bytes()].concat();
-    assert_eq!(store.get(dsn_store::Table::TxIndex, &key).unwrap(), Some(vec![0, 5]));
+    // The index was in sled. It goes, and the node builds it again.
+    assert!(store.scan(dsn_store::Table::TxIndex, &[]).unwrap().is_empty());
 
     let node = start();
     let status = node.wait(|it| it["synced"] == true && it["ledger"]["ready"] == true);

@@ -3,7 +3,7 @@
 use bitcoin::consensus::{deserialize, encode::serialize_hex};
 use dsn_chain::Network;
 use dsn_policy::transaction_sector;
-use dsn_store::{Store, Table};
+use dsn_store::Store;
 use serde_json::json;
 
 use crate::{
@@ -86,14 +86,21 @@ fn the_index_follows_what_is_held() {
     // The other entries are gone, not merely disbelieved.
     node.stop();
     let store = Store::open(&node.dir(), Network::Regtest, None).unwrap();
-    let entries = store.scan(Table::TxIndex, b"t").unwrap();
-    let at_height =
-        entries.iter().filter(|(key, _)| key.ends_with(&(chain.tip() - 1).to_be_bytes()));
+    let found =
+        |it: &&bitcoin::Transaction| !store.tx_index().find(it.compute_txid()).unwrap().is_empty();
     let sectors = (0..1101).map(|index| transaction_sector(block.block_hash().as_ref(), index));
-    assert_eq!(at_height.count(), sectors.filter(|sector| *sector < 256).count());
+    assert_eq!(block.txdata.iter().filter(found).count(), sectors.filter(|it| *it < 256).count());
     drop(store);
     node.restart(&format!("{flags} --txindex"));
     assert_eq!(indexed(&node, chain.tip()), 1);
+
+    // A running node builds again what it finds damaged.
+    for file in std::fs::read_dir(node.dir().join("txindex")).unwrap() {
+        std::fs::write(file.unwrap().path(), "damaged").unwrap();
+    }
+    assert!(!node.command("verify").output().unwrap().status.success());
+    assert_eq!(indexed(&node, chain.tip()), 1);
+
     rival.mine(3, 0);
     node.import(rival.file().path());
     assert_eq!(indexed(&node, rival.tip()), 0);

@@ -1,21 +1,17 @@
 //! The transaction index: which block has each transaction that this node holds.
 //!
-//! | Key | Value |
-//! |---|---|
-//! | `t`, a txid's first 8 bytes, the height | its index in the block |
-//! | `l`, the height | the 8 bytes and the index of each transaction indexed at that height |
-//! | `m`, the height | a mark of what was held there when it was indexed |
-//! | `v` | the layout's version |
-//!
-//! Numbers are big-endian. The list is what lets entries go after their block has. An entry is only
-//! a hint, checked against the stored transaction before it is believed.
+//! The store keeps the entries. Each is only a hint, checked against the stored transaction before
+//! it is believed.
 
-use std::{collections::BTreeSet, sync::Arc, time::Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use bitcoin::{Txid, hashes::Hash};
 use bytes::Bytes;
 use dsn_chain::BlockId;
-use dsn_store::{Held, Store, StoreError, Table};
+use dsn_store::{Held, StoreError};
 use dsn_wire::{LocateRequest, LocateResponse};
 use parking_lot::Mutex;
 use prost::Message;
@@ -28,8 +24,9 @@ use crate::{
     runtime::Runtime,
 };
 
-const TABLE: Table = Table::TxIndex;
-const VERSION_KEY: &[u8] = b"v";
+/// How often an idle index looks whether it has met damage, or can write again.
+const RETRY_EVERY: Duration = Duration::from_secs(2);
+const LONGEST_REST: Duration = Duration::from_secs(5);
 
 /// A transaction that its block's header commits to, witness included.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -43,20 +40,13 @@ pub struct Found {
     pub bytes: Bytes,
 }
 
-/// A txid's first 8 bytes, and the transaction's index.
-type Entry = [u8; 10];
-
-fn key(kind: u8, prefix: &[u8], height: u32) -> Vec<u8> {
-    [&[kind], prefix, &height.to_be_bytes()].concat()
-}
-
 pub(crate) struct Index {
     /// Whether the operator asked for one. Without it, nothing is found.
     pub enabled: bool,
     history: Arc<History>,
     runtime: Runtime,
-    /// The stock that the index has all of.
-    done: Mutex<Option<Stock>>,
+    /// The stock that the index has all of, and the store's count of damage at that time.
+    done: Mutex<Option<(Stock, u64)>>,
 }
 
 impl Index {
@@ -65,63 +55,72 @@ impl Index {
     }
 
     pub(crate) fn status(&self) -> Option<IndexStatus> {
-        let ready = || self.done.lock().as_ref() == Some(&*self.history.stock.borrow());
-        self.enabled.then(|| IndexStatus { ready: ready() })
+        self.enabled.then(|| IndexStatus { ready: self.is_ready() })
+    }
+
+    fn is_ready(&self) -> bool {
+        self.done.lock().as_ref().is_some_and(|(stock, damage)| {
+            *stock == *self.history.stock.borrow() && *damage == self.history.store.damage_count()
+        })
     }
 
     pub(crate) async fn run(self: Arc<Self>) {
         let mut stocks = self.history.stock.subscribe();
-        let mut marks = Vec::new();
         loop {
-            let (stock, started) = (stocks.borrow_and_update().clone(), Instant::now());
-            let pass = self.runtime.blocking(&self, move |this| (this.update(&mut marks), marks));
-            let Ok((result, kept)) = pass.await else { return };
-            marks = kept;
-            match result {
-                Ok(()) => *self.done.lock() = Some(stock),
-                Err(error) => drop(self.history.written(Err(error))),
+            let goal = (stocks.borrow_and_update().clone(), self.history.store.damage_count());
+            let started = Instant::now();
+            match self.runtime.blocking(&self, |this| this.update()).await {
+                Ok(Ok(())) => *self.done.lock() = Some(goal),
+                // The damaged file is gone, and the next pass makes up for it.
+                Ok(Err(error)) if error.is_corrupt() => {}
+                Ok(Err(error)) => drop(self.history.written(Err(error))),
+                Err(_) => return,
             }
             // Each pass looks at every height, so during a long sync it leaves room for the sync.
-            tokio::time::sleep(started.elapsed().min(std::time::Duration::from_secs(5))).await;
-            drop(stocks.changed().await);
+            tokio::time::sleep(started.elapsed().min(LONGEST_REST)).await;
+            while tokio::time::timeout(RETRY_EVERY, stocks.changed()).await.is_err()
+                && self.is_ready()
+            {}
         }
     }
 
-    /// Brings the index in line with the store. `marks` caches the `m` entries, from the base up.
-    fn update(&self, marks: &mut Vec<u64>) -> Result<(), StoreError> {
-        let (history, store) = (&self.history, &self.history.store);
-        // The store starts a damaged table afresh.
-        if store.get(TABLE, VERSION_KEY)?.is_none() {
-            marks.clear();
-            store.put(TABLE, VERSION_KEY, &[1])?;
-        }
-        for (at, height) in (history.base.height..).enumerate() {
-            let id = history.chain.read().id_at(height);
-            let Some(id) = id.filter(|_| !self.runtime.stop.is_cancelled()) else { break };
-            if at == marks.len() {
-                let stored = store.get(TABLE, &key(b'm', &[], height))?;
-                marks.push(stored.and_then(|it| it.try_into().ok()).map_or(0, u64::from_be_bytes));
+    /// Brings the index in line with the store.
+    fn update(&self) -> Result<(), StoreError> {
+        let (history, index) = (&self.history, self.history.store.tx_index());
+        let (tip, fork) = {
+            let chain = history.chain.read();
+            (chain.tip(), index.tip().and_then(|indexed| chain.fork_height(&indexed.hash)))
+        };
+        let Some(tip) = tip else { return Ok(()) };
+        let stop = || self.runtime.stop.is_cancelled();
+        let mut update = index.update(tip, fork, &stop)?;
+        let mut last = (Held::default(), None);
+        for height in history.base.height..=tip.height {
+            let id = {
+                // After a reorganisation, the rest is for the next pass.
+                let chain = history.chain.read();
+                chain.id_at(height).filter(|_| chain.id_at(tip.height) == Some(tip))
+            };
+            let Some(id) = id.filter(|_| !stop()) else { break };
+            let held = history.store.held(id);
+            if held != last.0 {
+                last = (held, mark(held));
             }
-            let mark = mark(id, store.held(id));
-            if marks[at] != mark
-                && let Some(entries) = entries(history, id, mark)
+            if update.mark(height) != last.1
+                && let Some(txids) = txids(history, id, held)
             {
-                replace(store, height, &entries)?;
-                store.put(TABLE, &key(b'm', &[], height), &mark.to_be_bytes())?;
-                marks[at] = mark;
+                update.set(height, last.1, &txids)?;
             }
         }
-        Ok(())
+        update.finish()
     }
 
     /// The transaction, if this node holds it on its best chain. Of two with one txid, the later.
     pub(super) fn locate(&self, txid: Txid) -> Option<Found> {
         let history = &self.history;
-        let prefix = [b"t", &txid[..8]].concat();
-        let hints = self.enabled.then(|| history.store.scan(TABLE, &prefix))?.ok()?;
-        hints.iter().rev().find_map(|(key, value)| {
-            let block = history.chain.read().id_at(u32::from_be_bytes(*key.last_chunk()?))?;
-            let index = u16::from_be_bytes(*value.first_chunk()?).into();
+        let hints = self.enabled.then(|| history.store.tx_index().find(txid))?.ok()?;
+        hints.into_iter().find_map(|(height, index)| {
+            let block = history.chain.read().id_at(height)?;
             let bytes = match history.block(block) {
                 Some(whole) => whole.transaction(index)?,
                 None => history.share(block)?.1.transaction(index)?.clone(),
@@ -138,45 +137,19 @@ impl Index {
     }
 }
 
-/// Changes whenever the transactions held at a height do. 0 stands for none.
-fn mark(id: BlockId, held: Held) -> u64 {
-    let part = match held.share {
-        _ if held.whole => b"whole".to_vec(),
-        Some(sectors) => sectors.to_bytes(),
-        None => return 0,
-    };
-    let digest = Sha256::new().chain_update(id.hash).chain_update(part).finalize();
-    u64::from_be_bytes(std::array::from_fn(|at| digest[at])) | 1
+/// Stands for the part of a block that is held, if any is.
+fn mark(held: Held) -> Option<u64> {
+    let part = if held.whole { b"whole".to_vec() } else { held.share?.to_bytes() };
+    Sha256::digest(part).first_chunk().map(|bytes| u64::from_le_bytes(*bytes))
 }
 
-/// `None` if what is held is no longer what `expected` marks.
-fn entries(history: &History, id: BlockId, expected: u64) -> Option<BTreeSet<Entry>> {
-    let entry = |(index, raw): &(u32, Bytes)| {
-        let txid = dsn_chain::txid(raw)?;
-        [&txid[..8], &u16::try_from(*index).ok()?.to_be_bytes()].concat().try_into().ok()
-    };
+/// The place and id of each transaction that is held, unless that is no longer as `expected`.
+fn txids(history: &History, id: BlockId, expected: Held) -> Option<Vec<(u32, Txid)>> {
     let held = match history.stored_block(id) {
         Some(block) => block.share(|_| true, false),
         None => history.share(id).map(|(_, share)| share).unwrap_or_default(),
     };
-    let unchanged = mark(id, history.store.held(id)) == expected;
-    unchanged.then(|| held.transactions.iter().filter_map(entry).collect())
-}
-
-/// Any prefix of these steps can be done again, so a crash loses nothing.
-fn replace(store: &Store, height: u32, new: &BTreeSet<Entry>) -> Result<(), StoreError> {
-    let list = key(b'l', &[], height);
-    let old = store.get(TABLE, &list)?.unwrap_or_default();
-    let old: BTreeSet<Entry> = old.as_chunks().0.iter().copied().collect();
-    store.delete(TABLE, &key(b'm', &[], height))?;
-    for entry in old.difference(new) {
-        store.delete(TABLE, &key(b't', &entry[..8], height))?;
-    }
-    for entry in new {
-        let key = key(b't', &entry[..8], height);
-        if !old.contains(entry) || store.get(TABLE, &key)?.is_none() {
-            store.put(TABLE, &key, &entry[8..])?;
-        }
-    }
-    store.put(TABLE, &list, &new.iter().flatten().copied().collect::<Vec<_>>())
+    let txid = |(index, raw): &(u32, Bytes)| Some((*index, dsn_chain::txid(raw)?));
+    (history.store.held(id) == expected)
+        .then(|| held.transactions.iter().filter_map(txid).collect())
 }

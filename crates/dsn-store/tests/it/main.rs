@@ -7,3 +7,4 @@ mod directory;
 mod records;
 mod space;
 mod support;
+mod txindex;
