@@ -30,6 +30,8 @@ pub struct Scenario {
     pub latency: Duration,
     /// The client's download rate, in megabits a second.
     pub megabits: u32,
+    /// Each peer's upload rate, in megabits a second, if it is limited.
+    pub uplink_megabits: Option<u32>,
     /// The chance that a request fails on the way.
     pub loss: f64,
     /// The fraction of peers that never answer.
@@ -49,6 +51,7 @@ impl Scenario {
             placement: Placement::Sectors,
             latency: Duration::from_millis(50),
             megabits: 100,
+            uplink_megabits: None,
             loss: 0.0,
             silent: 0.0,
             churn: 0.0,
@@ -63,9 +66,11 @@ impl Scenario {
             _ => empty.with_seats(self.peers, self.factor),
         };
         swarm.loss = self.loss.clamp(0.0, 1.0);
-        swarm.bytes_per_second = f64::from(self.megabits.max(1)) * 1e6 / 8.0;
+        swarm.bytes_per_second = rate(self.megabits);
         swarm.peers.shuffle(rng);
-        swarm.peers.iter_mut().for_each(|peer| peer.latency = self.latency);
+        for peer in &mut swarm.peers {
+            (peer.latency, peer.bytes_per_second) = (self.latency, self.uplink_megabits.map(rate));
+        }
         let all = swarm.peers.len() as f64;
         let count = |fraction: f64| (fraction * all) as usize;
         let mut peers = swarm.peers.iter_mut();
@@ -95,13 +100,22 @@ impl Scenario {
     }
 }
 
+/// Bytes a second.
+fn rate(megabits: u32) -> f64 {
+    f64::from(megabits.max(1)) * 1e6 / 8.0
+}
+
 impl fmt::Display for Scenario {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.placement {
             Placement::Soliton => write!(f, "{} DSNs under soliton placement", self.peers)?,
             _ => write!(f, "{} DSNs at factor {}", self.peers, self.factor)?,
         }
-        write!(f, ", {} ms away, over {} Mbit/s", self.latency.as_millis(), self.megabits)
+        write!(f, ", {} ms away", self.latency.as_millis())?;
+        if let Some(megabits) = self.uplink_megabits {
+            write!(f, " with {megabits} Mbit/s up")?;
+        }
+        write!(f, ", over {} Mbit/s", self.megabits)
     }
 }
 
@@ -179,8 +193,8 @@ pub fn compare(
     Findings { tables: vec![table], plots: Vec::new() }
 }
 
-/// Every strategy in a small swarm, a large one and the paper's: with no trouble, with a quarter
-/// of the peers silent, and with liars, churn and loss together.
+/// Every strategy in a small swarm, a large one and the paper's, all on home links: with no
+/// trouble, with a quarter of the peers silent, and with liars, churn and loss together.
 ///
 /// The paper's swarm asks thousands of peers for each block, so it gets a tenth of the trials.
 pub fn strategies(network: Network, blocks: &[Block], trials: u32, seed: u64) -> Findings {
@@ -191,7 +205,12 @@ pub fn strategies(network: Network, blocks: &[Block], trials: u32, seed: u64) ->
         ((3 * largest).next_multiple_of(1000), 1, Placement::Soliton, trials.div_ceil(10)),
     ];
     let swarm = |(peers, factor, placement, trials)| {
-        let calm = Scenario { placement, ..Scenario::new(peers, Factor::new(factor).ok()?) };
+        let calm = Scenario {
+            placement,
+            latency: Duration::from_millis(100),
+            uplink_megabits: Some(10),
+            ..Scenario::new(peers, Factor::new(factor).ok()?)
+        };
         let silent = Scenario { silent: 0.25, ..calm };
         let rough = Scenario { liars: 1.0 / 3.0, churn: 0.1, loss: 0.05, ..calm };
         Some(table(network, blocks, &[calm, silent, rough], trials, seed))

@@ -16,7 +16,7 @@ use dsn_recovery::{
 };
 use rand::{RngExt, SeedableRng, rngs::SmallRng};
 
-use crate::link::Link;
+use crate::link::Transit;
 
 /// What a simulated peer keeps of every block, and advertises.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -73,6 +73,8 @@ pub struct Peer {
     pub keeps: Keeps,
     /// The round-trip time that the client has measured.
     pub latency: Duration,
+    /// What it can upload, if that is limited.
+    pub bytes_per_second: Option<f64>,
     /// What each answer takes beyond that.
     pub delay: Duration,
     /// It refuses requests as busy until then.
@@ -90,6 +92,7 @@ impl Peer {
         Self {
             keeps,
             latency: Duration::from_millis(50),
+            bytes_per_second: None,
             delay: Duration::ZERO,
             busy_until: Duration::ZERO,
             leaves_at: None,
@@ -144,8 +147,8 @@ pub struct Swarm {
 
 /// What reaches the client one round trip after a request.
 enum Arrival {
-    /// The first byte of a response. The rest must get through the client's link.
-    Response(Bytes),
+    /// The first byte of a response from this peer. The rest must get through the links.
+    Response(usize, Bytes),
     Failure,
 }
 
@@ -186,7 +189,7 @@ impl Swarm {
     /// Runs one recovery to its end, from time zero. Computing takes no time.
     pub fn run(&self, targets: Vec<Target>, seed: u64) -> Run {
         let mut rng = SmallRng::seed_from_u64(seed);
-        let (mut now, mut link) = (Duration::ZERO, Link::new(self.bytes_per_second));
+        let (mut now, mut transit) = (Duration::ZERO, Transit::new(self.bytes_per_second));
         let mut recovery = self.start(targets, rng.random());
         let mut arrivals: BTreeMap<(Duration, RequestId), Arrival> = BTreeMap::new();
         let mut run = Run::default();
@@ -196,10 +199,9 @@ impl Swarm {
                     Event::Send { id, peer, request, .. } => {
                         run.requests += 1;
                         run.wire_bytes += request.len() as u64;
-                        let peer = &self.peers[peer];
-                        let at = now + peer.latency + peer.delay;
+                        let at = now + self.peers[peer].latency + self.peers[peer].delay;
                         let arrival = self.exchange(peer, request, now, &mut rng);
-                        if let Some(Arrival::Response(response)) = &arrival {
+                        if let Some(Arrival::Response(_, response)) = &arrival {
                             run.wire_bytes += response.len() as u64;
                         }
                         arrivals.extend(arrival.map(|arrival| ((at, id), arrival)));
@@ -213,17 +215,19 @@ impl Swarm {
                 }
             }
             let Some(timeout) = recovery.next_timeout() else { return run };
-            let (arrival, end) = (arrivals.keys().next().map(|&(at, _)| at), link.next_end());
+            let (arrival, end) = (arrivals.keys().next().map(|&(at, _)| at), transit.next_step());
             now = now.max(arrival.into_iter().chain(end).fold(timeout, Duration::min));
-            if end == Some(now)
-                && let Some((id, response)) = link.end(now)
-            {
-                recovery.handle_response(id, response, now);
+            if end == Some(now) {
+                if let Some((id, response)) = transit.step(now) {
+                    recovery.handle_response(id, response, now);
+                }
             } else if arrival == Some(now)
                 && let Some(((_, id), arrival)) = arrivals.pop_first()
             {
                 match arrival {
-                    Arrival::Response(response) => link.start(id, response, now),
+                    Arrival::Response(peer, response) => {
+                        transit.start(id, response, (peer, &self.peers[peer]), now);
+                    }
                     Arrival::Failure => recovery.handle_failure(id, now),
                 }
             }
@@ -251,11 +255,12 @@ impl Swarm {
     /// What comes back for a request sent at `now`, if anything does.
     fn exchange(
         &self,
-        peer: &Peer,
+        place: usize,
         request: Bytes,
         now: Duration,
         rng: &mut SmallRng,
     ) -> Option<Arrival> {
+        let peer = &self.peers[place];
         if rng.random_bool(self.loss) || peer.leaves_at.is_some_and(|left| left <= now) {
             return Some(Arrival::Failure);
         }
@@ -267,7 +272,7 @@ impl Swarm {
         };
         // A transport refuses an oversize response by its length prefix.
         let response = response.filter(|response| response.len() <= MAX_RESPONSE_BYTES);
-        Some(response.map_or(Arrival::Failure, Arrival::Response))
+        Some(response.map_or(Arrival::Failure, |bytes| Arrival::Response(place, bytes)))
     }
 }
 

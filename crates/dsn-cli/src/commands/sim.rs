@@ -76,6 +76,9 @@ struct SwarmFlags {
     /// The client's download rate, in megabits a second
     #[arg(long, value_name = "N", default_value_t = 100, value_parser = value_parser!(u32).range(1..))]
     megabits: u32,
+    /// Each peer's upload rate, in megabits a second [default: no limit]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
+    uplink_megabits: Option<u32>,
     /// The chance that a request fails on the way
     #[arg(long, value_name = "FRACTION", default_value_t = 0.0, value_parser = fraction)]
     loss: f64,
@@ -165,6 +168,7 @@ impl SwarmFlags {
         scenario.placement = self.placement;
         scenario.latency = Duration::from_millis(self.latency.into());
         scenario.megabits = self.megabits;
+        scenario.uplink_megabits = self.uplink_megabits;
         scenario.loss = self.loss;
         scenario.silent = self.silent;
         scenario.churn = self.churn;

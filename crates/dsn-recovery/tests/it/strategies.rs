@@ -49,7 +49,8 @@ fn a_fountain_asks_one_holder_of_each_sector_and_spares_the_archive() {
 #[test]
 fn transactions_travel_with_the_manifest() {
     for (strategy, round_trips) in [(Strategy::Fountain, 2), (Strategy::Direct, 1)] {
-        let mut swarm = dsns(large(), 4);
+        // Enough holders that no response outgrows its stream's first window.
+        let mut swarm = empty(large()).with_seats(16, factor(16));
         swarm.peers.iter_mut().for_each(|peer| peer.latency = millis(200));
         let run = swarm.recover(large(), Goal::Block(strategy), 1);
         assert_eq!(assert_exact(&run, large()).as_millis() / 200, round_trips);

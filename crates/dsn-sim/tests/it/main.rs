@@ -67,6 +67,21 @@ fn time_is_round_trips_and_bytes_over_the_link() {
     assert_near(&findings, 3, "seconds", 0.05 + transfer, 0.001);
     let direct = findings.tables[0].number(2, "bytes_ratio").unwrap();
     assert_near(&findings, 2, "seconds", 0.05 + direct * transfer, 0.001);
+
+    // A slower uplink is then the limit.
+    scenario.uplink_megabits = Some(2);
+    let findings = dsn_sim::compare(Network::Regtest, &blocks, &scenario, 1, 1);
+    assert_near(&findings, 3, "seconds", 0.05 + 4.0 * transfer, 0.001);
+}
+
+#[test]
+fn a_long_response_waits_for_its_streams_window() {
+    let blocks = block(1100);
+    assert!((256 << 10..768 << 10).contains(&blocks[0].bytes().len()));
+    let mut scenario = Scenario::new(4, Factor::new(4).unwrap());
+    scenario.megabits = 10_000;
+    let findings = dsn_sim::compare(Network::Regtest, &blocks, &scenario, 1, 1);
+    assert_near(&findings, 3, "seconds", 0.1, 0.001);
 }
 
 #[test]
