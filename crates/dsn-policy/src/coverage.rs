@@ -53,12 +53,12 @@ impl Coverage {
 
     /// The copies of the least-held sector. One holder fewer than this may vanish without loss.
     pub fn min_copies(&self) -> u16 {
-        self.of(SectorSet::ALL).min().unwrap_or(0)
+        self.0.iter().copied().min().unwrap_or(0)
     }
 
     /// The sectors with fewer than `copies` copies.
     pub fn below(&self, copies: u16) -> SectorSet {
-        (0..SECTORS).filter(|&sector| self.0[usize::from(sector)] < copies).collect()
+        SectorSet::below(&self.0, copies)
     }
 
     /// The copies of each of `sectors`.

@@ -1,8 +1,8 @@
 //! What a downsampled node (DSN) keeps: its window of whole blocks, its share of every older block,
 //! and the repairs that it takes on for the swarm.
 //!
-//! Everything here is a pure function of its arguments, so nodes with the same view of the swarm
-//! reach the same decisions without talking. A block hash is 32 bytes in internal order.
+//! Nothing here does I/O or reads a clock, so nodes with the same view of the swarm reach the
+//! same decisions without talking. A block hash is 32 bytes in internal order.
 //!
 //! ```
 //! use dsn_policy::{Coverage, Factor, transaction_sector, window};
@@ -15,11 +15,15 @@
 //! ```
 
 mod ages;
+#[doc(hidden)]
+pub mod budget;
 mod coverage;
 mod entropy;
 mod error;
 mod fit;
 mod holdings;
+#[doc(hidden)]
+pub mod keeper;
 mod placement;
 mod repair;
 mod seating;

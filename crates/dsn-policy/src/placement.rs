@@ -117,6 +117,31 @@ pub enum Placement {
     Soliton,
 }
 
+impl Placement {
+    /// What a node with these `sectors`, or this `node_seed`, keeps of a block: a test for the
+    /// index of a transaction, and whether it keeps the manifest.
+    #[doc(hidden)]
+    pub fn selection(
+        self,
+        sectors: SectorSet,
+        node_seed: &[u8; 32],
+        hash: [u8; 32],
+        transaction_count: u32,
+    ) -> (impl Fn(u32) -> bool + use<>, bool) {
+        let (sectors, drawn, manifest) = match self {
+            Self::Sectors => (sectors, Vec::new(), sectors.contains(manifest_sector(&hash))),
+            Self::Soliton => {
+                (SectorSet::EMPTY, soliton_draw(node_seed, &hash, transaction_count), true)
+            }
+        };
+        let keeps = move |index| {
+            sectors.contains(transaction_sector(&hash, index))
+                || drawn.binary_search(&index).is_ok()
+        };
+        (keeps, manifest)
+    }
+}
+
 impl fmt::Display for Placement {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(match self {

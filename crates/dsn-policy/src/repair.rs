@@ -1,7 +1,5 @@
 //! Which sectors a node takes on beyond its own, and when it gives them back.
 
-use std::cmp::Reverse;
-
 use crate::{Coverage, Member, SECTORS, SectorSet};
 
 /// What one node should change in its claim.
@@ -22,55 +20,98 @@ pub struct Repair {
 /// No room is spent on sectors outside `obtainable`, which nobody could supply.
 pub fn repair(me: &Member, others: &[Member], min_copies: u16, obtainable: SectorSet) -> Repair {
     let futile = me.claimed - me.held - obtainable;
+    let claims = Coverage::new(others.iter().chain([me]).map(|member| member.claimed));
     Repair {
-        take: assignment(me, others, min_copies, obtainable),
-        give_back: (surplus(me, others, min_copies) | futile) - me.own,
+        take: assignment(me, others.iter(), claims, min_copies, |_| obtainable),
+        give_back: (surplus(me, others.iter(), min_copies) | futile) - me.own,
     }
 }
 
-fn assignment(me: &Member, others: &[Member], min_copies: u16, wanted: SectorSet) -> SectorSet {
-    let mut plan: Vec<Member> = [me].into_iter().chain(others).copied().collect();
-    let mut claimed = Coverage::new(plan.iter().map(|member| member.claimed));
-    let reachable = u16::try_from(plan.len()).unwrap_or(u16::MAX).min(min_copies);
+/// A member that has room, while an assignment is being worked out.
+struct Taker {
+    key: u64,
+    claimed: SectorSet,
+    room: u16,
+}
 
-    for copies in claimed.min_copies()..reachable {
-        for run in (claimed.below(copies + 1) & wanted).runs() {
+impl Taker {
+    fn new(member: &Member) -> Self {
+        Self { key: member.key, claimed: member.claimed, room: room(member) }
+    }
+
+    /// The end of the longest run from `start` that is new to it and fits its room.
+    fn reach(&self, start: u16) -> u16 {
+        self.claimed.first_from(start).unwrap_or(SECTORS).min(start + self.room)
+    }
+}
+
+/// What `me` should claim, if it and `others` share out the sectors that have too few `claims`.
+/// `wanted` says which of the sectors with a given number of claims are to get another.
+pub(crate) fn assignment<'a>(
+    me: &Member,
+    others: impl Iterator<Item = &'a Member>,
+    mut claims: Coverage,
+    min_copies: u16,
+    wanted: impl Fn(u16) -> SectorSet,
+) -> SectorSet {
+    let mut takers: Vec<Taker> = others.map(Taker::new).filter(|it| it.room > 0).collect();
+    takers.sort_by_key(|it| it.key);
+    let mine = takers.partition_point(|it| it.key < me.key);
+    takers.insert(mine, Taker::new(me));
+    let most_room = takers.iter().map(|it| it.room).max().unwrap_or(0);
+
+    for copies in claims.min_copies()..min_copies {
+        for run in (claims.below(copies + 1) & wanted(copies)).runs() {
             let (mut start, end) = (*run.start(), *run.end() + 1);
-            while start < end && room(&plan[0]) > 0 {
-                let taker = plan
-                    .iter_mut()
-                    .map(|member| (reach(member, start).min(end), member))
-                    .max_by_key(|(stop, member)| (*stop, Reverse(member.key)));
-                let Some((stop, taker)) = taker else { break };
+            while start < end && takers[mine].room > 0 {
+                let (at, stop) = furthest(&takers, start, end.min(start + most_room));
                 let piece = SectorSet::run(start, stop);
-                taker.claimed |= piece;
-                claimed.add(piece);
+                takers[at].claimed |= piece;
+                takers[at].room -= stop - start;
+                claims.add(piece);
                 start = stop.max(start + 1);
             }
         }
+        if takers[mine].room == 0 || takers[mine].claimed.is_superset(&wanted(copies + 1)) {
+            break;
+        }
     }
-    plan[0].claimed - me.claimed
+    takers[mine].claimed - me.claimed
 }
 
-fn room(member: &Member) -> u16 {
+/// The first taker of those that get furthest from `start` towards `end`, and how far that is.
+fn furthest(takers: &[Taker], start: u16, end: u16) -> (usize, u16) {
+    let mut best = (0, start);
+    for (at, taker) in takers.iter().enumerate() {
+        let stop = taker.reach(start).min(end);
+        if stop > best.1 {
+            best = (at, stop);
+        }
+        if stop == end {
+            break;
+        }
+    }
+    best
+}
+
+/// How many more sectors `member` would claim.
+pub(crate) fn room(member: &Member) -> u16 {
     member.max_sectors.min(SECTORS).saturating_sub(member.claimed.len())
-}
-
-/// The end of the longest run from `start` that is new to `member` and fits its room.
-fn reach(member: &Member, start: u16) -> u16 {
-    member.claimed.first_from(start).unwrap_or(SECTORS).min(start + room(member))
 }
 
 /// The claims of `me` that enough others cover.
 ///
 /// Owners rank first, then repairers by key. A fetched sector goes only if enough holders rank
 /// ahead, so the first `min_copies` of them stay whatever the others decide at the same moment.
-fn surplus(me: &Member, others: &[Member], min_copies: u16) -> SectorSet {
+pub(crate) fn surplus<'a>(
+    me: &Member,
+    others: impl Iterator<Item = &'a Member> + Clone,
+    min_copies: u16,
+) -> SectorSet {
     let ahead = |other: &Member| if other.key < me.key { other.claimed } else { other.own };
-    let holders = Coverage::new(others.iter().map(|other| other.held & ahead(other)));
-    let rivals =
-        Coverage::new(others.iter().map(|other| other.held & other.claimed | ahead(other)));
+    let holders = others.clone().map(|other| other.held & ahead(other));
+    let rivals = others.map(|other| other.held & other.claimed | ahead(other));
     // Even a node that asks for no copies does not delete the last one.
-    let fetched = (me.claimed & me.held) - holders.below(min_copies.max(1));
-    fetched | (me.claimed - me.held - rivals.below(min_copies))
+    let fetched = me.claimed & me.held & SectorSet::in_at_least(min_copies.max(1), holders);
+    fetched | ((me.claimed - me.held) & SectorSet::in_at_least(min_copies, rivals))
 }

@@ -63,6 +63,34 @@ impl SectorSet {
         })
     }
 
+    /// The sectors whose entry in `counts` is below `limit`.
+    pub(crate) fn below(counts: &[u16; SECTORS as usize], limit: u16) -> Self {
+        let flags = counts.map(|count| u8::from(count < limit));
+        // The multiplication gathers the low bit of each of eight bytes into the top byte.
+        let pack = |eight: &[u8; 8]| {
+            (u64::from_le_bytes(*eight).wrapping_mul(0x0102_0408_1020_4080) >> 56) as u8
+        };
+        let eights = flags.as_chunks().0;
+        Self(std::array::from_fn(|word| {
+            u64::from_le_bytes(std::array::from_fn(|byte| pack(&eights[word * 8 + byte])))
+        }))
+    }
+
+    /// The sectors that are in at least `copies` of `sets`.
+    pub(crate) fn in_at_least(copies: u16, sets: impl IntoIterator<Item = Self>) -> Self {
+        // Entry n has the sectors seen at least n times.
+        let mut seen = vec![Self::ALL];
+        for set in sets {
+            if seen.len() <= usize::from(copies) {
+                seen.push(Self::EMPTY);
+            }
+            for times in (1..seen.len()).rev() {
+                seen[times] = seen[times] | seen[times - 1] & set;
+            }
+        }
+        seen.get(usize::from(copies)).copied().unwrap_or_default()
+    }
+
     /// The lowest member that is at least `from`.
     pub(crate) fn first_from(&self, from: u16) -> Option<u16> {
         let mut mask = u64::MAX << (from % 64);

@@ -1,6 +1,5 @@
 //! The policy, through its public interface.
 
+mod decisions;
 mod entropy;
 mod placement;
-mod swarm;
-mod swarm_behaviour;

@@ -1,0 +1,87 @@
+//! What fits into an amount of disk.
+
+use std::ops::RangeInclusive;
+
+use crate::{Factor, SECTORS};
+
+/// Manifests and indices, as a part of the transactions that they go with.
+pub const SHARE_OVERHEAD: f64 = 0.07;
+/// A logged header, and the frame and index entry of a share.
+pub const BYTES_PER_HEIGHT: u64 = 84 + 80;
+/// The mean length of a recent mainnet block.
+pub const RECENT_BLOCK_BYTES: u64 = 1_700_000;
+/// The height to size a mainnet node for, before it has any header.
+pub const MAINNET_HEIGHT: u32 = 920_000;
+
+/// The length of all mainnet blocks below each height, in round figures.
+const MAINNET_MEGABYTES: [(u32, u64); 10] = [
+    (0, 0),
+    (100_000, 60),
+    (200_000, 3_000),
+    (300_000, 18_000),
+    (400_000, 60_000),
+    (500_000, 150_000),
+    (600_000, 245_000),
+    (700_000, 365_000),
+    (800_000, 500_000),
+    (MAINNET_HEIGHT, 700_000),
+];
+
+/// Two weeks of blocks. Their UTXO pool takes about 300 MB of memory.
+const LONGEST_WINDOW: u64 = 2016;
+
+/// A rough length for the mainnet blocks at `heights`.
+pub fn mainnet_bytes(heights: RangeInclusive<u32>) -> u64 {
+    let below = |height: u32| {
+        let next = MAINNET_MEGABYTES.partition_point(|(from, _)| *from <= height);
+        let (from, megabytes) = MAINNET_MEGABYTES[next - 1];
+        let each = MAINNET_MEGABYTES.get(next).map_or(RECENT_BLOCK_BYTES, |(to, more)| {
+            (more - megabytes) * 1_000_000 / u64::from(to - from)
+        });
+        megabytes * 1_000_000 + each * u64::from(height - from)
+    };
+    below(heights.end().saturating_add(1)).saturating_sub(below(*heights.start()))
+}
+
+/// The bytes that a data directory may take.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Budget(pub u64);
+
+impl Budget {
+    /// The window: a sixteenth of the budget in blocks of `block_bytes`, and at most two weeks.
+    pub fn window(self, block_bytes: u64) -> u32 {
+        (self.0 / 16 / block_bytes.max(1)).clamp(1, LONGEST_WINDOW) as u32
+    }
+
+    /// How many sectors of `sector_bytes` fit beside `fixed_bytes`.
+    ///
+    /// A tenth is left free. On mainnet that is about a year of growth, so a node starts to shrink,
+    /// or warns that it cannot, long before it is full.
+    pub fn sectors(self, fixed_bytes: u64, sector_bytes: u64) -> u16 {
+        let free = (self.0 - self.0 / 10).saturating_sub(fixed_bytes);
+        free.checked_div(sector_bytes).map_or(SECTORS, |count| count.min(SECTORS.into()) as u16)
+    }
+
+    /// The lowest power of two whose run fits, and leaves half as much again for growth and
+    /// repairs. `None` if not even one sector fits.
+    pub fn factor(self, fixed_bytes: u64, sector_bytes: u64) -> Option<Factor> {
+        let fitting = self.sectors(fixed_bytes, sector_bytes + sector_bytes / 2);
+        let fitting = fitting.max(self.sectors(fixed_bytes, sector_bytes).min(1));
+        Factor::all().find(|factor| factor.get().is_power_of_two() && factor.run_len() <= fitting)
+    }
+
+    /// The factor for a chain of `heights` blocks and `chain_bytes`, with a window of
+    /// `window_bytes`.
+    pub fn factor_for(self, heights: u32, chain_bytes: u64, window_bytes: u64) -> Option<Factor> {
+        let sector_bytes = chain_bytes as f64 * (1.0 + SHARE_OVERHEAD) / f64::from(SECTORS);
+        // The saved UTXO pool adds a few percent to the window.
+        let window_bytes = window_bytes.min(chain_bytes).saturating_add(window_bytes / 32);
+        let fixed_bytes = window_bytes.saturating_add(u64::from(heights) * BYTES_PER_HEIGHT);
+        self.factor(fixed_bytes, sector_bytes as u64)
+    }
+
+    /// Whether `used_bytes` leave room only for new blocks.
+    pub fn is_full(self, used_bytes: u64) -> bool {
+        used_bytes >= self.0 - self.0 / 20
+    }
+}
