@@ -25,9 +25,11 @@ mod link;
 mod needs;
 mod strategies;
 mod swarm;
+mod year;
 
 pub use decoding::{decoding, scaling};
 pub use durability::durability;
 pub use findings::{Findings, Plot, Table};
 pub use strategies::{Scenario, compare, strategies};
 pub use swarm::{Finished, Keeps, Peer, Run, Swarm};
+pub use year::year;

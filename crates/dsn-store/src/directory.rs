@@ -8,10 +8,11 @@ use crate::error::At;
 use crate::findings::Findings;
 use crate::meta::{Meta, Origin};
 use crate::record::Salt;
-use crate::{Result, StoreError, files, meta};
+use crate::{FORMAT_VERSION, Result, StoreError, files, meta};
 
 pub(crate) const HEADERS: &str = "headers.log";
 pub(crate) const SHARES: &str = "shares";
+pub(crate) const EXTRAS: &str = "extras";
 pub(crate) const SMALL: &str = "small";
 pub(crate) const LARGE: &str = "large";
 pub(crate) const SNAPSHOTS: &str = "snapshots";
@@ -66,22 +67,27 @@ pub(crate) fn claim(dir: &Path, wanted: Origin, findings: &Findings) -> Result<(
 
     let lock = Lock::take(dir)?;
     let Some((meta, intact)) = Meta::read(dir)? else {
-        let meta = Meta { origin: wanted, salt: Salt(rand::random()) };
+        let meta = Meta { version: FORMAT_VERSION, origin: wanted, salt: Salt(rand::random()) };
         meta.write(dir)?;
         return Ok((lock, meta));
     };
     meta.check(dir, wanted)?;
     if !intact {
         findings.add(None, &dir.join(meta::FILE));
-        meta.write(dir)?;
     }
-    Ok((lock, meta))
+    // Format 2 only adds files, so raising the number is the whole migration. It keeps a release
+    // that would overlook those files away from the directory.
+    let current = Meta { version: FORMAT_VERSION, ..meta };
+    if !intact || meta.version != FORMAT_VERSION {
+        current.write(dir)?;
+    }
+    Ok((lock, current))
 }
 
 fn obstacle(dir: &Path) -> Option<(&'static str, &'static str)> {
     let core = CORE_FILES
         .map(|name| (name, "which is Bitcoin Core's (`dsn import` reads blocks from there)"));
-    let ours = [HEADERS, SHARES, SMALL, LARGE, SNAPSHOTS, TABLES, TXINDEX]
+    let ours = [HEADERS, SHARES, EXTRAS, SMALL, LARGE, SNAPSHOTS, TABLES, TXINDEX]
         .map(|name| (name, "which dsn would overwrite, but no `store.meta`"));
     core.into_iter().chain(ours).find(|(name, _)| dir.join(name).exists())
 }

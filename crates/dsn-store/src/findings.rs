@@ -37,6 +37,14 @@ impl Findings {
         }
     }
 
+    /// Notes that unsynced records in `file` were forgotten. Each time counts, since other records
+    /// are gone each time.
+    pub(crate) fn add_rollback(&self, file: &Path) {
+        let before = self.count();
+        self.add(None, file);
+        self.1.fetch_max(before + 1, Ordering::Relaxed);
+    }
+
     pub(crate) fn count(&self) -> u64 {
         self.1.load(Ordering::Relaxed)
     }

@@ -21,7 +21,17 @@ pub(crate) struct HeaderLog {
     salt: Salt,
     /// The length of the whole entries. It changes only under `unsynced`.
     end: AtomicU64,
-    unsynced: Mutex<bool>,
+    unsynced: Mutex<Unsynced>,
+}
+
+#[derive(Default)]
+struct Unsynced {
+    /// The file has changes that are not durable.
+    any: bool,
+    /// Where the entries start that this process appended and has not synced.
+    appended_from: Option<u64>,
+    /// A sync failed, and the file has yet to be cut back to `end`.
+    failed: bool,
 }
 
 impl HeaderLog {
@@ -32,7 +42,12 @@ impl HeaderLog {
             files::truncate(&path, end)?;
         }
         // A process that was killed may have left entries that are not on the disk yet.
-        Ok(Self { path, salt, end: end.into(), unsynced: Mutex::new(end > 0) })
+        Ok(Self {
+            path,
+            salt,
+            end: end.into(),
+            unsynced: Mutex::new(Unsynced { any: end > 0, ..Unsynced::default() }),
+        })
     }
 
     pub(crate) fn append(&self, headers: &[Header]) -> Result<()> {
@@ -44,8 +59,9 @@ impl HeaderLog {
                 bytes.extend_from_slice(&self.salt.checksum(&header).to_le_bytes());
             }
             files::append(&self.path, self.disk_bytes(), &bytes)?;
+            unsynced.appended_from.get_or_insert(self.disk_bytes());
             self.end.fetch_add(bytes.len() as u64, Ordering::Relaxed);
-            *unsynced = true;
+            unsynced.any = true;
         }
         Ok(())
     }
@@ -65,7 +81,7 @@ impl HeaderLog {
                 entry = corrected;
                 findings.add(None, path);
                 self.overwrite(offset, &entry)?;
-                *unsynced = true;
+                unsynced.any = true;
             }
             let Ok(header) = deserialize(&entry[..Header::SIZE]) else { break };
             visit(header);
@@ -75,7 +91,8 @@ impl HeaderLog {
             findings.add(None, path);
             files::truncate(path, offset)?;
             self.end.store(offset, Ordering::Relaxed);
-            *unsynced = true;
+            unsynced.appended_from = unsynced.appended_from.map(|from| from.min(offset));
+            unsynced.any = true;
         }
         Ok(())
     }
@@ -95,12 +112,24 @@ impl HeaderLog {
         file.seek(SeekFrom::Start(offset)).and_then(|_| file.write_all(entry)).at(&self.path)
     }
 
-    pub(crate) fn sync(&self) -> Result<()> {
+    /// A second sync would succeed without the pages that the first one lost, so after a failure
+    /// the new entries are forgotten.
+    pub(crate) fn sync(&self, findings: &Findings) -> Result<()> {
         let mut unsynced = self.unsynced.lock();
-        if *unsynced {
-            files::sync_file(&self.path)?;
-            *unsynced = false;
+        if unsynced.failed {
+            files::truncate(&self.path, self.disk_bytes())?;
         }
+        if unsynced.any
+            && let Err(error) = files::sync_file(&self.path)
+        {
+            if let Some(from) = unsynced.appended_from.take() {
+                self.end.store(from, Ordering::Relaxed);
+                unsynced.failed = files::truncate(&self.path, from).is_err();
+                findings.add_rollback(&self.path);
+            }
+            return Err(error);
+        }
+        *unsynced = Unsynced::default();
         Ok(())
     }
 

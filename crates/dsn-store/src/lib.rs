@@ -43,6 +43,8 @@ mod verify;
 pub use error::StoreError;
 pub use findings::Damage;
 pub use meta::{FORMAT_VERSION, Origin};
+#[doc(hidden)]
+pub use store::Part;
 pub use store::{Held, Store, Usage};
 pub use tables::Table;
 #[doc(hidden)]

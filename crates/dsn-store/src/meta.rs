@@ -1,4 +1,4 @@
-//! `store.meta`: what a directory is for. Written once, and kept twice over in the file.
+//! `store.meta`: what a directory is for. Written once for each format, and kept twice over in the file.
 
 use std::fs::File;
 use std::io::Read;
@@ -14,7 +14,7 @@ use crate::record::Salt;
 use crate::{Result, StoreError, files};
 
 /// The version of the directory format that this release writes, and the newest that it reads.
-pub const FORMAT_VERSION: u32 = 1;
+pub const FORMAT_VERSION: u32 = 2;
 
 pub(crate) const FILE: &str = "store.meta";
 /// Every version of the file starts with these bytes and then its version number.
@@ -33,6 +33,7 @@ pub struct Origin {
 
 #[derive(Clone, Copy)]
 pub(crate) struct Meta {
+    pub(crate) version: u32,
     pub(crate) origin: Origin,
     pub(crate) salt: Salt,
 }
@@ -81,7 +82,7 @@ impl Meta {
     fn encode(&self) -> Vec<u8> {
         let checkpoint = self.origin.checkpoint;
         let mut copy = MAGIC.to_vec();
-        copy.put_u32_le(FORMAT_VERSION);
+        copy.put_u32_le(self.version);
         copy.put_slice(&self.origin.network.magic());
         copy.put_u64_le(self.salt.0);
         copy.put_u8(checkpoint.is_some().into());
@@ -96,12 +97,13 @@ impl Meta {
         if copy.len() != COPY_BYTES || crc32fast::hash(body) != u32::from_le_bytes(*checksum) {
             return None;
         }
-        let mut rest = body.strip_prefix(MAGIC)?.strip_prefix(&FORMAT_VERSION.to_le_bytes())?;
+        let mut rest = body.strip_prefix(MAGIC)?;
+        let version = Some(rest.get_u32_le()).filter(|it| (1..=FORMAT_VERSION).contains(it))?;
         let network = Network::from_magic(rest.get_u32().to_be_bytes())?;
         let salt = Salt(rest.get_u64_le());
         let (present, height) = (rest.get_u8() != 0, rest.get_u32_le());
         let hash = BlockHash::from_byte_array(rest.try_into().ok()?);
         let checkpoint = present.then_some(BlockId { height, hash });
-        Some(Self { origin: Origin { network, checkpoint }, salt })
+        Some(Self { version, origin: Origin { network, checkpoint }, salt })
     }
 }

@@ -32,6 +32,8 @@ pub(crate) struct Segment {
     pub(crate) index_bytes: u64,
     /// The data file has bytes that are not durable.
     pub(crate) unsynced: bool,
+    /// Where the bytes start that this process appended and has not synced.
+    pub(crate) appended_from: Option<u64>,
     /// The index file is behind.
     pub(crate) changed: bool,
     /// The data file has damaged bytes, among those that are no longer live.
@@ -40,7 +42,15 @@ pub(crate) struct Segment {
 
 impl Segment {
     pub(crate) fn new(index: Index, end: u64) -> Self {
-        Self { index, end, index_bytes: 0, unsynced: false, changed: true, tainted: false }
+        Self {
+            index,
+            end,
+            index_bytes: 0,
+            unsynced: false,
+            appended_from: None,
+            changed: true,
+            tainted: false,
+        }
     }
 
     pub(crate) fn dead_bytes(&self) -> u64 {

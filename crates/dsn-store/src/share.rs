@@ -43,3 +43,12 @@ pub(crate) fn decode(mut body: Bytes) -> Option<(SectorSet, Share)> {
     }
     Some((sectors, Share { transaction_count, manifest, transactions }))
 }
+
+/// One share with all that either has.
+pub(crate) fn merge(mut first: Share, second: Share) -> Share {
+    first.manifest = first.manifest.or(second.manifest);
+    first.transactions.extend(second.transactions);
+    first.transactions.sort_by_key(|(index, _)| *index);
+    first.transactions.dedup_by_key(|(index, _)| *index);
+    first
+}

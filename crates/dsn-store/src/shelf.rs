@@ -1,4 +1,4 @@
-//! A directory of segments: all shares, or all small blocks.
+//! A directory of segments: one part of every share, or all small blocks.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
@@ -6,7 +6,7 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use dsn_policy::SectorSet;
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
 use crate::files::{self, Draft};
 use crate::findings::Findings;
@@ -24,8 +24,12 @@ const DEAD_SHARE: u64 = 32;
 /// writing or syncing, so readers do not wait for the disk.
 pub(crate) struct Shelf {
     dir: PathBuf,
+    kind: Kind,
     salt: Salt,
+    findings: Findings,
     segments: RwLock<BTreeMap<u32, Segment>>,
+    /// Files that failed to sync, and the length to cut each back to before it is used again.
+    failed: Mutex<BTreeMap<u32, u64>>,
 }
 
 impl Shelf {
@@ -38,10 +42,11 @@ impl Shelf {
             .collect();
         let load = |group| Ok((group, SegmentFiles::new(&dir, group, salt).load(kind, findings)?));
         let segments = RwLock::new(groups.into_iter().map(load).collect::<Result<_>>()?);
-        Ok(Self { dir, salt, segments })
+        Ok(Self { dir, kind, salt, findings: findings.clone(), segments, failed: Mutex::default() })
     }
 
     pub(crate) fn put(&self, _: &Writer, record: &Record, sectors: SectorSet) -> Result<()> {
+        self.roll_back()?;
         let key = self.salt.key(record.id);
         let group = group_of(key.height);
         let (offset, has_room) =
@@ -55,6 +60,7 @@ impl Shelf {
         let mut segments = self.segments.write();
         let segment = segments.entry(group).or_insert_with(|| Segment::new(Index::new(group), 0));
         segment.index.insert(Place { key, offset, len: record.len }, sectors);
+        segment.appended_from.get_or_insert(offset);
         (segment.end, segment.unsynced, segment.changed) = (end, true, true);
         Ok(())
     }
@@ -72,14 +78,37 @@ impl Shelf {
     }
 
     fn sync_groups(&self, groups: &[u32]) -> Result<()> {
+        self.roll_back()?;
         for &group in groups {
-            files::sync_file(&self.files(group).data)?;
+            if let Err(error) = files::sync_file(&self.files(group).data) {
+                let appended = self.inspect(group, |segment| segment.appended_from).flatten();
+                self.failed.lock().extend(appended.map(|from| (group, from)));
+                // If this fails too, it is tried again before the next write.
+                drop(self.roll_back());
+                return Err(error);
+            }
+            self.update(group, |segment| segment.appended_from = None);
         }
         // A segment without an index file may be new, and its name not yet durable.
         if groups.iter().any(|&group| self.inspect(group, |s| s.index_bytes) == Some(0)) {
             files::sync_dir(&self.dir)?;
         }
         groups.iter().for_each(|&group| self.update(group, |segment| segment.unsynced = false));
+        Ok(())
+    }
+
+    /// Forgets what was appended to files that failed to sync. The kernel reports such a failure
+    /// once and then treats the pages as written, so a second sync would succeed without them.
+    fn roll_back(&self) -> Result<()> {
+        let mut failed = self.failed.lock();
+        while let Some(entry) = failed.first_entry() {
+            let (group, names) = (*entry.key(), self.files(*entry.key()));
+            files::truncate(&names.data, *entry.get())?;
+            let segment = names.load(self.kind, &self.findings)?;
+            self.segments.write().insert(group, segment);
+            self.findings.add_rollback(&names.data);
+            entry.remove();
+        }
         Ok(())
     }
 
@@ -97,9 +126,9 @@ impl Shelf {
 
     /// Rewrites damaged and wasteful segments, then brings the index files up to date. Call
     /// [`sync`](Self::sync) first: an index must not cover bytes that a crash can take away.
-    pub(crate) fn commit(&self, _: &Writer, findings: &Findings) -> Result<()> {
+    pub(crate) fn commit(&self, _: &Writer) -> Result<()> {
         for group in self.wasteful() {
-            match self.compact(group, findings) {
+            match self.compact(group) {
                 // The old file is still good, and its removals still have to be recorded.
                 Err(error) if error.is_disk_full() => tracing::debug!(%error, "not compacting"),
                 other => other?,
@@ -140,12 +169,12 @@ impl Shelf {
         chosen.map(|(group, _)| *group).collect()
     }
 
-    fn compact(&self, group: u32, findings: &Findings) -> Result<()> {
+    fn compact(&self, group: u32) -> Result<()> {
         let Some(index) = self.inspect(group, |segment| segment.index.clone()) else {
             return Ok(());
         };
         let names = self.files(group);
-        let (draft, compacted) = names.rewrite(&index, findings)?;
+        let (draft, compacted) = names.rewrite(&index, &self.findings)?;
         // The old index must never be found beside the new data.
         self.update(group, |segment| segment.changed = true);
         files::remove(&names.index)?;
@@ -161,11 +190,11 @@ impl Shelf {
     }
 
     /// Has every damaged index file written again at the next flush.
-    pub(crate) fn verify_indexes(&self, _: &Writer, findings: &Findings) -> Result<()> {
+    pub(crate) fn verify_indexes(&self, _: &Writer) -> Result<()> {
         for group in self.groups_where(|segment| segment.index_bytes > 0) {
             let names = self.files(group);
             if names.read_index()?.and_then(|b| Index::decode(self.salt, group, &b)).is_none() {
-                findings.add(None, &names.index);
+                self.findings.add(None, &names.index);
                 self.update(group, |segment| segment.changed = true);
             }
         }

@@ -36,6 +36,16 @@ pub struct Held {
     pub share: Option<SectorSet>,
 }
 
+/// One of the two records in which a block's share can lie. They are in different files, so
+/// writing or removing one never touches the other.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Part {
+    /// What the node keeps for good.
+    Main,
+    /// What it keeps for a while, such as a repair.
+    Extra,
+}
+
 /// The length of the records that a store holds, without dead space or indexes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -57,8 +67,9 @@ pub struct Store {
     pub(crate) findings: Findings,
     pub(crate) writer: Mutex<Writer>,
     headers: HeaderLog,
-    pub(crate) shares: Shelf,
-    pub(crate) small: Shelf,
+    shares: Shelf,
+    extras: Shelf,
+    small: Shelf,
     large: LargeBlocks,
     pub(crate) snapshots: Snapshots,
     pub(crate) tables: Tables,
@@ -87,6 +98,7 @@ impl Store {
             writer: Mutex::new(Writer),
             headers: HeaderLog::open(dir.join(directory::HEADERS), salt)?,
             shares: Shelf::open(dir.join(directory::SHARES), Kind::Shares, salt, &findings)?,
+            extras: Shelf::open(dir.join(directory::EXTRAS), Kind::Shares, salt, &findings)?,
             small: Shelf::open(dir.join(directory::SMALL), Kind::Blocks, salt, &findings)?,
             large: LargeBlocks::open(dir.join(directory::LARGE), salt)?,
             state: State::open(&snapshots, &tables, &findings)?,
@@ -158,6 +170,7 @@ impl Store {
         if self.large.get(key).is_some() {
             // Its file goes now and not at the next flush, so the share cannot wait either.
             self.shares.sync_height(&writer, id.height)?;
+            self.extras.sync_height(&writer, id.height)?;
             self.large.remove(&writer, key, false)?;
         }
         self.small.remove(&writer, key, false)
@@ -166,8 +179,8 @@ impl Store {
     /// Keeps a share that is complete for `sectors`, in place of any earlier share of the block.
     /// After a crash, one of the two is there.
     pub fn put_share(&self, id: BlockId, sectors: SectorSet, share: &Share) -> Result<()> {
-        let record = share::encode(self.meta.salt, id, sectors, share)?;
-        self.shares.put(&self.writer.lock(), &record, sectors)
+        self.put_part(id, Part::Main, sectors, share)?;
+        self.remove_part(id, Part::Extra)
     }
 
     /// Reads a share, and the sectors for which it is complete.
@@ -175,14 +188,48 @@ impl Store {
     /// # Errors
     /// [`StoreError::Corrupt`] if it is damaged. It is then no longer held.
     pub fn share(&self, id: BlockId) -> Result<Option<(SectorSet, Share)>> {
-        let decode = |record: Record| Some((record.id, share::decode(record.body())?));
-        let found = self.read(&self.shares, self.key(id), decode)?;
-        Ok(found.filter(|(stored, _)| *stored == id).map(|(_, share)| share))
+        Ok(match (self.part(id, Part::Main)?, self.part(id, Part::Extra)?) {
+            (Some(main), Some(extra)) => Some((main.0 | extra.0, share::merge(main.1, extra.1))),
+            (main, extra) => main.or(extra),
+        })
     }
 
     /// Removes a share.
     pub fn remove_share(&self, id: BlockId) -> Result<()> {
-        self.shares.remove(&self.writer.lock(), self.key(id), false)
+        self.remove_part(id, Part::Main).and_then(|()| self.remove_part(id, Part::Extra))
+    }
+
+    /// Like [`put_share`](Self::put_share), for one part.
+    #[doc(hidden)]
+    pub fn put_part(
+        &self,
+        id: BlockId,
+        part: Part,
+        sectors: SectorSet,
+        share: &Share,
+    ) -> Result<()> {
+        let record = share::encode(self.meta.salt, id, sectors, share)?;
+        self.shelf(part).put(&self.writer.lock(), &record, sectors)
+    }
+
+    /// Like [`share`](Self::share), for one part.
+    #[doc(hidden)]
+    pub fn part(&self, id: BlockId, part: Part) -> Result<Option<(SectorSet, Share)>> {
+        let decode = |record: Record| Some((record.id, share::decode(record.body())?));
+        let found = self.read(self.shelf(part), self.key(id), decode)?;
+        Ok(found.filter(|(stored, _)| *stored == id).map(|(_, share)| share))
+    }
+
+    /// Removes one part of a share.
+    #[doc(hidden)]
+    pub fn remove_part(&self, id: BlockId, part: Part) -> Result<()> {
+        self.shelf(part).remove(&self.writer.lock(), self.key(id), false)
+    }
+
+    /// The sectors in one part of a share. It does not touch the disk.
+    #[doc(hidden)]
+    pub fn part_sectors(&self, id: BlockId, part: Part) -> Option<SectorSet> {
+        self.shelf(part).get(self.key(id)).map(|(_, sectors)| sectors)
     }
 
     /// What is held of a block. It does not touch the disk.
@@ -190,7 +237,10 @@ impl Store {
         let key = self.key(id);
         Held {
             whole: self.small.get(key).is_some() || self.large.get(key).is_some(),
-            share: self.shares.get(key).map(|(_, sectors)| sectors),
+            share: [&self.shares, &self.extras]
+                .iter()
+                .filter_map(|it| Some(it.get(key)?.1))
+                .reduce(|a, b| a | b),
         }
     }
 
@@ -206,17 +256,18 @@ impl Store {
 
     /// Makes everything before it durable, and frees the space of removed records.
     ///
-    /// Writers wait for it and readers do not.
+    /// Writers wait for it and readers do not. If the disk fails to take a file, what was added to
+    /// that file since the last flush is forgotten, and counts as damage.
     pub fn flush(&self) -> Result<()> {
         // Headers go first, since a block is no use without its header. Removals go after all
         // additions, since one often stands in for the other. Tables go last, since they may
         // speak of the rest.
-        self.headers.sync()?;
-        let (writer, shelves) = (self.writer.lock(), [&self.shares, &self.small]);
+        self.headers.sync(&self.findings)?;
+        let (writer, shelves) = (self.writer.lock(), self.shelves());
         self.large.sync(&writer)?;
         shelves.iter().try_for_each(|shelf| shelf.sync(&writer))?;
         shelves.iter().try_for_each(|shelf| shelf.drop_empty(&writer))?;
-        shelves.iter().try_for_each(|shelf| shelf.commit(&writer, &self.findings))?;
+        shelves.iter().try_for_each(|shelf| shelf.commit(&writer))?;
         self.state.save(&self.snapshots, &self.tables)?;
         self.tables.sync()
     }
@@ -233,7 +284,7 @@ impl Store {
     /// How much is held. It does not touch the disk.
     pub fn usage(&self) -> Usage {
         let block_bytes = self.small.live_bytes() + self.large.disk_bytes();
-        Usage { block_bytes, share_bytes: self.shares.live_bytes() }
+        Usage { block_bytes, share_bytes: self.shares.live_bytes() + self.extras.live_bytes() }
     }
 
     /// The index of the transactions that are held. It is empty until a node fills it.
@@ -287,8 +338,19 @@ impl Store {
         self.snapshots.read(name, &self.findings, parse)
     }
 
-    pub(crate) fn all_records(&self) -> [&dyn Records; 3] {
-        [&self.shares, &self.small, &self.large]
+    pub(crate) fn all_records(&self) -> [&dyn Records; 4] {
+        [&self.shares, &self.extras, &self.small, &self.large]
+    }
+
+    pub(crate) fn shelves(&self) -> [&Shelf; 3] {
+        [&self.shares, &self.extras, &self.small]
+    }
+
+    fn shelf(&self, part: Part) -> &Shelf {
+        match part {
+            Part::Main => &self.shares,
+            Part::Extra => &self.extras,
+        }
     }
 
     /// Reads a record. If it fails its checksums or `decode`, it is forgotten.

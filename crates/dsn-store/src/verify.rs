@@ -34,8 +34,8 @@ impl Store {
         self.tables.verify()?;
         self.tx_index().verify()?;
         self.state.touch();
-        for shelf in [&self.shares, &self.small] {
-            shelf.verify_indexes(&self.writer.lock(), &self.findings)?;
+        for shelf in self.shelves() {
+            shelf.verify_indexes(&self.writer.lock())?;
         }
 
         let mut verified = Verified::default();

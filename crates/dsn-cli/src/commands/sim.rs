@@ -22,7 +22,7 @@ const GENERATED_TRANSACTIONS: usize = 2800;
 
 #[derive(clap::Args)]
 pub(crate) struct Flags {
-    /// Without one, all but `swarm` run
+    /// Without one, all but `swarm` and `year` run
     #[command(subcommand)]
     experiment: Option<Experiment>,
     /// Recover the newest blocks of these files or directories, instead of generated ones
@@ -31,7 +31,7 @@ pub(crate) struct Flags {
     /// How many blocks to recover
     #[arg(long, global = true, value_name = "N", default_value_t = 8, value_parser = value_parser!(u16).range(1..=200))]
     blocks: u16,
-    /// Runs for each figure [default: 1000, or 5 of each block]
+    /// Runs for each figure [default: 1000, or 5 of each block, or 1 year]
     #[arg(long, global = true, value_name = "N", value_parser = value_parser!(u32).range(1..=1_000_000))]
     runs: Option<u32>,
     /// The same seed gives the same results
@@ -57,6 +57,21 @@ enum Experiment {
     Durability,
     /// The four strategies, in a swarm of your choice
     Swarm(SwarmFlags),
+    /// A year of nights, reboots, departures and false claims, with the nodes' own keeper
+    Year(YearFlags),
+}
+
+#[derive(clap::Args)]
+struct YearFlags {
+    /// The number of DSNs [default: 64 at factor 16, and then 1000 at factor 256]
+    #[arg(long, value_name = "N", requires = "factor", value_parser = value_parser!(u32).range(1..=10_000))]
+    peers: Option<u32>,
+    /// Each keeps 1/M of history
+    #[arg(long, value_name = "M", requires = "peers")]
+    factor: Option<Factor>,
+    /// How many days to run
+    #[arg(long, value_name = "N", default_value_t = 365, value_parser = value_parser!(u32).range(1..=3650))]
+    days: u32,
 }
 
 #[derive(clap::Args)]
@@ -119,6 +134,7 @@ pub(crate) fn run(flags: &Flags) -> anyhow::Result<()> {
             Scaling => dsn_sim::scaling(runs, seed),
             Durability => dsn_sim::durability(runs, seed),
             Strategies => dsn_sim::strategies(network, &blocks, trials, seed),
+            Experiment::Year(year) => year.run(flags.runs.unwrap_or(1), seed)?,
             Experiment::Swarm(swarm) => {
                 dsn_sim::compare(network, &blocks, &swarm.scenario()?, trials, seed)
             }
@@ -174,6 +190,22 @@ impl SwarmFlags {
         scenario.churn = self.churn;
         scenario.liars = self.liars;
         Ok(scenario)
+    }
+}
+
+impl YearFlags {
+    fn run(&self, runs: u32, seed: u64) -> anyhow::Result<Findings> {
+        if let Some((peers, factor)) = self.peers.zip(self.factor) {
+            return Ok(dsn_sim::year(peers, factor, self.days, runs, seed));
+        }
+        let mut findings = dsn_sim::year(64, Factor::new(16)?, self.days, runs, seed);
+        let mut large = dsn_sim::year(1000, Factor::new(256)?, self.days, runs, seed);
+        for (plot, name) in large.plots.iter_mut().zip(["year-copies-large", "year-traffic-large"])
+        {
+            plot.name = name;
+        }
+        findings.append(large);
+        Ok(findings)
     }
 }
 

@@ -249,8 +249,7 @@ impl Turn<'_> {
     /// Gives up the half of the run that others hold better, if the run has outgrown the budget.
     fn halve(&self) -> Option<Change> {
         let plan = self.plan;
-        // What is leaving still takes up disk, so until it has gone the run looks too large.
-        if plan.own.len() <= self.stock.affordable? || !(plan.leaving & plan.vouched).is_empty() {
+        if plan.own.len() <= self.stock.affordable? {
             return None;
         }
         let factor = Factor::new(plan.factor.get() * 2).ok()?;

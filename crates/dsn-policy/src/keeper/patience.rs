@@ -23,7 +23,8 @@ impl Patience {
     pub const LONG: Self = Self {
         repair_delay: Duration::from_secs(12 * 3600),
         last_copy_delay: Duration::from_secs(600),
-        linger: Duration::from_secs(5 * 24 * 3600),
+        // Less than a week, so that a node which reboots weekly still gives repairs back.
+        linger: Duration::from_secs(6 * 24 * 3600),
         audit_every: Duration::from_secs(1800),
     };
 

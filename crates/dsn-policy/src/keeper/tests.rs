@@ -224,7 +224,7 @@ fn a_repair_stays_for_days_after_it_was_last_needed() {
     let mut rig = Rig::new(3).repaired();
     rig.run(4 * DAY).peer(10).reached = false;
     rig.run(MINUTE).peer(10).reached = true;
-    assert_eq!(rig.run(5 * DAY).plan.repairs, seat(1));
+    assert_eq!(rig.run(6 * DAY).plan.repairs, seat(1));
     assert_eq!(rig.run(HOUR).dropped, seat(1));
 }
 
