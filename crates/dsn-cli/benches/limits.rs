@@ -122,7 +122,7 @@ fn floods(chain: &Chain) {
         ("unread responses", 1, &|peer, id| {
             requests(peer, id, 1, &|| Frame::Unread(large.clone()))
         }),
-        ("unread responses", 8, &|peer, id| {
+        ("unread responses", 32, &|peer, id| {
             requests(peer, id, 1, &|| Frame::Unread(large.clone()))
         }),
         ("unfinished requests", 1, &|peer, id| {

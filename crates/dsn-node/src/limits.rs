@@ -7,8 +7,18 @@ pub(crate) const CONNECTIONS_OUT: u32 = 384;
 pub(crate) const HANDSHAKES_IN: u32 = 256;
 pub(crate) const CONNECTIONS_PER_PEER: u32 = 4;
 /// A node dials advertised peers until it has this many, and only probes the rest.
-pub(crate) const WANTED_PEERS: usize = 48;
+pub(crate) const WANTED_PEERS: usize = 40;
+/// It hangs up on idle peers beyond this many.
+pub(crate) const KEPT_PEERS: usize = 48;
+/// Of those, it dials this many itself.
+pub(crate) const OWN_PEERS: usize = 16;
+/// Clients and nodes that cannot be dialled have fewer peers to turn to, and are counted apart.
+pub(crate) const KEPT_DEPENDENTS: usize = 128;
+pub(crate) const ROLL_CALL_EVERY: Duration = Duration::from_secs(6);
+pub(crate) const ROLL_CALL_TIMEOUT: Duration = Duration::from_secs(20);
 pub(crate) const STREAMS_PER_CONNECTION: usize = 128;
+/// What yamux lets a stream send before its reader has read anything. It cannot be set.
+pub(crate) const FIRST_WINDOW_BYTES: usize = 256 << 10;
 pub(crate) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(crate) const PEERS_REMEMBERED: usize = 4096;
@@ -20,6 +30,10 @@ pub(crate) const AGENT_CHARS: usize = 64;
 pub(crate) const ADVERT_BYTES: usize = 8 << 10;
 /// Applies to the sector ranges and to the whole-block ranges, each.
 pub(crate) const RANGES_PER_ADVERT: usize = 32;
+/// An advert passed on in a hello must be under two hours old, so none can last much longer.
+pub(crate) const LONGEST_RENEWAL: Duration = Duration::from_secs(3600);
+/// The whole swarm is told when its copy of an advert is more than this many blocks behind.
+pub(crate) const ADVERT_BLOCKS_BEHIND: u32 = 5;
 pub(crate) const ADVERTS_PER_HELLO: usize = 1024;
 pub(crate) const HELLO_BYTES: usize = 1 << 20;
 
@@ -31,6 +45,11 @@ pub(crate) const FIELDS_PER_RESPONSE: usize = 2 * ADVERTS_PER_HELLO;
 
 /// Room for the largest standard transaction, 400 kB.
 pub(crate) const GOSSIP_BYTES: usize = 512 << 10;
+/// Ids in an IHAVE or IWANT, at 22 bytes each. Version 0.1.0 stops reading a peer's gossip for good
+/// after a control frame over 16 KiB.
+pub(crate) const GOSSIP_IDS_SENT: usize = 500;
+/// That version itself sends up to 5,000 ids.
+pub(crate) const GOSSIP_CONTROL_BYTES: usize = 128 << 10;
 pub(crate) const GOSSIP_QUEUE: usize = 1024;
 pub(crate) const GOSSIP_QUEUE_BYTES: usize = 8 << 20;
 /// On each topic, so that a flood of one kind that a peer passes on cannot crowd out the others.
@@ -44,16 +63,24 @@ pub(crate) const SERVING_THREADS: usize = 4;
 /// Responses made and not yet sent.
 pub(crate) const UNSENT_BYTES_PER_PEER: usize = 12 << 20;
 pub(crate) const UNSENT_BYTES: usize = 64 << 20;
-/// Under an upload limit, blocks are refused rather than queued for longer than this.
-pub(crate) const UPLOAD_BACKLOG_SECONDS: u64 = 3;
-/// It takes this many peers to fill that queue, however much each of them asks for.
-pub(crate) const UPLOAD_BACKLOG_PEERS: u64 = 4;
+/// A response up to this size is sent whatever else is queued.
+pub(crate) const SMALL_RESPONSE_BYTES: usize = 64 << 10;
+/// Larger ones are refused while this much waits for the uplink.
+pub(crate) const BACKLOG_BYTES: usize = 6 << 20;
+/// The same under an upload limit, in seconds of its rate.
+pub(crate) const BACKLOG_SECONDS: u64 = 3;
+/// It takes this many peers to fill the backlog, however much each of them asks for.
+pub(crate) const BACKLOG_PEERS: usize = 4;
+/// A response whose stream takes nothing for this long is stalled, and others may have its room.
+pub(crate) const STALL: Duration = Duration::from_secs(2);
 /// Requests over [`SMALL_REQUEST_BYTES`] that are still arriving.
 pub(crate) const UNREAD_BYTES: usize = 32 << 20;
 pub(crate) const UNREAD_BYTES_PER_CONNECTION: usize = 2 << 20;
 pub(crate) const SMALL_REQUEST_BYTES: usize = 4 << 10;
 pub(crate) const REQUEST_READ_TIMEOUT: Duration = Duration::from_secs(10);
-pub(crate) const REQUEST_TIMEOUT: Duration = Duration::from_secs(60);
+/// Both ends give up on a response of which nothing moves for this long.
+pub(crate) const IDLE_STREAM_TIMEOUT: Duration = Duration::from_secs(60);
+pub(crate) const REQUEST_TIMEOUT: Duration = Duration::from_secs(300);
 
 /// Recoveries that users and API clients can have running at once. More wait their turn.
 pub(crate) const RECOVERIES: usize = 8;

@@ -5,7 +5,7 @@ use std::ops::Range;
 use bytes::Bytes;
 use dsn_chain::MAX_TRANSACTIONS;
 use dsn_codec::append_xor;
-use dsn_wire::RecoveryAnswer;
+use dsn_wire::{RecoveryAnswer, scan};
 use prost::encoding::{decode_varint, encode_varint};
 
 /// Bytes that do not follow the format.
@@ -16,36 +16,23 @@ pub(crate) fn put_varint(out: &mut Vec<u8>, value: u32) {
     encode_varint(value.into(), out);
 }
 
-fn take_wide_varint(bytes: &mut &[u8]) -> Result<u64, Malformed> {
-    decode_varint(bytes).or(Err(Malformed("a varint is cut short or too long")))
-}
-
 fn take_varint(bytes: &mut &[u8]) -> Result<u32, Malformed> {
-    u32::try_from(take_wide_varint(bytes)?).map_err(|_| Malformed("a varint is too large"))
+    let wide = decode_varint(bytes).or(Err(Malformed("a varint is cut short or too long")))?;
+    u32::try_from(wide).map_err(|_| Malformed("a varint is too large"))
 }
 
-/// Splits a message into the entries of its field 1, skipping other fields.
+/// Splits a message into at most `max` entries of its field 1, skipping other fields.
 ///
-/// prost would build a struct of 100 bytes or more for each 2-byte entry before anyone could count
-/// them. This stops at `max`. The entries have no lists of their own, so prost may decode them.
+/// The entries have no lists of their own, so prost may decode them.
 pub(crate) fn split_list(message: &Bytes, max: usize) -> Result<Vec<Bytes>, Malformed> {
     let mut entries = Vec::new();
-    let mut rest = &message[..];
-    while !rest.is_empty() {
-        let key = take_varint(&mut rest)?;
-        let len = match key & 7 {
-            0 => take_wide_varint(&mut rest).map(|_| 0)?,
-            1 => 8,
-            2 => take_varint(&mut rest)?,
-            5 => 4,
-            _ => return Err(Malformed("a field has an unknown wire type")),
-        };
-        let value = rest.split_off(..len as usize).ok_or(Malformed("a field is cut short"))?;
-        if key == (1 << 3 | 2) {
+    for field in scan::fields(message) {
+        let field = field.ok_or(Malformed("a field is cut short, or of an unknown wire type"))?;
+        if let (1, Some(entry)) = (field.number, field.content) {
             if entries.len() == max {
                 return Err(Malformed("a list has too many entries"));
             }
-            entries.push(message.slice_ref(value));
+            entries.push(message.slice_ref(entry));
         }
     }
     Ok(entries)

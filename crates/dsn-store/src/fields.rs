@@ -2,6 +2,7 @@
 
 use bytes::{Buf, BufMut, Bytes};
 use dsn_policy::SectorSet;
+use unsigned_varint::{decode, encode};
 
 pub(crate) fn put_sectors(out: &mut Vec<u8>, sectors: SectorSet) {
     put_bytes(out, &sectors.to_bytes());
@@ -22,22 +23,13 @@ pub(crate) fn get_bytes(input: &mut impl Buf) -> Option<Bytes> {
 }
 
 /// Unsigned LEB128.
-pub(crate) fn put_number(out: &mut Vec<u8>, mut number: u64) {
-    while number >= 0x80 {
-        out.put_u8(number as u8 | 0x80);
-        number >>= 7;
-    }
-    out.put_u8(number as u8);
+pub(crate) fn put_number(out: &mut Vec<u8>, number: u64) {
+    out.put_slice(encode::u64(number, &mut encode::u64_buffer()));
 }
 
+/// `input` must be contiguous.
 pub(crate) fn get_number(input: &mut impl Buf) -> Option<u32> {
-    let mut number = 0;
-    for shift in [0, 7, 14, 21, 28] {
-        let byte = input.try_get_u8().ok()?;
-        number |= u64::from(byte & 0x7f) << shift;
-        if byte < 0x80 {
-            return number.try_into().ok();
-        }
-    }
-    None
+    let (number, rest) = decode::u64(input.chunk()).ok()?;
+    input.advance(input.chunk().len() - rest.len());
+    number.try_into().ok()
 }

@@ -13,4 +13,7 @@
 
 #![allow(missing_docs, clippy::use_self, reason = "generated code")]
 
+#[doc(hidden)]
+pub mod scan;
+
 include!(concat!(env!("OUT_DIR"), "/dsn.v1.rs"));

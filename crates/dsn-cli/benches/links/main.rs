@@ -3,18 +3,39 @@
 //! `DSN_TEST_DATA=… cargo bench --bench links -- [ROW]...`
 
 #[allow(dead_code, reason = "shared with the tests")]
+#[path = "../../tests/it/chains.rs"]
+mod chains;
+#[allow(dead_code, reason = "shared with the tests")]
 #[path = "../../tests/it/harness/mod.rs"]
 mod harness;
+#[allow(dead_code, reason = "shared with the tests")]
+#[path = "../../tests/it/impostor/mod.rs"]
+mod impostor;
 #[path = "../swarm/mainnet.rs"]
 mod mainnet;
 #[allow(dead_code, reason = "shared with the other benchmarks")]
 #[path = "../swarm/measure.rs"]
 mod measure;
 
+mod idle;
+mod joining;
 mod limited_range;
+mod loopback_range;
+mod new_block;
+mod one_block;
+mod txindex;
 
-/// Each row has a file of its own.
-const ROWS: &[(&str, fn())] = &[("limited-range", limited_range::run)];
+/// Each has a file of its own, or shares one with a row that measures the same thing.
+const ROWS: &[(&str, fn())] = &[
+    ("new-block", new_block::run),
+    ("round-trips", one_block::round_trips),
+    ("simulator", one_block::against_the_simulator),
+    ("limited-range", limited_range::run),
+    ("loopback-range", loopback_range::run),
+    ("joining", joining::run),
+    ("idle", idle::run),
+    ("txindex", txindex::run),
+];
 
 fn main() {
     let chosen: Vec<_> = std::env::args().skip(1).filter(|arg| !arg.starts_with('-')).collect();

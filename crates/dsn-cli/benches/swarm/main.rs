@@ -7,6 +7,7 @@
 mod harness;
 mod large;
 mod mainnet;
+#[allow(dead_code, reason = "shared with the other benchmarks")]
 mod measure;
 mod million;
 

@@ -4,14 +4,16 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use bitcoin::{BlockHash, block::Header, consensus::serialize, hashes::Hash};
 use dsn_chain::Network;
-use dsn_wire::{Advert, HeaderAnnouncement, SignedAdvert};
-use libp2p::identity::Keypair;
+use dsn_wire::{Advert, HeaderAnnouncement, HeadersResponse, SignedAdvert};
+use libp2p::identity::{Keypair, PublicKey};
 use prost::Message;
 
 use crate::{
-    chains::REGTEST,
+    chains::{Chain, REGTEST},
     harness::{Node, wait_for},
-    impostor::{ADVERTS, HEADERS, Impostor, advert, banned, sign},
+    impostor::{
+        ADVERTS, Blocks, Frame, HEADERS, HELLO, Impostor, advert, advert_of, banned, peer_id, sign,
+    },
 };
 
 /// A node, and a peer behind it that can hear of things only from it.
@@ -116,4 +118,97 @@ fn a_bad_advert_is_not_forwarded() {
     let replayed = Advert { sequence: 1, ..empty_advert() };
     check(signed(&replayed.encode_to_vec(), ADVERTS).encode_to_vec(), None);
     check(padded(good().encode_to_vec()), None);
+}
+
+/// Gossipsub offers a burst as one list of ids, and a reader that finds the list too long stops
+/// reading that peer for good.
+#[test]
+fn a_burst_ends_gossip_in_neither_direction() {
+    let node = Node::start(&format!("{REGTEST} --archive --no-discovery"));
+    let [sender, listener] = [(); 2].map(|()| Impostor::outside_the_mesh().joining(&node));
+    let body = empty_advert().encode_to_vec();
+    let new_advert = |_| sign(&Keypair::generate_ed25519(), &body, ADVERTS).encode_to_vec();
+    let burst: Vec<_> = (0..1000).map(new_advert).collect();
+    let mut generator = dsn_testchain::Generator::new(62);
+    let mut next_header = || announce(generator.mine(0).header);
+    // The node's heartbeat has begun once it has offered something.
+    wait_for(|| {
+        sender.publish(HEADERS, next_header());
+        (!listener.take_heard(HEADERS).is_empty()).then_some(()).ok_or("no offer".into())
+    });
+
+    burst.into_iter().for_each(|advert| _ = sender.publish(ADVERTS, advert));
+    wait_for(|| {
+        let heard = listener.take_heard(ADVERTS).len();
+        (heard > 10).then_some(()).ok_or("the burst was not offered".into())
+    });
+    // The second follows a whole heartbeat of the sender's.
+    for _ in 0..2 {
+        let header = next_header();
+        assert!(sender.publish(HEADERS, header.clone()));
+        let heard = || listener.take_heard(HEADERS).contains(&header);
+        wait_for(|| heard().then_some(()).ok_or("gossip has ended".into()));
+    }
+}
+
+#[test]
+fn a_new_block_arrives_from_a_peer_that_gossips_nothing() {
+    let mut chain = Chain::new(63, 0, 0);
+    let (file, old_tip) = (chain.file(), chain.tip());
+    chain.mine(1, 5);
+    let blocks = Blocks::of(&chain);
+    let node = Node::start(&format!("{REGTEST} --archive --import {}", file.path().display()));
+    node.wait_synced(old_tip);
+
+    let (library, header) = (blocks.clone(), blocks.at(chain.tip()).header());
+    let peer = Impostor::new().advertising(advert(blocks.ids[old_tip as usize]));
+    let peer = peer.joining(&node).answering(move |protocol, request| {
+        let headers = HeadersResponse { headers: serialize(&header).into(), ..Default::default() };
+        Frame::Whole(match protocol {
+            HEADERS => headers.encode_to_vec().into(),
+            _ => dsn_recovery::serve(request, &library).unwrap(),
+        })
+    });
+    wait_for(|| (peer.asked(HELLO) >= 2).then_some(()).ok_or("it is still joining".into()));
+    let whole = vec![dsn_wire::Heights { first: 0, last: chain.tip() }];
+    let _peer = peer.advertising(Advert { whole, ..advert_of(0..=1023, blocks.tip()) });
+    node.wait_synced(chain.tip());
+}
+
+#[test]
+fn only_neighbours_hear_of_each_block_unless_an_old_peer_is_in_the_swarm() {
+    let relay = Relay::new(ADVERTS);
+    let mut chain = Chain::new(64, 0, 0);
+    let bootstrap = relay.node.address();
+    let far = Node::start(&format!("{REGTEST} --archive --no-discovery --bootstrap {bootstrap}"));
+    let key = peer_id(&far);
+    let mut heard = Vec::new();
+    let mut wait_heard = |height: u32| {
+        wait_for(|| {
+            let signed = relay.listener.take_heard(ADVERTS).into_iter();
+            let signed = signed.map(|it| SignedAdvert::decode(&*it).unwrap());
+            let author =
+                |it: &SignedAdvert| PublicKey::try_decode_protobuf(&it.public_key).unwrap();
+            let own = signed.filter(|it| author(it).to_peer_id() == key);
+            heard.extend(own.filter_map(|it| Some(Advert::decode(it.advert).ok()?.tip?.height)));
+            let state = format!("heard of {heard:?}");
+            heard.contains(&height).then(|| std::mem::take(&mut heard)).ok_or(state)
+        })
+    };
+    let mut add = |blocks| {
+        chain.mine(blocks, 0);
+        far.import(chain.file().path());
+        relay.node.wait_synced(chain.tip());
+        chain.tip()
+    };
+    far.wait(|status| status["peers"] == 1);
+    let first = add(0);
+    wait_heard(first);
+
+    (0..5).for_each(|_| _ = add(1));
+    let sixth = add(1);
+    assert!(wait_heard(sixth).iter().all(|height| [first, sixth].contains(height)));
+
+    let _old = Impostor::new().advertising(empty_advert()).joining(&far);
+    wait_heard(add(1));
 }

@@ -87,6 +87,36 @@ fn a_peer_that_never_reads_is_refused_and_others_are_not() {
 }
 
 #[test]
+fn thirty_two_peers_that_never_read_do_not_shut_out_one_that_does() {
+    let mut chain = Chain::new(75, 1, 1500);
+    let large = chain.tip();
+    chain.mine(2, 0);
+    let (swarm, blocks) =
+        (Swarm::seed(REGTEST, chain.file().path(), chain.tip()), Blocks::of(&chain));
+    let (node, id) = (&swarm.archive, peer_id(&swarm.archive));
+    let deaf = [(); 32].map(|()| Impostor::new().joining(node));
+    let bystander = Impostor::new().joining(node);
+    let is_served = |peer: &Impostor, height: u32| {
+        !answer(peer, id, &request(blocks.ids[height as usize], Want::Block, 1)).busy
+    };
+    let flood = |peer: &Impostor| {
+        peer.send(id, RECOVERY, Frame::Unread(request(blocks.ids[large as usize], Want::Block, 6)))
+    };
+    let flooded_bytes = (deaf.len() * 6 * blocks.at(large).bytes().len()) as f64;
+    assert!(flooded_bytes > f64::from(64 << 20), "they must want more than the node will hold");
+
+    // Each asks whenever it is being served, since its streams would otherwise run out.
+    let round = || deaf.iter().filter(|peer| is_served(peer, 1)).for_each(|it| drop(flood(it)));
+    wait_for(|| {
+        round();
+        assert!(is_served(&bystander, 1));
+        let taken = node.metric("dsn_uploaded_bytes_total");
+        (taken >= flooded_bytes).then_some(()).ok_or(format!("{taken} bytes were taken"))
+    });
+    wait_for(|| is_served(&bystander, large).then_some(()).ok_or("it is shut out".into()));
+}
+
+#[test]
 fn a_peer_that_never_finishes_its_requests_leaves_room_for_others() {
     let (node, blocks) = archive(73, "");
     let id = peer_id(&node);

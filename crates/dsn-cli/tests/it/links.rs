@@ -1,6 +1,6 @@
 //! Nodes on slow and distant links. `benches/links` has the times.
 
-use std::time::Instant;
+use std::{process::Stdio, time::Instant};
 
 use crate::{
     chains::{Chain, REGTEST},
@@ -26,4 +26,43 @@ fn the_shaper_limits_and_counts_an_uplink_whichever_end_dials() {
     assert!(started.elapsed().as_secs_f64() > bytes as f64 / RATE as f64);
     assert!((bytes..bytes * 3 / 2).contains(&sent), "{sent} for {bytes}");
     assert!(shaper.traffic(&near).received >= bytes && segments >= bytes / 1500);
+}
+
+#[test]
+fn the_source_of_a_new_block_leaves_most_copies_to_those_who_have_it() {
+    let mut chain = Chain::new(134, 0, 0);
+    let shaper = Shaper::new();
+    let swarm =
+        shaper.swarm(Link::HOME, Some((chain.file().path(), chain.tip())), Link::default(), 10);
+    swarm.live().for_each(|node| _ = node.wait(|status| status["peers"] == 10));
+
+    chain.mine(1, 2000);
+    let before = shaper.traffic(&swarm.archive);
+    swarm.archive.import(chain.file().path());
+    swarm.dsns.iter().for_each(|dsn| _ = dsn.wait_synced(chain.tip()));
+    let sent = (shaper.traffic(&swarm.archive) - before).sent;
+    let copies = sent as f64 / chain.blocks.last().unwrap().len() as f64;
+    assert!((1.0..6.5).contains(&copies), "{copies}");
+}
+
+/// With the holder muted, a request can reach it only if it needs no answer first.
+#[test]
+fn a_request_takes_one_round_trip_and_a_link_that_dies_silently_is_closed() {
+    let mut chain = Chain::new(132, 1, 300);
+    chain.mine(1, 0);
+    let (shaper, file) = (Shaper::new(), chain.file());
+    let flags = format!("{REGTEST} --archive --import {}", file.path().display());
+    let holder = shaper.start(Link::default(), &flags);
+    holder.wait_synced(chain.tip());
+    let flags = format!("{REGTEST} --factor 4 --window 1 --seat 0 --repair-delay 3600");
+    let asker = shaper.start(Link::default(), &format!("{flags} --bootstrap {}", holder.address()));
+    asker.wait_synced(chain.tip());
+
+    shaper.mute(&holder);
+    let before = holder.status()["uploaded_bytes"].clone();
+    let mut recover = asker.command(&format!("recover {0}..{0} --json", chain.tip() - 1));
+    let mut recover = recover.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
+    holder.wait(|status| status["uploaded_bytes"] != before);
+    asker.wait(|status| status["peers"] == 0);
+    assert!(!recover.wait().unwrap().success());
 }

@@ -4,6 +4,7 @@ mod analysis;
 mod bitcoin_core;
 mod chains;
 mod churn;
+mod connections;
 mod contents;
 mod crashes;
 mod disks;

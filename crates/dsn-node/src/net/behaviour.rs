@@ -1,6 +1,6 @@
 //! The libp2p protocols that a node speaks, and their settings.
 
-use std::{io, sync::Arc, time::Duration};
+use std::{io, time::Duration};
 
 use libp2p::{
     StreamProtocol, allow_block_list, connection_limits, dcutr, gossipsub, identify,
@@ -11,15 +11,17 @@ use libp2p::{
 };
 use sha2::{Digest, Sha256};
 
-use super::{
-    budget::Budget,
-    codec::{Codec, Unread},
-    probe::Probe,
-};
+use super::{codec::Codec, probe::Probe};
 use crate::{
     Config, limits,
     protocol::{Service, Topic, address::Scope, protocol_name, swarm_name},
 };
+
+// Adverts and the roll call do the everyday work of these three. At libp2p's intervals they would be
+// most of an idle node's traffic.
+const PING_EVERY: Duration = Duration::from_secs(30 * 60);
+const IDENTIFY_EVERY: Duration = Duration::from_secs(6 * 3600);
+const KADEMLIA_EVERY: Duration = Duration::from_secs(6 * 3600);
 
 type Gossip =
     gossipsub::Behaviour<gossipsub::IdentityTransform, gossipsub::WhitelistSubscriptionFilter>;
@@ -49,7 +51,6 @@ impl Behaviour {
         key: &Keypair,
         config: &Config,
         relay_client: relay::client::Behaviour,
-        budget: &Arc<Budget>,
     ) -> io::Result<Self> {
         let peer = key.public().to_peer_id();
         let name = |what| {
@@ -57,12 +58,11 @@ impl Behaviour {
                 .map_err(io::Error::other)
         };
         let exchange = |service: Service| -> io::Result<Exchange> {
-            let codec = Codec { service, budget: budget.clone(), unread: Unread::default() };
             let settings = request_response::Config::default()
                 .with_request_timeout(limits::REQUEST_TIMEOUT)
                 .with_max_concurrent_streams(limits::STREAMS_PER_CONNECTION / 2);
             Ok(Exchange::with_codec(
-                codec,
+                Codec::new(service),
                 [(name(service.name())?, ProtocolSupport::Full)],
                 settings,
             ))
@@ -72,9 +72,11 @@ impl Behaviour {
         let mut kademlia = kad::Config::new(name("kad")?);
         kademlia.set_record_filtering(kad::StoreInserts::FilterBoth);
         kademlia.set_kbucket_inserts(kad::BucketInserts::Manual);
+        kademlia.set_periodic_bootstrap_interval(Some(KADEMLIA_EVERY));
 
         let identify = identify::Config::new(swarm_name(config.network), key.public())
             .with_agent_version(format!("dsn/{}", env!("CARGO_PKG_VERSION")))
+            .with_interval(IDENTIFY_EVERY)
             .with_hide_listen_addrs(true)
             .with_cache_size(0);
         let limits = connection_limits::ConnectionLimits::default()
@@ -82,9 +84,8 @@ impl Behaviour {
             .with_max_established_incoming(Some(limits::CONNECTIONS_IN))
             .with_max_established_outgoing(Some(limits::CONNECTIONS_OUT))
             .with_max_established_per_peer(Some(limits::CONNECTIONS_PER_PEER));
-        let ping = ping::Config::new()
-            .with_interval(Duration::from_secs(5))
-            .with_timeout(Duration::from_secs(8));
+        let ping =
+            ping::Config::new().with_interval(PING_EVERY).with_timeout(limits::ROLL_CALL_TIMEOUT);
         let probed = Scope::of(config) != Scope::Loopback && !config.listen.is_empty();
 
         Ok(Self {
@@ -120,6 +121,7 @@ impl Behaviour {
 }
 
 fn gossip(config: &Config) -> io::Result<Gossip> {
+    let adverts = || Topic::Adverts.hash(config.network);
     // Every message proves itself, by work or by signature, so none names its author.
     let settings = gossipsub::ConfigBuilder::default()
         .protocol_id(protocol_name(config.network, "gossip"), gossipsub::Version::V1_1)
@@ -132,7 +134,19 @@ fn gossip(config: &Config) -> io::Result<Gossip> {
         })
         .max_transmit_size(limits::GOSSIP_BYTES)
         .connection_handler_queue_len(limits::GOSSIP_QUEUE)
+        .max_control_messages_sent(limits::GOSSIP_IDS_SENT)
+        .max_control_message_size(limits::GOSSIP_CONTROL_BYTES)
         .flood_publish(true)
+        // Each message is offered to 3 peers outside the mesh, twice. The defaults make that a
+        // quarter of all peers, three times, which costs more than the message's own copies.
+        .gossip_lazy(3)
+        .gossip_factor(0.0)
+        .history_gossip(2)
+        // Adverts are most of the gossip, and are in no hurry.
+        .mesh_n_for_topic(4, adverts())
+        .mesh_n_low_for_topic(3, adverts())
+        .mesh_n_high_for_topic(6, adverts())
+        .mesh_outbound_min_for_topic(1, adverts())
         .build()
         .map_err(io::Error::other)?;
     let known = Topic::ALL.iter().map(|topic| topic.hash(config.network)).collect();
@@ -150,7 +164,7 @@ fn relay_config() -> relay::Config {
     relay::Config {
         max_reservations: limits::RELAY_RESERVATIONS,
         max_circuits: limits::RELAY_CIRCUITS,
-        max_circuits_per_peer: limits::WANTED_PEERS,
+        max_circuits_per_peer: limits::KEPT_PEERS,
         max_circuit_bytes: limits::RELAY_CIRCUIT_BYTES,
         max_circuit_duration: limits::RELAY_CIRCUIT_TIME,
         circuit_src_rate_limiters: Vec::new(),

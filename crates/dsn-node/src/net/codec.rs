@@ -1,20 +1,31 @@
 //! Framing: a varint length, then that many bytes. Protobuf is decoded off the swarm's task.
 
-use std::{io, sync::Arc, time::Instant};
+use std::{
+    io,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering},
+    },
+    time::Instant,
+};
 
 use bytes::Bytes;
 use futures::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use libp2p::{StreamProtocol, request_response};
-use tokio::sync::Semaphore;
+use tokio::{sync::Semaphore, time::timeout};
+use unsigned_varint::{decode, encode};
 
-use super::budget::{Budget, Ticket};
+use super::{budget::Ticket, uplink::Upload};
 use crate::{
     limits::{
-        REQUEST_READ_TIMEOUT, SMALL_REQUEST_BYTES, UNREAD_BYTES, UNREAD_BYTES_PER_CONNECTION,
+        IDLE_STREAM_TIMEOUT, REQUEST_READ_TIMEOUT, SMALL_REQUEST_BYTES, UNREAD_BYTES,
+        UNREAD_BYTES_PER_CONNECTION,
     },
     protocol::Service,
 };
 
+/// Enough for the length of any message.
+const LENGTH_BYTES: usize = 4;
 /// A buffer grows only as bytes arrive, so that a length alone costs the reader little.
 const FIRST_READ_BYTES: usize = 128 << 10;
 /// Up to here a message shares its packet with its length. Uploads are paced in these steps.
@@ -22,13 +33,30 @@ const CHUNK_BYTES: usize = 16 << 10;
 
 #[derive(Clone)]
 pub(super) struct Codec {
-    pub service: Service,
-    pub budget: Arc<Budget>,
-    pub unread: Unread,
+    service: Service,
+    unread: Unread,
+    /// Each stream has its own clone of the codec, which keeps this from request to response.
+    arrived: Arrived,
+}
+
+impl Codec {
+    pub(super) fn new(service: Service) -> Self {
+        Self { service, unread: Unread::default(), arrived: Arrived::default() }
+    }
+}
+
+/// How much of a response has arrived. Clones share the count.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Arrived(Arc<AtomicUsize>);
+
+impl Arrived {
+    pub(crate) fn bytes(&self) -> usize {
+        self.0.load(Ordering::Relaxed)
+    }
 }
 
 /// A permit for each byte of the large requests that are being read.
-pub(super) struct Unread {
+struct Unread {
     all: Arc<Semaphore>,
     connection: Option<Arc<Semaphore>>,
 }
@@ -51,10 +79,17 @@ impl Clone for Unread {
     }
 }
 
+#[derive(Debug)]
+pub(crate) struct Request {
+    pub bytes: Bytes,
+    /// Where the asker sees its response arrive.
+    pub arrived: Arrived,
+}
+
 pub(crate) struct Response {
     pub bytes: Bytes,
     /// Released once the bytes are out. Refusals have none, and are not paced.
-    pub ticket: Option<Ticket>,
+    pub(super) room: Option<(Ticket, Upload)>,
 }
 
 impl std::fmt::Debug for Response {
@@ -65,10 +100,10 @@ impl std::fmt::Debug for Response {
 
 impl request_response::Codec for Codec {
     type Protocol = StreamProtocol;
-    type Request = Bytes;
+    type Request = Request;
     type Response = Response;
 
-    async fn read_request<T>(&mut self, _: &StreamProtocol, io: &mut T) -> io::Result<Bytes>
+    async fn read_request<T>(&mut self, _: &StreamProtocol, io: &mut T) -> io::Result<Request>
     where
         T: AsyncRead + Unpin + Send,
     {
@@ -78,29 +113,32 @@ impl request_response::Codec for Codec {
             let pools = self.unread.connection.iter().chain([&self.unread.all]);
             let permits = pools.map(|pool| pool.try_acquire_many(charged));
             let _permits = permits.collect::<Result<Vec<_>, _>>().map_err(io::Error::other)?;
-            read_body(io, len).await
+            let arrived = Arrived::default();
+            Ok(Request { bytes: read_body(io, len, &arrived).await?, arrived })
         };
-        tokio::time::timeout(REQUEST_READ_TIMEOUT, read).await?
+        timeout(REQUEST_READ_TIMEOUT, read).await?
     }
 
     async fn read_response<T>(&mut self, _: &StreamProtocol, io: &mut T) -> io::Result<Response>
     where
         T: AsyncRead + Unpin + Send,
     {
-        let len = read_length(io, self.service.max_response()).await?;
-        Ok(Response { bytes: read_body(io, len).await?, ticket: None })
+        let len =
+            timeout(IDLE_STREAM_TIMEOUT, read_length(io, self.service.max_response())).await??;
+        Ok(Response { bytes: read_body(io, len, &self.arrived).await?, room: None })
     }
 
     async fn write_request<T>(
         &mut self,
         _: &StreamProtocol,
         io: &mut T,
-        request: Bytes,
+        request: Request,
     ) -> io::Result<()>
     where
         T: AsyncWrite + Unpin + Send,
     {
-        write(io, &request, None).await
+        self.arrived = request.arrived;
+        write(io, &request.bytes, None).await
     }
 
     async fn write_response<T>(
@@ -112,33 +150,45 @@ impl request_response::Codec for Codec {
     where
         T: AsyncWrite + Unpin + Send,
     {
-        write(io, &response.bytes, response.ticket.is_some().then_some(&self.budget)).await
+        let Some((_, upload)) = &response.room else {
+            return timeout(IDLE_STREAM_TIMEOUT, write(io, &response.bytes, None)).await?;
+        };
+        let sent = upload.dropped.run_until_cancelled(write(io, &response.bytes, Some(upload)));
+        sent.await.unwrap_or_else(|| Err(io::Error::other("the peer does not read its response")))
     }
 }
 
 async fn read_length(io: &mut (impl AsyncRead + Unpin), limit: usize) -> io::Result<usize> {
-    let mut len = 0;
-    for shift in [0, 7, 14, 21] {
-        let mut byte = [0];
-        io.read_exact(&mut byte).await?;
-        len |= usize::from(byte[0] & 0x7f) << shift;
-        if byte[0] < 0x80 && len <= limit {
-            return Ok(len);
-        } else if len > limit {
-            break;
+    let mut prefix = [0; LENGTH_BYTES];
+    for end in 1..=LENGTH_BYTES {
+        io.read_exact(&mut prefix[end - 1..end]).await?;
+        match decode::usize(&prefix[..end]) {
+            Ok((len, _)) if len <= limit => return Ok(len),
+            Err(decode::Error::Insufficient) => {}
+            _ => break,
         }
     }
-    Err(io::Error::new(io::ErrorKind::InvalidData, format!("a message is over {limit} bytes")))
+    let message = format!("a message's length is malformed, or over {limit} bytes");
+    Err(io::Error::new(io::ErrorKind::InvalidData, message))
 }
 
-async fn read_body(io: &mut (impl AsyncRead + Unpin), len: usize) -> io::Result<Bytes> {
-    let mut body = Vec::new();
-    while body.len() < len {
-        let filled = body.len();
-        let next = (filled * 4).max(FIRST_READ_BYTES).min(len);
-        body.reserve_exact(next - filled);
-        body.resize(next, 0);
-        io.read_exact(&mut body[filled..]).await?;
+async fn read_body(
+    io: &mut (impl AsyncRead + Unpin),
+    len: usize,
+    arrived: &Arrived,
+) -> io::Result<Bytes> {
+    let (mut body, mut filled) = (Vec::new(), 0);
+    while filled < len {
+        if filled == body.len() {
+            let next = (filled * 4).max(FIRST_READ_BYTES).min(len);
+            body.reserve_exact(next - filled);
+            body.resize(next, 0);
+        }
+        match timeout(IDLE_STREAM_TIMEOUT, io.read(&mut body[filled..])).await?? {
+            0 => return Err(io::ErrorKind::UnexpectedEof.into()),
+            read => filled += read,
+        }
+        arrived.0.store(filled, Ordering::Relaxed);
     }
     Ok(body.into())
 }
@@ -146,18 +196,20 @@ async fn read_body(io: &mut (impl AsyncRead + Unpin), len: usize) -> io::Result<
 async fn write(
     io: &mut (impl AsyncWrite + Unpin),
     body: &[u8],
-    pacer: Option<&Budget>,
+    upload: Option<&Upload>,
 ) -> io::Result<()> {
     let (head, tail) = body.split_at(body.len().min(CHUNK_BYTES));
-    let mut first = Vec::with_capacity(head.len() + 4);
-    prost::encode_length_delimiter(body.len(), &mut first)?;
-    first.extend_from_slice(head);
+    let first = [encode::usize(body.len(), &mut encode::usize_buffer()), head].concat();
 
+    let set_blocked = |blocked| upload.map(|it| it.set_blocked(blocked, Instant::now()));
     for chunk in [&first[..]].into_iter().chain(tail.chunks(CHUNK_BYTES)) {
-        if let Some(wait) = pacer.and_then(|budget| budget.pace(chunk.len(), Instant::now())) {
+        let wait = upload.and_then(|it| it.pace(chunk.len(), Instant::now()));
+        if let Some(wait) = wait.filter(|wait| !wait.is_zero()) {
             tokio::time::sleep(wait).await;
         }
+        set_blocked(true);
         io.write_all(chunk).await?;
+        set_blocked(false);
     }
     Ok(())
 }
@@ -168,7 +220,7 @@ mod tests {
 
     async fn read(mut wire: &[u8], limit: usize) -> io::Result<Bytes> {
         let len = read_length(&mut wire, limit).await?;
-        read_body(&mut wire, len).await
+        read_body(&mut wire, len, &Arrived::default()).await
     }
 
     #[tokio::test]

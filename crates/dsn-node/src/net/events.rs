@@ -5,7 +5,7 @@ use std::time::Instant;
 use libp2p::{
     Multiaddr, PeerId, gossipsub, identify,
     metrics::Recorder,
-    ping, relay,
+    relay,
     swarm::{DialError, SwarmEvent},
 };
 
@@ -74,11 +74,8 @@ impl Worker {
             }
             BehaviourEvent::Ping(event) => {
                 self.metrics.record(&event);
-                match event.result {
-                    Ok(round_trip) => self.peers.measured(event.peer, round_trip),
-                    Err(ping::Failure::Unsupported) => {}
-                    // A peer that is cut off sends no reset, so only this notices.
-                    Err(_) => drop(self.swarm.close_connection(event.connection)),
+                if let Ok(round_trip) = event.result {
+                    self.peers.measured(event.peer, round_trip);
                 }
             }
             BehaviourEvent::Kademlia(event) => self.metrics.record(&event),

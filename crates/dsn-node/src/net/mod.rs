@@ -10,9 +10,10 @@ mod probe;
 mod relays;
 mod requests;
 mod transport;
+mod uplink;
 mod worker;
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Instant};
 
 use bytes::Bytes;
 pub(crate) use libp2p::gossipsub::MessageAcceptance;
@@ -23,7 +24,11 @@ use libp2p::{
 use prost::Message;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot, watch};
 
-use self::{budget::Budget, codec::Response};
+use self::{
+    budget::Budget,
+    codec::{Arrived, Request, Response},
+    uplink::Uplink,
+};
 pub(crate) use self::{
     presence::{Presence, Reachability},
     worker::{Worker, WorkerParts},
@@ -51,17 +56,9 @@ impl Gossip {
     }
 }
 
-/// Whether `message` is protobuf that decodes into a bounded number of entries.
-fn has_few_fields(mut message: &[u8]) -> bool {
-    use prost::encoding::{DecodeContext, decode_key, skip_field};
-
-    for _ in 0..limits::FIELDS_PER_RESPONSE {
-        let Ok((tag, kind)) = decode_key(&mut message) else { break };
-        if skip_field(kind, tag, &mut message, DecodeContext::default()).is_err() {
-            return false;
-        }
-    }
-    message.is_empty()
+/// Whether `message` decodes into a bounded number of entries, if it decodes.
+fn has_few_fields(message: &[u8]) -> bool {
+    dsn_wire::scan::fields(message).nth(limits::FIELDS_PER_RESPONSE).is_none()
 }
 
 /// The answer to a request. It is an error of the channel if the node stopped first.
@@ -71,7 +68,7 @@ pub(crate) enum Command {
     Request {
         service: Service,
         peer: PeerId,
-        bytes: Bytes,
+        request: Request,
         reply: oneshot::Sender<Result<Bytes, OutboundFailure>>,
     },
     Respond {
@@ -99,10 +96,18 @@ pub(crate) enum Command {
     Unblock(PeerId),
 }
 
+/// Why a [`Responder`] gave no answer.
+pub(crate) enum Unanswered {
+    /// The request makes no sense, so its stream is closed.
+    Malformed,
+    /// It is to get the [refusal](Responder::refusal).
+    Busy,
+}
+
 /// What the worker calls when a peer wants something, so that it need not know the rest of the node.
 pub(crate) trait Responder: Send + Sync {
-    /// The answer, or `None` for a request that makes no sense. It blocks.
-    fn answer(&self, service: Service, request: Bytes) -> Option<Bytes>;
+    /// It blocks.
+    fn answer(&self, peer: PeerId, service: Service, request: Bytes) -> Result<Bytes, Unanswered>;
 
     /// The quick answer past a limit, or `None` to close the stream.
     fn refusal(&self, service: Service) -> Option<Bytes>;
@@ -116,6 +121,7 @@ pub(crate) trait Responder: Send + Sync {
 pub(crate) struct Net {
     commands: mpsc::Sender<Command>,
     budget: Arc<Budget>,
+    uplink: Arc<Uplink>,
     serving: Arc<Semaphore>,
     pub presence: watch::Sender<Presence>,
 }
@@ -123,9 +129,11 @@ pub(crate) struct Net {
 impl Net {
     pub(crate) fn new(config: &Config) -> (Self, mpsc::Receiver<Command>) {
         let (commands, queue) = mpsc::channel(COMMAND_QUEUE);
+        let uplink = Arc::new(Uplink::new(config.max_upload));
         let net = Self {
             commands,
-            budget: Arc::new(Budget::new(config.max_upload)),
+            budget: Arc::new(Budget::new(uplink.clone())),
+            uplink,
             serving: Arc::new(Semaphore::new(limits::SERVING_THREADS)),
             presence: watch::Sender::default(),
         };
@@ -143,10 +151,16 @@ impl Net {
         service: Service,
         peer: PeerId,
         bytes: Bytes,
-    ) -> Reply {
-        let (reply, answer) = oneshot::channel();
-        self.send(Command::Request { service, peer, bytes, reply }).await;
-        answer
+    ) -> (Reply, Arrived) {
+        let ((reply, answer), arrived) = (oneshot::channel(), Arrived::default());
+        let request = Request { bytes, arrived: arrived.clone() };
+        self.send(Command::Request { service, peer, request, reply }).await;
+        (answer, arrived)
+    }
+
+    /// Whether a large response to `peer` is on its way, and moving.
+    pub(crate) fn is_sending_to(&self, peer: PeerId) -> bool {
+        self.uplink.is_sending_to(peer, Instant::now())
     }
 
     /// Sends a request and decodes the answer. `None` stands for any failure.
@@ -156,7 +170,7 @@ impl Net {
         peer: PeerId,
         request: &impl Message,
     ) -> Option<R> {
-        let reply = self.start_request(service, peer, request.encode_to_vec().into()).await;
+        let (reply, _) = self.start_request(service, peer, request.encode_to_vec().into()).await;
         let failed =
             |error: &OutboundFailure| tracing::debug!(%peer, ?service, "no answer: {error}");
         let response = reply.await.ok()?.inspect_err(failed).ok()?;

@@ -8,20 +8,23 @@ use libp2p::{
     request_response::{self, ResponseChannel},
 };
 
-use super::{Command, Responder, Worker, codec::Response};
-use crate::protocol::Service;
+use super::{
+    Command, Responder, Unanswered, Worker,
+    codec::{Request, Response},
+};
+use crate::{protocol::Service, runtime::Counters};
 
 impl Worker {
     pub(super) fn on_exchange(
         &mut self,
         service: Service,
-        event: request_response::Event<Bytes, Response>,
+        event: request_response::Event<Request, Response>,
     ) {
         use request_response::{Event, Message};
 
         let (id, result) = match event {
             Event::Message { peer, message: Message::Request { request, channel, .. }, .. } => {
-                return self.on_request(service, peer, request, channel);
+                return self.on_request(service, peer, request.bytes, channel);
             }
             Event::Message {
                 peer, message: Message::Response { request_id, response }, ..
@@ -32,8 +35,17 @@ impl Worker {
             Event::OutboundFailure { request_id, error, .. } => (request_id, Err(error)),
             Event::InboundFailure { .. } | Event::ResponseSent { .. } => return,
         };
-        if let Some(waiting) = self.requests.remove(&(service, id)) {
+        if let Some((_, waiting)) = self.requests.remove(&(service, id)) {
             drop(waiting.send(result));
+        }
+    }
+
+    /// Keeps the dialler from taking a connection for idle during a long transfer.
+    pub(super) fn note_transfers(&self) {
+        let asked = self.requests.iter().filter(|((service, _), _)| *service != Service::Hello);
+        for peer in asked.map(|(_, (peer, _))| *peer).chain(self.net.uplink.readers(Instant::now()))
+        {
+            self.peers.update(peer, |peer| peer.used = Some(Instant::now()));
         }
     }
 
@@ -47,12 +59,12 @@ impl Worker {
         let (net, peers, runtime) = (self.net.clone(), self.peers.clone(), self.runtime.clone());
         let (responder, counters) = (self.responder.clone(), self.counters.clone());
         peers.traffic(peer, service, request.len(), 0);
-        let refusal = move |responder: &dyn Responder| {
+        let refusal = move |responder: &dyn Responder, counters: &Counters| {
             counters.refused_requests.fetch_add(1, Ordering::Relaxed);
-            responder.refusal(service).map(|bytes| Response { bytes, ticket: None })
+            responder.refusal(service).map(|bytes| Response { bytes, room: None })
         };
-        let Some(mut ticket) = net.budget.admit(peer, Instant::now()) else {
-            if let Some(response) = refusal(&*responder) {
+        let Some(ticket) = net.budget.admit(peer, Instant::now()) else {
+            if let Some(response) = refusal(&*responder, &counters) {
                 drop(self.swarm.behaviour_mut().exchange(service).send_response(channel, response));
             }
             return;
@@ -61,15 +73,26 @@ impl Worker {
             let turn = net.serving.acquire().await;
             // A plain hello is tiny, and a node that is busy uploading must still be found.
             let plain_hello = service == Service::Hello && request.is_empty();
-            let response = if plain_hello || ticket.has_room(service) {
-                let answer = runtime.blocking(&responder, move |it| it.answer(service, request));
-                answer.await.ok().flatten().map(|bytes| {
-                    peers.traffic(peer, service, 0, bytes.len());
-                    ticket.charge(bytes.len());
-                    Response { bytes, ticket: Some(ticket) }
-                })
+            let answer = if plain_hello || net.uplink.may_answer(peer, service, Instant::now()) {
+                let answer =
+                    runtime.blocking(&responder, move |it| it.answer(peer, service, request));
+                answer.await.unwrap_or(Err(Unanswered::Busy))
             } else {
-                refusal(&*responder)
+                Err(Unanswered::Busy)
+            };
+            let response = answer.and_then(|bytes| {
+                let upload = net.uplink.start(peer, service, bytes.len(), Instant::now());
+                let room = Some((ticket, upload.ok_or(Unanswered::Busy)?));
+                peers.traffic(peer, service, 0, bytes.len());
+                if service != Service::Hello {
+                    counters.uploaded_bytes.fetch_add(bytes.len() as u64, Ordering::Relaxed);
+                }
+                Ok(Response { bytes, room })
+            });
+            let response = match response {
+                Ok(response) => Some(response),
+                Err(Unanswered::Busy) => refusal(&*responder, &counters),
+                Err(Unanswered::Malformed) => None,
             };
             drop(turn);
             if let Some(response) = response {

@@ -5,6 +5,7 @@ use std::{
     net::{SocketAddr, TcpListener, UdpSocket},
     pin::Pin,
     task::{Context, Poll},
+    time::Duration,
 };
 
 use libp2p::{
@@ -25,6 +26,13 @@ use crate::{
     limits::{HANDSHAKE_TIMEOUT, STREAMS_PER_CONNECTION},
     protocol::address::{self, Scope},
 };
+
+/// Often enough for a NAT, which may forget a UDP port after 30 s.
+const QUIC_KEEP_ALIVE: Duration = Duration::from_secs(20);
+const QUIC_IDLE_MILLIS: u32 = 45_000;
+/// With libp2p's 10 MB a holder could not see that its uplink is full: every response would vanish
+/// into its send buffer.
+const QUIC_STREAM_WINDOW: u32 = 1 << 20;
 
 type Link = (PeerId, StreamMuxerBox);
 
@@ -47,6 +55,8 @@ pub(super) fn build(
         .map(|(peer, muxer), _| (peer, StreamMuxerBox::new(muxer)));
     let mut quic = quic::Config::new(key);
     quic.max_concurrent_stream_limit = STREAMS_PER_CONNECTION as u32;
+    (quic.keep_alive_interval, quic.max_idle_timeout) = (QUIC_KEEP_ALIVE, QUIC_IDLE_MILLIS);
+    quic.max_stream_data = QUIC_STREAM_WINDOW;
     let quic =
         quic::tokio::Transport::new(quic).map(|(peer, link), _| (peer, StreamMuxerBox::new(link)));
     let direct = streams.or_transport(quic).map(|either, _| either.into_inner()).boxed();

@@ -9,7 +9,8 @@ use std::{
 use bytes::Bytes;
 use futures::StreamExt;
 use libp2p::{
-    Multiaddr, Swarm, TransportError,
+    Multiaddr, PeerId, Swarm, TransportError,
+    core::upgrade::Version,
     gossipsub::{IdentTopic, TopicHash},
     identity::Keypair,
     kad,
@@ -31,7 +32,7 @@ use crate::{
     runtime::{Counters, Runtime},
 };
 
-/// Connections are closed on purpose, by the dialler or after failed pings, not for idling.
+/// Connections are closed on purpose, by the dialler or the roll call, not for idling.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
 const HOUSEKEEPING: Duration = Duration::from_secs(2);
 
@@ -68,7 +69,7 @@ pub(crate) struct Worker {
     pub(super) presence: Tracker,
     pub(super) relays: Relays,
     pub(super) inboxes: HashMap<TopicHash, Inbox>,
-    pub(super) requests: HashMap<(Service, OutboundRequestId), Waiting>,
+    pub(super) requests: HashMap<(Service, OutboundRequestId), (PeerId, Waiting)>,
     pub(super) bootstraps: HashMap<ConnectionId, Multiaddr>,
     commands: mpsc::Receiver<Command>,
 }
@@ -81,9 +82,11 @@ impl Worker {
         let failed = |cause| Error::System { context: "cannot set up libp2p", cause };
         let (relayed, relay_client) = relay::client::new(peer_id);
         let transport = transport::build(&key, relayed, scope, registry).map_err(failed)?;
-        let behaviour = Behaviour::new(&key, &config, relay_client, &net.budget).map_err(failed)?;
-        let settings =
-            swarm::Config::with_tokio_executor().with_idle_connection_timeout(IDLE_TIMEOUT);
+        let behaviour = Behaviour::new(&key, &config, relay_client).map_err(failed)?;
+        // Lazily, a request travels with its protocol's name instead of a round trip after it.
+        let settings = swarm::Config::with_tokio_executor()
+            .with_idle_connection_timeout(IDLE_TIMEOUT)
+            .with_substream_upgrade_protocol_override(Version::V1Lazy);
         let mut swarm = Swarm::new(transport, behaviour, peer_id, settings);
 
         let mode = if config.listen.is_empty() { kad::Mode::Client } else { kad::Mode::Server };
@@ -131,6 +134,8 @@ impl Worker {
                 Some(command) = self.commands.recv() => self.on_command(command),
                 _ = housekeeping.tick() => {
                     self.net.budget.sweep(Instant::now());
+                    self.net.uplink.sweep(Instant::now());
+                    self.note_transfers();
                     self.settle_listeners();
                     self.tend_relays();
                     self.close_spare_circuits();
@@ -143,13 +148,13 @@ impl Worker {
         let (peers, network) = (&self.peers, self.config.network);
         let behaviour = self.swarm.behaviour_mut();
         match command {
-            Command::Request { service, peer, bytes, reply } => {
-                peers.traffic(peer, service, 0, bytes.len());
+            Command::Request { service, peer, request, reply } => {
+                peers.traffic(peer, service, 0, request.bytes.len());
                 let exchange = behaviour.exchange(service);
                 let addresses =
                     if exchange.is_connected(&peer) { Vec::new() } else { peers.addresses(peer) };
-                let id = exchange.send_request_with_addresses(&peer, bytes, addresses);
-                self.requests.insert((service, id), reply);
+                let id = exchange.send_request_with_addresses(&peer, request, addresses);
+                self.requests.insert((service, id), (peer, reply));
             }
             Command::Respond { service, channel, response } => {
                 drop(behaviour.exchange(service).send_response(channel, response));

@@ -24,6 +24,7 @@ use crate::{
         header_gossip::HeaderGossip,
         header_sync::HeaderSync,
         hello::Hello,
+        roll_call::RollCall,
         serve::Server,
         steward::{self, Seating},
     },
@@ -118,7 +119,8 @@ pub(super) async fn start(config: Config, mode: Mode) -> Result<Parts, Error> {
 
     let mut registry = Registry::default();
     registry.register_collector(Box::new(NodeMetrics(Arc::downgrade(&reporter))));
-    let server = Arc::new(part!(Server { history, hello, index, counters, runtime }));
+    let server =
+        Arc::new(part!(Server { history, hello, index, peers, net; turns: Mutex::default() }));
     let worker = part!(WorkerParts {
         config, key, net, peers, counters, runtime; commands: commands, responder: server
     });
@@ -127,6 +129,7 @@ pub(super) async fn start(config: Config, mode: Mode) -> Result<Parts, Error> {
     let (header_hints, hints) = mpsc::channel(64);
     runtime
         .spawn(Arc::new(part!(Dialler { config, is_client, history, peers, net, runtime })).run());
+    runtime.spawn(Arc::new(part!(RollCall { hello, peers, net, runtime })).run());
     runtime.spawn(part!(HeaderSync { history, peers, joining, net, bans, runtime }).run(hints));
     if !is_client {
         let headers = Arc::new(part!(HeaderGossip {

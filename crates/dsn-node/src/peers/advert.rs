@@ -1,6 +1,6 @@
 //! A peer's signed statement of what it holds, and its wire form.
 
-use std::ops::RangeInclusive;
+use std::{ops::RangeInclusive, time::Duration};
 
 use bytes::Bytes;
 use dsn_chain::{BlockId, Network};
@@ -13,7 +13,7 @@ use libp2p::{
 use prost::Message;
 
 use crate::{
-    limits::{ADDRESSES_PER_PEER, ADVERT_BYTES, RANGES_PER_ADVERT},
+    limits::{ADDRESSES_PER_PEER, ADVERT_BYTES, LONGEST_RENEWAL, RANGES_PER_ADVERT},
     protocol::{Topic, address, block_name},
 };
 
@@ -27,6 +27,10 @@ pub(crate) struct Advert {
     pub archive: bool,
     pub txindex: bool,
     pub unreachable: bool,
+    /// The longest that the whole swarm has to wait for its next advert.
+    pub renewal: Option<Duration>,
+    /// It is for the peer's neighbours, who do not pass it on.
+    pub local: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -91,7 +95,34 @@ fn signed_bytes(body: &[u8], network: Network) -> Vec<u8> {
     [Topic::Adverts.name(network).as_bytes(), body].concat()
 }
 
+fn pairwise<T>(these: &[T], those: &[T], matches: impl Fn(&T, &T) -> bool) -> bool {
+    these.len() == those.len() && these.iter().zip(those).all(|(a, b)| matches(a, b))
+}
+
 impl Advert {
+    /// How long it counts. One renewal may be lost.
+    pub(crate) fn lifetime(&self) -> Option<Duration> {
+        self.renewal.map(|renewal| renewal * 9 / 4)
+    }
+
+    /// Whether it differs from `earlier` only by having followed the tip for up to `blocks`.
+    pub(crate) fn follows(&self, earlier: &Self, blocks: u32) -> bool {
+        let near = |new: u32, old: u32| new.checked_sub(old).is_some_and(|moved| moved <= blocks);
+        let slid = |new: &RangeInclusive<u32>, old: &RangeInclusive<u32>| {
+            near(*new.start(), *old.start()) && near(*new.end(), *old.end())
+        };
+        let (new, old) = (&self.holdings, &earlier.holdings);
+        let rest =
+            Self { tip: self.tip, holdings: new.clone(), local: self.local, ..earlier.clone() };
+        *self == rest
+            && pairwise(self.tip.as_slice(), earlier.tip.as_slice(), |a, b| {
+                near(a.height, b.height)
+            })
+            && pairwise(&new.sectors, &old.sectors, |a, b| a.0 == b.0 && slid(&a.1, &b.1))
+            && pairwise(&new.whole, &old.whole, slid)
+            && pairwise(new.drawn.as_slice(), old.drawn.as_slice(), slid)
+    }
+
     fn to_wire(&self, sequence: u64) -> wire::Advert {
         let heights = |range: &RangeInclusive<u32>| wire::Heights {
             first: *range.start(),
@@ -118,6 +149,8 @@ impl Advert {
             archive: self.archive,
             txindex: self.txindex,
             unreachable: self.unreachable,
+            renewal_seconds: self.renewal.map_or(0, |it| it.as_secs() as u32),
+            local: self.local,
         };
         // Peers ban for an oversize advert. The ranges come largest first, so the last go.
         while advert.encoded_len() > ADVERT_BYTES - 256 && advert.sectors.pop().is_some() {}
@@ -155,6 +188,9 @@ impl Advert {
             archive: advert.archive,
             txindex: advert.txindex,
             unreachable: advert.unreachable,
+            renewal: (advert.renewal_seconds > 0)
+                .then(|| Duration::from_secs(advert.renewal_seconds.into()).min(LONGEST_RENEWAL)),
+            local: advert.local,
         })
     }
 }
@@ -177,6 +213,8 @@ pub(super) mod tests {
             archive: false,
             txindex: true,
             unreachable: false,
+            renewal: Some(LONGEST_RENEWAL),
+            local: false,
         };
         Signed::new(advert, sequence, key, Network::Regtest)
     }
@@ -194,6 +232,23 @@ pub(super) mod tests {
             let forged = SignedAdvert { advert: body.into(), ..signed.wire.clone() };
             assert_eq!(Signed::check(&forged, Network::Regtest).unwrap_err(), BadAdvert::Signature);
         }
+    }
+
+    #[test]
+    fn only_a_few_blocks_of_following_the_tip_are_no_news() {
+        let old = sample(&Keypair::generate_ed25519(), 1).advert;
+        let at = |tip: u32, sectors: std::ops::Range<u16>| Advert {
+            tip: Some(BlockId { height: tip, hash: BlockHash::hash(b"later") }),
+            holdings: Holdings::default()
+                .with_sectors(sectors.collect(), 0..=tip)
+                .with_whole(tip - 1..=tip),
+            ..old.clone()
+        };
+        assert!(old.follows(&old, 5) && at(14, 256..512).follows(&old, 5));
+        assert!(!at(15, 256..512).follows(&old, 5) && !at(8, 256..512).follows(&old, 5));
+        assert!(!at(10, 256..511).follows(&old, 5));
+        assert!(!Advert { claim: None, ..old.clone() }.follows(&old, 5));
+        assert!(!Advert { holdings: Holdings::default(), ..old.clone() }.follows(&old, 5));
     }
 
     /// A liar signs what it likes, so the signature keeps nothing from the parser.

@@ -1,6 +1,6 @@
 //! What is remembered of peers across restarts: their last adverts, and bans.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use dsn_chain::Network;
 use dsn_policy::Holdings;
@@ -76,7 +76,13 @@ impl Peers {
                 continue;
             }
             let mut peer = Peer::default();
-            (peer.signed, peer.reach) = (Some(signed), Reach::Failed);
+            // A peer that was live is worth asking at once, for as long as its advert would last.
+            let age = unix_time().saturating_sub(Duration::from_millis(signed.sequence));
+            peer.heard = Instant::now().checked_sub(age).filter(|_| live);
+            peer.signed = Some(signed);
+            if !peer.is_fresh(peers.advert_lifetime()) {
+                peer.heard = None;
+            }
             peers.table.lock().insert(id, peer);
         }
         Ok(peers)

@@ -1,6 +1,7 @@
 //! The table of peers: their adverts, connections, speed and bans.
 
 pub(crate) mod advert;
+pub(crate) mod connections;
 mod memory;
 mod peer;
 
@@ -63,13 +64,24 @@ impl Peers {
         self.read(|table| table.values().filter(|peer| peer.is_connected()).count())
     }
 
-    /// How often to renew an advert. A larger swarm renews more rarely, so that gossip stays flat.
-    pub(crate) fn advert_interval(&self) -> Duration {
+    /// How often a peer whose advert names no renewal renews it, and expects everyone else to.
+    fn unstated_renewal(&self) -> Duration {
         Duration::from_secs(60) * (self.table.lock().len() as u32 / 256).max(1)
     }
 
+    /// The lifetime of an advert that names no renewal.
     pub(crate) fn advert_lifetime(&self) -> Duration {
-        self.advert_interval() * 4
+        self.unstated_renewal() * 4
+    }
+
+    /// The renewal that version 0.1.0 needs, if such a peer is in the swarm.
+    pub(crate) fn renewal_for_old_peers(&self) -> Option<Duration> {
+        let lifetime = self.advert_lifetime();
+        let is_old = |peer: &Peer| {
+            (peer.is_connected() || peer.is_fresh(lifetime))
+                && peer.signed.as_ref().is_some_and(|it| it.advert.renewal.is_none())
+        };
+        self.read(|table| table.values().any(is_old)).then(|| self.unstated_renewal())
     }
 
     pub(crate) fn advert(&self, id: PeerId) -> Option<Arc<Signed>> {
@@ -89,11 +101,12 @@ impl Peers {
     }
 
     /// When exactly this advert arrived, if it has. It saves checking the signature again.
-    pub(crate) fn heard(&self, wire: &SignedAdvert) -> Option<Instant> {
+    pub(crate) fn heard(&self, wire: &SignedAdvert) -> Option<(Instant, Arc<Signed>)> {
         let id =
             libp2p::identity::PublicKey::try_decode_protobuf(&wire.public_key).ok()?.to_peer_id();
         let table = self.table.lock();
-        table.get(&id).filter(|peer| peer.signed.as_ref().is_some_and(|it| it.wire == *wire))?.heard
+        let peer = table.get(&id)?;
+        peer.heard.zip(peer.signed.clone().filter(|it| it.wire == *wire))
     }
 
     /// Records an advert if it is news. One that the peer itself handed over always is, so that a
@@ -147,6 +160,8 @@ impl Peers {
         let peer = table.entry(id).or_default();
         if !peer.is_connected() {
             (peer.connected_at, peer.dialled) = (Some(Instant::now()), dialled);
+            let probing = peer.dialling.take().is_some() && peer.probe;
+            (peer.probe, peer.hanging_up) = (dialled && (probing || bootstrap.is_some()), false);
         }
         peer.connections += 1;
         peer.relayed_connections += u32::from(relayed);
@@ -165,10 +180,11 @@ impl Peers {
         if peer.is_connected() {
             return;
         }
+        peer.disconnected_at = Some(Instant::now());
         let brief = peer.connected_at.is_some_and(|at| at.elapsed() < PROBE_LIFETIME);
         // A peer that hangs up at once, as one that has banned us does, is backed off from too.
-        peer.failed_dials = if brief { peer.failed_dials + 1 } else { 0 };
-        if !(brief && crowded) {
+        peer.failed_dials = if brief && !peer.hanging_up { peer.failed_dials + 1 } else { 0 };
+        if !(peer.hanging_up || (brief && crowded)) {
             peer.reach = Reach::Untried;
         }
         if peer.signed.is_none() {
@@ -178,8 +194,18 @@ impl Peers {
         self.changed.send_replace(());
     }
 
+    pub(crate) fn dialling(&self, id: PeerId, probe: bool) {
+        let now = Some(Instant::now());
+        self.update(id, |peer| {
+            if !peer.is_connected() {
+                (peer.last_dial, peer.dialling, peer.probe) = (now, now, probe);
+            }
+        });
+    }
+
     pub(crate) fn dial_failed(&self, id: PeerId) {
         self.update(id, |peer| {
+            peer.dialling = None;
             if !peer.is_connected() {
                 (peer.reach, peer.last_dial) = (Reach::Failed, Some(Instant::now()));
                 peer.failed_dials += 1;

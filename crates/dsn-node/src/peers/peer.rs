@@ -7,7 +7,8 @@ use std::{
 
 use libp2p::Multiaddr;
 
-use super::advert::Signed;
+use super::advert::{Advert, Signed};
+use crate::protocol::address;
 
 /// A missed answer counts half as much after this long.
 const MISS_HALF_LIFE: Duration = Duration::from_secs(60);
@@ -38,11 +39,20 @@ pub(crate) struct Peer {
     pub connections: u32,
     pub relayed_connections: u32,
     pub connected_at: Option<Instant>,
-    /// This node opened the first connection, so it is this node's to close.
+    pub disconnected_at: Option<Instant>,
+    /// This node opened the first connection.
     pub dialled: bool,
+    /// It did so only to join, or to see whether the peer can be reached.
+    pub probe: bool,
+    /// This node is closing the connection to make room, so its end says nothing about the peer.
+    pub hanging_up: bool,
+    /// When the roll call last came to it.
+    pub called: Option<Instant>,
     pub reach: Reach,
     pub failed_dials: u32,
     pub last_dial: Option<Instant>,
+    /// When a dial began whose outcome is not known yet.
+    pub dialling: Option<Instant>,
 
     pub latency: Option<Duration>,
     misses: Option<(f64, Instant)>,
@@ -62,10 +72,23 @@ impl Peer {
         self.is_connected() && self.relayed_connections == self.connections
     }
 
+    /// Whether it connected to this node and could not be dialled in turn, like a client.
+    pub(super) fn is_dependent(&self) -> bool {
+        let dialable = |advert: &Advert| {
+            !advert.unreachable && !advert.addresses.iter().any(address::is_relayed)
+        };
+        !self.dialled && self.signed.as_ref().is_none_or(|it| !dialable(&it.advert))
+    }
+
+    /// Whether its advert has not lapsed. `advert_lifetime` is for one that names no renewal.
+    pub(crate) fn is_fresh(&self, advert_lifetime: Duration) -> bool {
+        let lifetime = self.signed.as_ref().and_then(|it| it.advert.lifetime());
+        self.heard.is_some_and(|at| at.elapsed() < lifetime.unwrap_or(advert_lifetime))
+    }
+
     /// Whether there is no reason to think it gone. Such a peer is worth asking.
     pub(crate) fn is_plausible(&self, advert_lifetime: Duration) -> bool {
-        let fresh = self.heard.is_some_and(|at| at.elapsed() < advert_lifetime);
-        self.is_connected() || (fresh && self.reach != Reach::Failed)
+        self.is_connected() || (self.is_fresh(advert_lifetime) && self.reach != Reach::Failed)
     }
 
     pub(crate) fn misses(&self) -> f64 {

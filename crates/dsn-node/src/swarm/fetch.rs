@@ -1,6 +1,7 @@
 //! Runs a [`Recovery`] against the real swarm.
 
 use std::{
+    collections::HashMap,
     ops::ControlFlow,
     time::{Duration, Instant},
 };
@@ -10,7 +11,10 @@ use dsn_recovery::{Event, Failure, Goal, Output, Recovery, Report, Target};
 use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
 use libp2p::PeerId;
 
-use super::{Bans, Holders, View};
+use super::{
+    Bans, Holders, View,
+    holder_news::{HolderNews, NEWS_EVERY},
+};
 use crate::{net::Net, protocol::Service, runtime::Runtime};
 
 /// Batches that run side by side, so that one is decoded while others wait for the network.
@@ -63,6 +67,27 @@ impl Fetcher {
         &self,
         targets: Vec<Target>,
         holders: Holders,
+        observe: impl FnMut(Step<'_>) -> ControlFlow<()>,
+    ) -> ControlFlow<()> {
+        self.drive(targets, holders, None, observe)
+    }
+
+    /// Like [`Self::run`] with every holder, including those that advertise a block only meanwhile.
+    /// That is how a new block spreads while its first holders are busy.
+    pub(crate) fn run_with_anyone(
+        &self,
+        targets: Vec<Target>,
+        observe: impl FnMut(Step<'_>) -> ControlFlow<()>,
+    ) -> ControlFlow<()> {
+        let news = HolderNews::new(&self.view);
+        self.drive(targets, self.view.holders(), Some(news), observe)
+    }
+
+    fn drive(
+        &self,
+        targets: Vec<Target>,
+        holders: Holders,
+        mut news: Option<HolderNews<'_>>,
         mut observe: impl FnMut(Step<'_>) -> ControlFlow<()>,
     ) -> ControlFlow<()> {
         if targets.is_empty() {
@@ -70,15 +95,15 @@ impl Fetcher {
         }
         let (origin, network) = (Instant::now(), self.view.history.network);
         let mut recovery = Recovery::new(network, targets, holders, rand::random(), Duration::ZERO);
-        let mut replies = FuturesUnordered::new();
+        let (mut replies, mut arriving) = (FuturesUnordered::new(), HashMap::new());
         loop {
             while let Some(event) = recovery.poll(origin.elapsed()) {
                 match event {
                     Event::Send { id, peer, request, .. } => {
                         let sent = self.net.start_request(Service::Recovery, peer, request);
-                        replies.push(
-                            self.runtime.handle.block_on(sent).map(move |reply| (id, peer, reply)),
-                        );
+                        let (reply, arrived) = self.runtime.handle.block_on(sent);
+                        replies.push(reply.map(move |reply| (id, peer, reply)));
+                        arriving.insert(id, arrived);
                     }
                     Event::Liar { peer, lie, .. } => self.bans.ban(peer, lie),
                     Event::Silent { peer, .. } => self.view.peers.missed(peer),
@@ -94,7 +119,8 @@ impl Fetcher {
             observe(Step::Waiting(&recovery))?;
 
             let due = recovery.next_timeout().map(|at| at.saturating_sub(origin.elapsed()));
-            let wait = due.unwrap_or(OBSERVE_EVERY).min(OBSERVE_EVERY);
+            let longest = if news.is_some() { NEWS_EVERY } else { OBSERVE_EVERY };
+            let wait = due.unwrap_or(longest).min(longest);
             let mut next = self.runtime.handle.block_on(async {
                 tokio::select! {
                     biased;
@@ -109,6 +135,7 @@ impl Fetcher {
             // Everything that has arrived goes in before the next poll, or a peer whose answer waited
             // in the queue would look silent.
             while let Some((id, peer, reply)) = next {
+                arriving.remove(&id);
                 match reply {
                     Ok(Ok(bytes)) => recovery.handle_response(id, bytes, origin.elapsed()),
                     Ok(Err(error)) => {
@@ -120,6 +147,10 @@ impl Fetcher {
                 }
                 next = tokio::task::unconstrained(replies.next()).now_or_never().flatten();
             }
+            for (id, arrived) in &arriving {
+                recovery.handle_progress(*id, arrived.bytes(), origin.elapsed());
+            }
+            news.iter_mut().flat_map(HolderNews::take).for_each(|it| recovery.update_holder(it));
         }
     }
 
@@ -149,15 +180,15 @@ pub(crate) fn in_lanes(lane: impl Fn() + Sync) {
 
 /// Sizes batches so that small blocks share a request and large ones do not pile up.
 #[derive(Clone, Copy)]
-pub(crate) struct Pace(u64);
+pub(crate) struct BatchSize(u64);
 
-impl Default for Pace {
+impl Default for BatchSize {
     fn default() -> Self {
         Self(1)
     }
 }
 
-impl Pace {
+impl BatchSize {
     pub(crate) fn blocks(self) -> usize {
         self.0 as usize
     }
@@ -175,10 +206,10 @@ mod tests {
 
     #[test]
     fn batches_grow_by_steps_and_shrink_at_once() {
-        let mut pace = Pace::default();
+        let mut batch_size = BatchSize::default();
         let sizes = [250, 250, 250, 250, 250, 250, 1_500_000].map(|block_bytes| {
-            pace.observe(pace.blocks(), pace.blocks() as u64 * block_bytes);
-            pace.blocks()
+            batch_size.observe(batch_size.blocks(), batch_size.blocks() as u64 * block_bytes);
+            batch_size.blocks()
         });
         assert_eq!(sizes, [4, 16, 64, 256, 1024, 1024, 1]);
     }

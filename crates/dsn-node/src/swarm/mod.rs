@@ -2,6 +2,7 @@
 
 mod bans;
 pub(crate) mod fetch;
+mod holder_news;
 mod joining;
 mod recover;
 mod view;

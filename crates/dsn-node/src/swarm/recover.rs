@@ -13,7 +13,7 @@ use libp2p::PeerId;
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, mpsc, watch};
 
-use super::fetch::{self, Done, Fetcher, Pace, Step};
+use super::fetch::{self, BatchSize, Done, Fetcher, Step};
 use crate::{RecoverError, limits::RECOVERIES, runtime::Counters};
 
 type Outcome = Result<Recovered, RecoverError>;
@@ -105,7 +105,7 @@ impl Recoveries {
     ) -> mpsc::Receiver<Outcome> {
         let (results, receiver) = mpsc::channel(fetch::LANES);
         self.in_turn(move |this| {
-            let queue = Mutex::new((heights, Pace::default()));
+            let queue = Mutex::new((heights, BatchSize::default()));
             fetch::in_lanes(|| while this.lane(&queue, strategy, &results).is_continue() {});
         });
         receiver
@@ -123,7 +123,7 @@ impl Recoveries {
     /// Takes the next batch of a range and recovers it.
     fn lane(
         &self,
-        queue: &Mutex<(RangeInclusive<u32>, Pace)>,
+        queue: &Mutex<(RangeInclusive<u32>, BatchSize)>,
         strategy: Strategy,
         results: &mpsc::Sender<Outcome>,
     ) -> ControlFlow<()> {
@@ -133,8 +133,8 @@ impl Recoveries {
             sent.and_then(Result::ok).map_or(ControlFlow::Break(()), ControlFlow::Continue)
         };
         let heights: Vec<u32> = {
-            let (heights, pace) = &mut *queue.lock();
-            heights.take(pace.blocks()).collect()
+            let (heights, batch_size) = &mut *queue.lock();
+            heights.take(batch_size.blocks()).collect()
         };
         let mut ids = Vec::new();
         for height in &heights {

@@ -11,6 +11,7 @@ use tokio::sync::watch;
 
 use crate::{
     history::History,
+    limits::ADVERT_BLOCKS_BEHIND,
     net::{Presence, Reachability},
     peers::{
         Peer, Peers, Reach,
@@ -27,7 +28,8 @@ pub(crate) const LAG: u32 = 6;
 pub(crate) struct Neighbour {
     pub peer: Peer,
     pub signed: Arc<Signed>,
-    /// Without the heights at which it is on another branch.
+    /// Without the heights at which it is on another branch, and with those that it is presumed
+    /// to have fetched since its last advert to the whole swarm.
     pub holdings: Holdings,
 }
 
@@ -54,6 +56,21 @@ impl Neighbour {
     pub(crate) fn sectors(&self, heights: RangeInclusive<u32>) -> SectorSet {
         let claimed = self.advert().claim.map(|claim| claim.claimed).unwrap_or_default();
         self.holdings.sectors_through(heights) & claimed
+    }
+
+    /// A peer tells only those connected to it of each block. The others take it to have followed
+    /// the chain up to `height`, until it would have had to say so.
+    fn presume_following(&mut self, height: u32) {
+        let Advert { tip: Some(tip), renewal: Some(_), .. } = self.signed.advert else { return };
+        // One more, for the time that the advert which is then due takes to spread.
+        let slack = ADVERT_BLOCKS_BEHIND + 1;
+        let Holdings { sectors, whole, drawn, .. } = &mut self.holdings;
+        for range in sectors.iter_mut().map(|(_, range)| range).chain(whole).chain(drawn) {
+            let (start, end) = (*range.start(), *range.end());
+            if end.saturating_add(slack) > tip.height {
+                *range = start..=end.saturating_add(slack).min(height).max(end);
+            }
+        }
     }
 
     pub(crate) fn holder(&self) -> Holder<PeerId> {
@@ -97,7 +114,17 @@ impl View {
             let signed = peer.signed.clone()?;
             Some(Neighbour { holdings: on_best_chain(&signed.advert, &chain), signed, peer })
         };
-        peers.into_iter().filter_map(neighbour).collect()
+        let mut neighbours: Vec<_> = peers.into_iter().filter_map(neighbour).collect();
+        drop(chain);
+
+        // Nobody is presumed to have a block that is still spreading, or that never came.
+        if let Some(tip) = self.history.tip() {
+            let delivered = tip.height.saturating_sub(self.undelivered(&neighbours));
+            let height = self.history.horizon().min(delivered);
+            let unconnected = neighbours.iter_mut().filter(|it| !it.peer.is_connected());
+            unconnected.for_each(|it| it.presume_following(height));
+        }
+        neighbours
     }
 
     pub(crate) fn holders(&self) -> Holders {

@@ -14,6 +14,7 @@ use super::steward::Seating;
 use crate::{
     Config,
     history::History,
+    limits::{ADVERT_BLOCKS_BEHIND, KEPT_PEERS, LONGEST_RENEWAL},
     net::{MessageAcceptance, Net, Reachability},
     peers::{
         Peers,
@@ -24,6 +25,15 @@ use crate::{
     swarm::Bans,
 };
 
+const RENEWAL: Duration = Duration::from_secs(30 * 60);
+/// Above this many peers it is [`LONGEST_RENEWAL`].
+const LARGE_SWARM: usize = 256;
+/// Between any two adverts.
+const SHORTEST_GAP: Duration = Duration::from_millis(50);
+/// Every node pays for an advert to the whole swarm, so the gap between two grows with each peer.
+const GAP_PER_PEER: Duration = Duration::from_millis(10);
+/// How often the advert is looked at without a signal, for the parts that change with time.
+const REVIEW_EVERY: Duration = Duration::from_secs(2);
 /// An advert that came in a hello is still forwarded if its gossip follows this soon.
 const ECHO: Duration = Duration::from_secs(10);
 /// A second-hand advert signed further from now than this is a replay, or from a wrong clock.
@@ -43,37 +53,74 @@ pub(crate) struct Adverts {
 }
 
 impl Adverts {
+    /// Tells the neighbours of every change at once, since they fetch new blocks by it. The rest of
+    /// the swarm is not told of each block: that would cost every node a message for every other.
     pub(crate) async fn announce(self: Arc<Self>) {
         let history = &self.history;
         let (mut stock, mut plan) = (history.stock.subscribe(), history.plan.subscribe());
         let mut presence = self.net.presence.subscribe();
         drop(presence.wait_for(|presence| presence.ready).await);
-        let (mut published, mut published_at) = (None, Instant::now());
+        let (mut to_all, mut to_all_at) = (self.publish_to_all().await, Instant::now());
+        let (mut published, mut news_due) = (to_all.sequence, None);
         loop {
-            let signed = self.current(published_at.elapsed() >= self.peers.advert_interval());
-            if published != Some(signed.sequence) {
+            let (signed, now) = (self.current(), Instant::now());
+            let old_peers = self.peers.renewal_for_old_peers();
+            let is_news = match old_peers {
+                Some(_) => signed.sequence != to_all.sequence,
+                None => !signed.advert.follows(&to_all.advert, ADVERT_BLOCKS_BEHIND),
+            };
+            if is_news && news_due.is_none() {
+                news_due = Some(self.time_for_news(to_all_at, now));
+            }
+            let renewal = old_peers.or(to_all.advert.renewal).unwrap_or(RENEWAL);
+            let due = news_due.unwrap_or(to_all_at + renewal);
+            if now >= due {
+                (to_all, to_all_at, news_due) = (self.publish_to_all().await, now, None);
+                published = to_all.sequence;
+            } else if published != signed.sequence {
                 self.net.publish(Topic::Adverts, &signed.wire).await;
-                (published, published_at) = (Some(signed.sequence), Instant::now());
-                // Every advert reaches every peer, so a larger swarm speaks less often.
-                let peers = self.peers.read(|table| table.len()) as u32;
-                tokio::time::sleep(Duration::from_millis(10) * (5 + peers)).await;
+                published = signed.sequence;
+            } else {
+                tokio::select! {
+                    _ = stock.changed() => {}
+                    _ = plan.changed() => {}
+                    _ = presence.changed() => {}
+                    () = tokio::time::sleep(REVIEW_EVERY.min(due - now)) => {}
+                }
+                continue;
             }
-            tokio::select! {
-                _ = stock.changed() => {}
-                _ = plan.changed() => {}
-                _ = presence.changed() => {}
-                () = tokio::time::sleep(Duration::from_secs(2)) => {}
-            }
+            tokio::time::sleep(SHORTEST_GAP).await;
         }
     }
 
-    /// The advert of the node as it is now. It is signed anew only if it has changed, or to `renew` it.
-    pub(super) fn current(&self, renew: bool) -> Arc<Signed> {
+    /// When to tell the whole swarm of a change.
+    fn time_for_news(&self, last: Instant, now: Instant) -> Instant {
+        let peers = self.peers.read(|table| table.len());
+        // A block can make everyone's advert news at once, and gossip drops part of such a burst.
+        let spread = GAP_PER_PEER * peers.saturating_sub(KEPT_PEERS) as u32;
+        now.max(last + GAP_PER_PEER * peers as u32) + spread.mul_f64(rand::random())
+    }
+
+    async fn publish_to_all(&self) -> Arc<Signed> {
+        let signed = {
+            let mut latest = self.latest.lock();
+            self.sign(&mut latest, Advert { local: false, ..self.compose() })
+        };
+        self.net.publish(Topic::Adverts, &signed.wire).await;
+        signed
+    }
+
+    /// The advert of the node as it is now. It is signed anew only if it has changed.
+    pub(super) fn current(&self) -> Arc<Signed> {
         let mut latest = self.latest.lock();
         let advert = self.compose();
-        if let Some(same) = latest.as_ref().filter(|it| !renew && it.advert == advert) {
-            return same.clone();
+        match latest.as_ref().filter(|it| Advert { local: true, ..it.advert.clone() } == advert) {
+            Some(same) => same.clone(),
+            None => self.sign(&mut latest, advert),
         }
+    }
+
+    fn sign(&self, latest: &mut Option<Arc<Signed>>, advert: Advert) -> Arc<Signed> {
         let next = latest.as_ref().map_or(0, |it| it.sequence + 1);
         let sequence = (unix_time().as_millis() as u64).max(next);
         let signed = Signed::new(advert, sequence, &self.key, self.config.network);
@@ -83,6 +130,7 @@ impl Adverts {
     fn compose(&self) -> Advert {
         let (stock, plan) = (self.history.stock.borrow().clone(), self.history.plan());
         let presence = self.net.presence.borrow().clone();
+        let is_large = self.peers.read(|table| table.len()) > LARGE_SWARM;
         Advert {
             unreachable: presence.reachability == Reachability::Unreachable
                 || presence.addresses.is_empty(),
@@ -98,6 +146,8 @@ impl Adverts {
             }),
             archive: plan.archive,
             txindex: self.config.txindex,
+            renewal: Some(if is_large { LONGEST_RENEWAL } else { RENEWAL }),
+            local: true,
         }
     }
 
@@ -126,15 +176,16 @@ impl Adverts {
     ///
     /// Honest peers check before they pass one on, so a bad one gets its sender banned.
     pub(super) fn take(&self, from: PeerId, wire: &SignedAdvert) -> Result<bool, BadAdvert> {
-        if let Some(heard) = self.peers.heard(wire) {
-            return Ok(heard.elapsed() < ECHO);
+        if let Some((heard, signed)) = self.peers.heard(wire) {
+            return Ok(heard.elapsed() < ECHO && !signed.advert.local);
         }
         let signed = Signed::check(wire, self.config.network)
             .inspect_err(|bad| self.bans.ban(from, format!("sent {bad}")))?;
-        let first_hand = signed.peer == from;
+        let (first_hand, local) = (signed.peer == from, signed.advert.local);
         let current = unix_time().abs_diff(Duration::from_millis(signed.sequence)) < CLOCK_SKEW;
         Ok(signed.peer != self.key.public().to_peer_id()
             && (first_hand || current)
-            && self.peers.learn(signed, first_hand))
+            && self.peers.learn(signed, first_hand)
+            && !local)
     }
 }

@@ -6,27 +6,20 @@ use std::{
 };
 
 use dsn_policy::Placement;
-use libp2p::PeerId;
-use rand::seq::SliceRandom;
 
 use crate::{
     Config,
     history::History,
     limits::WANTED_PEERS,
-    net::{Command, Net},
-    peers::{Peer, Peers, Reach},
+    net::{Command, Net, Reachability},
+    peers::{
+        Peers,
+        connections::{LONGEST_BACKOFF_ALONE, Wants},
+    },
     runtime::Runtime,
 };
 
 const TICK: Duration = Duration::from_millis(250);
-const DIALS_PER_TICK: usize = 24;
-const PROBES_PER_TICK: usize = 2;
-const LONGEST_BACKOFF: Duration = Duration::from_secs(300);
-/// A node that has lost everyone keeps knocking.
-const LONGEST_BACKOFF_ALONE: Duration = Duration::from_secs(5);
-/// Long enough for both hellos.
-const PROBE_TIME: Duration = Duration::from_secs(4);
-const IDLE_TIME: Duration = Duration::from_secs(70);
 const SAVE_EVERY: Duration = Duration::from_secs(2);
 
 pub(crate) struct Dialler {
@@ -44,14 +37,7 @@ impl Dialler {
         let (mut bootstrap, mut saved) = (Bootstrap::default(), Instant::now());
         loop {
             bootstrap.tend(&self).await;
-            let (dial, close) = self.choose();
-            for peer in dial {
-                self.peers.update(peer, |peer| peer.last_dial = Some(Instant::now()));
-                self.net.send(Command::Dial(peer)).await;
-            }
-            for peer in close {
-                self.net.send(Command::Disconnect(peer)).await;
-            }
+            self.tend().await;
             if saved.elapsed() >= SAVE_EVERY {
                 saved = Instant::now();
                 self.remember().await;
@@ -66,48 +52,26 @@ impl Dialler {
         }
     }
 
-    /// The peers to dial, and the ones to hang up on.
-    fn choose(&self) -> (Vec<PeerId>, Vec<PeerId>) {
-        let connected = self.peers.connected_count();
-        let longest = if connected == 0 { LONGEST_BACKOFF_ALONE } else { LONGEST_BACKOFF };
-        let lifetime = self.peers.advert_lifetime();
-        // Only coverage needs to know who is reachable beyond the peers in use.
-        let probes = !self.is_client && self.history.plan().placement == Placement::Sectors;
-        let wanted = |peer: &Peer| {
-            let unproven = peer.reach != Reach::Reached
-                && peer.heard.is_some_and(|at| at.elapsed() < lifetime);
-            let addressed = peer.signed.as_ref().is_some_and(|it| !it.advert.addresses.is_empty());
-            let needed = connected < WANTED_PEERS || (probes && unproven);
-            self.config.discovery
-                && !peer.is_connected()
-                && addressed
-                && needed
-                && peer.is_due(longest)
+    async fn tend(&self) {
+        let reachability = self.net.presence.borrow().reachability;
+        let wants = Wants {
+            undialable: matches!(reachability, Reachability::Relayed | Reachability::Unreachable),
+            probes: !self.is_client && self.history.plan().placement == Placement::Sectors,
+            advert_lifetime: self.peers.advert_lifetime(),
+            now: Instant::now(),
         };
-        let spare = |peer: &Peer| {
-            peer.is_connected()
-                && peer.dialled
-                && peer.connected_at.is_some_and(|at| at.elapsed() > PROBE_TIME)
-                && peer.used.is_none_or(|at| at.elapsed() > IDLE_TIME)
-        };
-        self.peers.read(|table| {
-            let mut dial: Vec<_> = table.iter().filter(|(_, peer)| wanted(peer)).collect();
-            dial.shuffle(&mut rand::rng());
-            dial.sort_by_key(|(_, peer)| peer.failed_dials);
-            dial.truncate(
-                WANTED_PEERS.saturating_sub(connected).clamp(PROBES_PER_TICK, DIALS_PER_TICK),
-            );
-
-            // Only connections that this node opened count here. Otherwise whoever opened enough
-            // connections to it could make it drop the peers that it chose itself.
-            let opened = table.values().filter(|peer| peer.is_connected() && peer.dialled).count();
-            let mut close: Vec<_> = table.iter().filter(|(_, peer)| spare(peer)).collect();
-            close.sort_by_key(|(_, peer)| std::cmp::Reverse(peer.connected_at));
-            close.truncate(opened.saturating_sub(WANTED_PEERS));
-
-            let ids = |peers: Vec<(&PeerId, &Peer)>| peers.into_iter().map(|(id, _)| *id).collect();
-            (ids(dial), ids(close))
-        })
+        let (dials, hang_ups) = self.peers.read(|table| {
+            let dials = if self.config.discovery { wants.dials(table) } else { Vec::new() };
+            (dials, wants.hang_ups(table))
+        });
+        for (peer, probe) in dials {
+            self.peers.dialling(peer, probe);
+            self.net.send(Command::Dial(peer)).await;
+        }
+        for peer in hang_ups {
+            self.peers.update(peer, |peer| peer.hanging_up = true);
+            self.net.send(Command::Disconnect(peer)).await;
+        }
     }
 
     async fn remember(self: &Arc<Self>) {

@@ -33,10 +33,16 @@ pub(crate) struct Hello {
 }
 
 impl Hello {
-    pub(super) async fn greet(self: Arc<Self>, peer: PeerId) {
+    /// Starts the exchange on a connection that has just opened.
+    pub(super) fn greet(self: &Arc<Self>, peer: PeerId) {
+        // Counted before the task starts: by then a restarted node may have dozens of connections.
         let introduces =
             self.view.peers.is_bootstrap(peer) || self.view.peers.connected_count() <= INTRODUCERS;
         let with_peers = introduces && (self.discovery || self.is_client);
+        self.runtime.spawn(self.clone().ask_twice(peer, with_peers));
+    }
+
+    async fn ask_twice(self: Arc<Self>, peer: PeerId, with_peers: bool) {
         let answered = self.ask(peer, with_peers).await;
 
         tokio::time::sleep(SECOND_HELLO).await;
@@ -45,7 +51,8 @@ impl Hello {
         }
     }
 
-    async fn ask(self: &Arc<Self>, peer: PeerId, with_peers: bool) -> bool {
+    /// Returns whether the peer answered with an advert.
+    pub(super) async fn ask(self: &Arc<Self>, peer: PeerId, with_peers: bool) -> bool {
         let request = HelloRequest { with_peers };
         let Some(response) = self.net.ask::<HelloResponse>(Service::Hello, peer, &request).await
         else {
@@ -67,7 +74,7 @@ impl Hello {
     pub(super) fn answer(&self, request: HelloRequest) -> HelloResponse {
         // Not the one last published, which can be seconds old: a client hears of no later one.
         let advertises = !self.is_client && self.net.presence.borrow().ready;
-        let advert = advertises.then(|| self.adverts.current(false).wire.clone());
+        let advert = advertises.then(|| self.adverts.current().wire.clone());
         let mut others = if request.with_peers { self.view.neighbours() } else { Vec::new() };
         // Peers that were reached come first. Among equals, each asker hears of different ones.
         others.shuffle(&mut rand::rng());

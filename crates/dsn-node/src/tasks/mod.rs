@@ -7,6 +7,8 @@ pub(crate) mod filler;
 pub(crate) mod header_gossip;
 pub(crate) mod header_sync;
 pub(crate) mod hello;
+pub(crate) mod roll_call;
 pub(crate) mod serve;
 mod spot_check;
 pub(crate) mod steward;
+mod turns;

@@ -1,47 +1,95 @@
 //! Answers to peers' requests.
 
-use std::sync::{Arc, atomic::Ordering};
+use std::{sync::Arc, time::Instant};
 
 use bitcoin::{BlockHash, consensus::Encodable, hashes::Hash};
 use bytes::Bytes;
-use dsn_wire::{HeadersRequest, HeadersResponse, HelloRequest};
+use dsn_wire::{
+    HeadersRequest, HeadersResponse, HelloRequest, RecoveryRequest, recovery_query::Want,
+};
 use libp2p::PeerId;
+use parking_lot::Mutex;
 use prost::Message;
 
-use super::hello::Hello;
+use super::{
+    hello::Hello,
+    turns::{Delivery, Turns},
+};
 use crate::{
     history::History,
     ledger::Index,
     limits::{HEADERS_PER_RESPONSE, LOCATOR_HASHES},
-    net::Responder,
+    net::{Net, Responder, Unanswered},
+    peers::Peers,
     protocol::Service,
-    runtime::{Counters, Runtime},
 };
+
+/// This many of the newest blocks are handed out in [`Turns`].
+const NEW_BLOCKS: u32 = 2;
+/// A request for new blocks is far shorter than this, so a longer one need not be decoded twice.
+const NEW_BLOCK_REQUEST_BYTES: usize = 1 << 10;
 
 pub(crate) struct Server {
     pub history: Arc<History>,
     pub hello: Arc<Hello>,
     pub index: Arc<Index>,
-    pub counters: Arc<Counters>,
-    pub runtime: Runtime,
+    pub peers: Arc<Peers>,
+    pub net: Net,
+    pub turns: Mutex<Turns>,
+}
+
+impl Server {
+    fn recovery(&self, peer: PeerId, request: Bytes) -> Result<Bytes, Unanswered> {
+        let new_block = self.new_block_in(&request);
+        let serve = || dsn_recovery::serve(request, &*self.history).or(Err(Unanswered::Malformed));
+        let Some(height) = new_block else { return serve() };
+        let is_free = |turns: &mut Turns| {
+            let free = turns.is_free(height, Instant::now(), |to, at| self.delivery(to, at));
+            free.then_some(()).ok_or(Unanswered::Busy)
+        };
+        // The lock is not held while the disk is read, so another thread may take the turn first.
+        is_free(&mut self.turns.lock())?;
+        let response = serve()?;
+        let mut turns = self.turns.lock();
+        is_free(&mut turns)?;
+        turns.give(peer, height, response.len(), Instant::now());
+        Ok(response)
+    }
+
+    /// The height of the newest block that `request` wants whole, if that is a new one.
+    fn new_block_in(&self, request: &Bytes) -> Option<u32> {
+        let short = Some(request.clone()).filter(|it| it.len() <= NEW_BLOCK_REQUEST_BYTES)?;
+        let (queries, tip) = (RecoveryRequest::decode(short).ok()?.queries, self.history.tip()?);
+        let whole = queries.iter().filter(|it| it.want() == Want::Block).map(|it| it.height);
+        whole
+            .filter(|height| tip.height.checked_sub(*height).is_some_and(|it| it < NEW_BLOCKS))
+            .max()
+    }
+
+    fn delivery(&self, peer: PeerId, height: u32) -> Delivery {
+        if self.peers.advert(peer).is_some_and(|it| it.advert.holdings.whole_at(height)) {
+            Delivery::Confirmed
+        } else if self.net.is_sending_to(peer) {
+            Delivery::Sending
+        } else {
+            Delivery::Unknown
+        }
+    }
 }
 
 impl Responder for Server {
-    fn answer(&self, service: Service, request: Bytes) -> Option<Bytes> {
-        let response: Bytes = match service {
-            Service::Hello => {
-                return Some(
-                    self.hello.answer(HelloRequest::decode(request).ok()?).encode_to_vec().into(),
-                );
-            }
-            Service::Headers => headers(&self.history, &HeadersRequest::decode(request).ok()?)
-                .encode_to_vec()
-                .into(),
-            Service::TxIndex => self.index.answer(request)?,
-            Service::Recovery => dsn_recovery::serve(request, &*self.history).ok()?,
+    fn answer(&self, peer: PeerId, service: Service, request: Bytes) -> Result<Bytes, Unanswered> {
+        let response = match service {
+            Service::Hello => HelloRequest::decode(request)
+                .ok()
+                .map(|it| self.hello.answer(it).encode_to_vec().into()),
+            Service::Headers => HeadersRequest::decode(request)
+                .ok()
+                .map(|it| headers(&self.history, &it).encode_to_vec().into()),
+            Service::TxIndex => self.index.answer(request),
+            Service::Recovery => return self.recovery(peer, request),
         };
-        self.counters.uploaded_bytes.fetch_add(response.len() as u64, Ordering::Relaxed);
-        Some(response)
+        response.ok_or(Unanswered::Malformed)
     }
 
     fn refusal(&self, service: Service) -> Option<Bytes> {
@@ -55,7 +103,7 @@ impl Responder for Server {
     }
 
     fn connected(&self, peer: PeerId) {
-        self.runtime.spawn(self.hello.clone().greet(peer));
+        self.hello.greet(peer);
     }
 }
 

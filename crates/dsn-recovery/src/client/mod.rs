@@ -156,6 +156,14 @@ impl<P: Copy> Recovery<P> {
         self.peers.failed(flight.peer, now, self.last_progress);
     }
 
+    /// Adds a holder, or replaces what is known of one. A peer that was given up stays so.
+    pub fn update_holder(&mut self, holder: Holder<P>)
+    where
+        P: PartialEq,
+    {
+        self.peers.update(holder, &mut self.rng);
+    }
+
     /// When [`poll`](Self::poll) must be called again, even without input. After `poll` has
     /// returned `None`, this is `None` only if the recovery is finished.
     pub fn next_timeout(&self) -> Option<Duration> {

@@ -64,6 +64,14 @@ struct Peer {
     answer_time: Option<Duration>,
 }
 
+impl Peer {
+    fn new<P>(holder: &Holder<P>, rng: &mut SmallRng) -> Self {
+        // Breaks ties, so that clients do not all turn to the same peers.
+        let jitter = Duration::from_micros(rng.random_range(0..2000));
+        Self { penalty: jitter + MISS_COST * holder.misses.min(1000), ..Self::default() }
+    }
+}
+
 #[derive(Debug)]
 pub(super) struct Peers<P> {
     holders: Arc<[Holder<P>]>,
@@ -82,13 +90,8 @@ pub(super) struct Peers<P> {
 
 impl<P: Copy> Peers<P> {
     pub(super) fn new(holders: Arc<[Holder<P>]>, rng: &mut SmallRng) -> Self {
-        let peer = |holder: &Holder<P>| {
-            // Breaks ties, so that clients do not all turn to the same peers.
-            let jitter = Duration::from_micros(rng.random_range(0..2000));
-            Peer { penalty: jitter + MISS_COST * holder.misses.min(1000), ..Peer::default() }
-        };
         Self {
-            peers: holders.iter().map(peer).collect(),
+            peers: holders.iter().map(|holder| Peer::new(holder, rng)).collect(),
             holders,
             paused: BTreeSet::new(),
             liars: BTreeSet::new(),
@@ -98,6 +101,21 @@ impl<P: Copy> Peers<P> {
             load: 0,
             epoch: 0,
         }
+    }
+
+    /// Takes a holder's new claim. How it has behaved so far still counts.
+    pub(super) fn update(&mut self, holder: Holder<P>, rng: &mut SmallRng)
+    where
+        P: PartialEq,
+    {
+        match self.holders.iter().position(|known| known.peer == holder.peer) {
+            Some(place) => Arc::make_mut(&mut self.holders)[place] = holder,
+            None => {
+                self.peers.push(Peer::new(&holder, rng));
+                self.holders = self.holders.iter().cloned().chain([holder]).collect();
+            }
+        }
+        self.epoch += 1;
     }
 
     pub(super) fn name(&self, peer: usize) -> P {

@@ -1,4 +1,4 @@
-//! Responses that take long to arrive.
+//! Responses that take long to arrive, and holders that appear meanwhile.
 
 use std::time::Duration;
 
@@ -16,14 +16,20 @@ impl Library for Archive {
     }
 }
 
+fn holder(peer: u32) -> Holder<u32> {
+    let height = large()[0].id().height;
+    Holder::new(peer, Holdings::default().with_whole(height..=height))
+}
+
+fn start(holders: Vec<Holder<u32>>) -> Recovery<u32> {
+    let target = Target::new(large()[0].id(), large()[0].header(), Goal::Block(Strategy::Whole));
+    Recovery::new(Network::Regtest, vec![target], holders.into(), 1, Duration::ZERO)
+}
+
 /// Asks `holders` archives for a block, which each takes `seconds` to send at an even rate. Returns
 /// whether it came, and the number of requests.
 fn fetch(holders: u32, seconds: f64) -> (bool, usize) {
-    let (block, height) = (&large()[0], large()[0].id().height);
-    let holder = |peer| Holder::new(peer, Holdings::default().with_whole(height..=height));
-    let target = Target::new(block.id(), block.header(), Goal::Block(Strategy::Whole));
-    let holders = (0..holders).map(holder).collect();
-    let mut recovery = Recovery::new(Network::Regtest, vec![target], holders, 1, Duration::ZERO);
+    let (block, mut recovery) = (&large()[0], start((0..holders).map(holder).collect()));
     let (mut flights, mut now) = (Vec::new(), Duration::ZERO);
     loop {
         while let Some(event) = recovery.poll(now) {
@@ -62,4 +68,19 @@ fn another_holder_is_asked_only_if_the_bytes_arrive_slowly() {
     assert!(seconds_at(130e3) > 3.5);
     assert_eq!(fetch(2, seconds_at(130e3)), (true, 1));
     assert_eq!(fetch(2, seconds_at(20e3)), (true, 2));
+}
+
+#[test]
+fn a_peer_that_gets_the_block_meanwhile_is_asked_in_place_of_a_busy_one() {
+    // Peer 1 is known from the start, without the block, and peer 2 is not.
+    for later in [1, 2] {
+        let mut recovery = start(vec![holder(0), Holder::new(1, Holdings::default())]);
+        let Some(Event::Send { id, peer: 0, .. }) = recovery.poll(millis(0)) else { panic!() };
+        recovery.handle_response(id, dsn_recovery::busy(), millis(1));
+        assert!(recovery.poll(millis(1)).is_none());
+        recovery.update_holder(holder(later));
+        assert!(
+            matches!(recovery.poll(millis(1)), Some(Event::Send { peer, .. }) if peer == later)
+        );
+    }
 }

@@ -7,7 +7,11 @@
 use std::{
     io,
     net::{Ipv4Addr, SocketAddr},
-    sync::{Arc, Mutex},
+    path::Path,
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicBool, Ordering},
+    },
     time::Duration,
 };
 
@@ -22,7 +26,7 @@ use tokio::{
     time::{Instant, sleep_until},
 };
 
-use super::{Node, sockets::Owners, wait_for};
+use super::{Node, Swarm, sockets::Owners, wait_for};
 
 /// A node listens here, on the port that its relay holds on 127.0.0.1, which is therefore free.
 const BEHIND_RELAY: Ipv4Addr = Ipv4Addr::new(127, 0, 0, 2);
@@ -78,6 +82,7 @@ impl std::ops::Sub for Traffic {
 #[derive(Default)]
 struct Host {
     link: Link,
+    muted: AtomicBool,
     traffic: Mutex<Traffic>,
     uplink_free_at: Mutex<Option<Instant>>,
 }
@@ -146,10 +151,40 @@ impl Shaper {
         });
     }
 
+    /// An archive behind `source` and `count` DSNs at factor 16 behind `link`, all synced. The
+    /// chain is a file with the height of its tip, or else only the genesis block.
+    pub(crate) fn swarm(
+        &self,
+        source: Link,
+        chain: Option<(&Path, u32)>,
+        link: Link,
+        count: usize,
+    ) -> Swarm {
+        let chain_flags = "--network regtest".to_owned();
+        let archive = self.start(source, &format!("{chain_flags} --archive --window 2"));
+        let tip = chain.inspect(|(file, _)| drop(archive.import(file))).map_or(0, |(_, tip)| tip);
+        let common = format!("{chain_flags} --factor 16 --window 2 --repair-delay 3600");
+        let join = |number| {
+            let (mut dsn, seat, bootstrap) = (Node::new(), number % 16, archive.address());
+            self.spawn(&mut dsn, link, &format!("{common} --seat {seat} --bootstrap {bootstrap}"));
+            dsn.wait_synced(tip);
+            dsn
+        };
+        Swarm { dsns: (0..count).map(join).collect(), archive, chain_flags }
+    }
+
     /// The node's traffic since it was started.
     pub(crate) fn traffic(&self, node: &Node) -> Traffic {
-        let host = self.hosts.get(node.pid()).expect("the shaper did not start this node");
-        *host.traffic.lock().unwrap()
+        *self.host(node).traffic.lock().unwrap()
+    }
+
+    /// From now on nothing that the node sends arrives, and nobody is told.
+    pub(crate) fn mute(&self, node: &Node) {
+        self.host(node).muted.store(true, Ordering::Relaxed);
+    }
+
+    fn host(&self, node: &Node) -> Arc<Host> {
+        self.hosts.get(node.pid()).expect("the shaper did not start this node")
     }
 }
 
@@ -189,6 +224,9 @@ async fn carry(
     let send = async move {
         let mut buffer = vec![0; TURN_BYTES * if sender.link.uplink.is_some() { 1 } else { 8 }];
         while let Ok(len @ 1..) = from.read(&mut buffer).await {
+            if sender.muted.load(Ordering::Relaxed) {
+                continue;
+            }
             let left = sender.book(len);
             sender.count(len, 0);
             if wire.send((left + delay, buffer[..len].to_vec())).await.is_err() {

@@ -53,12 +53,12 @@ pub(super) struct Driver {
 }
 
 impl Driver {
-    pub(super) async fn run(key: Keypair, mut jobs: mpsc::Receiver<Job>) {
+    pub(super) async fn run(key: Keypair, meshes: bool, mut jobs: mpsc::Receiver<Job>) {
         let mut swarm = SwarmBuilder::with_existing_identity(key)
             .with_tokio()
             .with_tcp(tcp::Config::new().nodelay(true), noise::Config::new, yamux::Config::default)
             .unwrap()
-            .with_behaviour(|_| Behaviour::new())
+            .with_behaviour(|_| Behaviour::new(meshes))
             .unwrap()
             .with_swarm_config(|it| it.with_idle_connection_timeout(Duration::from_secs(3600)))
             .build();
@@ -147,7 +147,7 @@ impl Driver {
 }
 
 impl Behaviour {
-    fn new() -> Self {
+    fn new(meshes: bool) -> Self {
         let exchange = |name| {
             let config = request_response::Config::default()
                 .with_request_timeout(Duration::from_secs(3600))
@@ -155,7 +155,13 @@ impl Behaviour {
             Exchange::new([(StreamProtocol::new(name), ProtocolSupport::Full)], config)
         };
         // It never validates, and so never forwards: what a test hears, a node has passed on.
-        let config = gossipsub::ConfigBuilder::default()
+        // Its limits on lists of ids are libp2p's defaults, as in version 0.1.0.
+        let mut config = gossipsub::ConfigBuilder::default();
+        if !meshes {
+            config.mesh_n(0).mesh_n_low(0).mesh_n_high(0).mesh_outbound_min(0);
+            config.heartbeat_initial_delay(Duration::ZERO);
+        }
+        let config = config
             .protocol_id("/dsn/regtest/gossip/1", gossipsub::Version::V1_1)
             .validation_mode(gossipsub::ValidationMode::Anonymous)
             .validate_messages()

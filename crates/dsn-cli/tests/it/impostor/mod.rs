@@ -59,10 +59,19 @@ impl Impostor {
     }
 
     pub(crate) fn with_key(key: Keypair) -> Self {
+        Self::start(key, true)
+    }
+
+    /// Like [`Self::new`], but it joins no gossip mesh, so lists of message ids go both ways.
+    pub(crate) fn outside_the_mesh() -> Self {
+        Self::start(Keypair::generate_ed25519(), false)
+    }
+
+    fn start(key: Keypair, meshes: bool) -> Self {
         let ((jobs, queue), own) = (mpsc::channel(16), key.clone());
         thread::spawn(move || {
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-            runtime.unwrap().block_on(Driver::run(own, queue));
+            runtime.unwrap().block_on(Driver::run(own, meshes, queue));
         });
         Self { key, jobs }
     }

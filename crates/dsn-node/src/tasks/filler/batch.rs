@@ -127,7 +127,7 @@ impl Batch<'_> {
             wants.insert(job.id, job.want);
         }
         let mut considered = Instant::now();
-        fetcher.run(targets, self.holders.clone(), |step| {
+        fetcher.run_with_anyone(targets, |step| {
             let Step::Done(done) = step else {
                 if considered.elapsed() > RECONSIDER_EVERY {
                     considered = Instant::now();

@@ -22,7 +22,7 @@ use crate::{
     runtime::Counters,
     swarm::{
         Fetcher, Joining,
-        fetch::{self, Pace},
+        fetch::{self, BatchSize},
     },
 };
 
@@ -49,7 +49,7 @@ enum Outcome {
 #[derive(Default)]
 struct Rounds {
     stocktaker: Stocktaker,
-    pace: Pace,
+    batch_size: BatchSize,
     /// Where the last round stopped. Going on from there keeps a bad stretch from blocking the rest.
     cursor: u32,
 }
@@ -149,7 +149,7 @@ impl Rounds {
         let queue = Mutex::new(Queue {
             heights: (newest..end).rev().chain(cursor..newest).chain(first..cursor),
             supply: Supply::new(holders.clone()),
-            pace: self.pace,
+            batch_size: self.batch_size,
             cursor,
             tried: 0,
             stored: 0,
@@ -171,7 +171,7 @@ impl Rounds {
                 };
                 let flow = batch.run(&jobs);
                 let mut queue = queue.lock();
-                queue.pace.observe(batch.stored, batch.wire_bytes);
+                queue.batch_size.observe(batch.stored, batch.wire_bytes);
                 queue.stored += batch.stored;
                 queue.halted |= flow.is_break()
                     || began.elapsed() > ROUND
@@ -179,7 +179,7 @@ impl Rounds {
             }
         });
         let queue = queue.into_inner();
-        (self.pace, self.cursor) = (queue.pace, queue.cursor);
+        (self.batch_size, self.cursor) = (queue.batch_size, queue.cursor);
         match (queue.tried, queue.stored) {
             (0, _) => Outcome::Starved,
             (_, 0) => Outcome::Failed,
@@ -192,7 +192,7 @@ impl Rounds {
 struct Queue<I> {
     heights: I,
     supply: Supply,
-    pace: Pace,
+    batch_size: BatchSize,
     cursor: u32,
     tried: usize,
     stored: usize,
@@ -203,7 +203,7 @@ impl<I: Iterator<Item = u32> + Clone> Queue<I> {
     fn next_batch(&mut self, history: &History, layout: &Layout, newest: u32) -> Vec<Job> {
         let mut jobs = Vec::new();
         while !self.halted
-            && jobs.len() < self.pace.blocks()
+            && jobs.len() < self.batch_size.blocks()
             && let Some(height) = self.heights.next()
         {
             if height < newest {

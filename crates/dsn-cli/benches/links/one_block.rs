@@ -1,0 +1,123 @@
+//! Single mainnet blocks, recovered over shaped links by a node that is already connected.
+
+use std::time::Duration;
+
+use dsn_chain::{Block, Network};
+use dsn_policy::Factor;
+use dsn_recovery::{Goal, Strategy};
+use serde_json::Value;
+
+use crate::{
+    chains::read_records,
+    harness::{
+        Node, Swarm, json_lines,
+        shaper::{Link, Shaper},
+        succeed, total,
+    },
+    mainnet::{Chain, REGTEST},
+};
+
+/// All eight bodies, each once.
+const HEIGHTS: std::ops::RangeInclusive<u32> = 1..=8;
+
+/// Holders behind a link, and a node that keeps next to nothing itself.
+struct Stage {
+    _shaper: Shaper,
+    _holders: Swarm,
+    asker: Node,
+}
+
+impl Stage {
+    /// The holders are `factor` DSNs at that factor, or else one archive.
+    fn new(chain: &Chain, link: Link, factor: Option<usize>) -> Self {
+        let (shaper, mut holders) = (Shaper::new(), chain.seed());
+        let quiet = format!("{REGTEST} --window 1 --repair-delay 3600");
+        let flags = format!("{quiet} --bootstrap {}", holders.archive.address());
+        let join = |link, role: &str| {
+            let node = shaper.start(link, &format!("{flags} {role}"));
+            node.wait_synced(chain.tip());
+            node
+        };
+        let roles = match factor {
+            Some(factor) => {
+                (0..factor).map(|seat| format!("--factor {factor} --seat {seat}")).collect()
+            }
+            None => vec!["--archive".to_owned()],
+        };
+        // The seed is not behind the shaper, so joining is quick.
+        let asker = join(Link::default(), "--factor 1024 --seat 0");
+        holders.dsns = roles.iter().map(|role| join(link, role)).collect();
+        holders.archive.kill();
+        asker.wait(|status| status["peers"] == roles.len());
+        std::thread::sleep(Duration::from_secs(3));
+        Self { _shaper: shaper, _holders: holders, asker }
+    }
+
+    fn recover_each(&self, strategy: Strategy) -> Vec<Value> {
+        let recover = |height| {
+            let words = format!("recover {height} --json --strategy {strategy}");
+            json_lines(&succeed(self.asker.command(&words)))
+        };
+        HEIGHTS.flat_map(recover).collect()
+    }
+}
+
+fn mean(reports: &[Value], field: &str) -> f64 {
+    total(reports, field) / reports.len() as f64
+}
+
+/// Four holders, 200 ms away, at any rate.
+pub(crate) fn round_trips() {
+    let link = Link::distant(200);
+    let stage = Stage::new(&Chain::new(2), link, Some(4));
+    for strategy in [Strategy::Fountain, Strategy::Direct] {
+        let reports = stage.recover_each(strategy);
+        let by_clock = |seconds: f64| seconds / link.round_trip.as_secs_f64();
+        let each: Vec<_> =
+            reports.iter().map(|it| by_clock(it["seconds"].as_f64().unwrap())).collect();
+        println!(
+            "{strategy}: {:.1} round-trip times by the clock, {:.1} reported; each: {each:.1?}",
+            by_clock(mean(&reports, "seconds")),
+            mean(&reports, "round_trips"),
+        );
+    }
+}
+
+/// The same blocks on home links, in real processes and in the simulator.
+pub(crate) fn against_the_simulator() {
+    let chain = Chain::new(2);
+    let check = |(raw, height): (Vec<u8>, u32)| Block::check(raw.into(), height, Network::Regtest);
+    let records = read_records(&chain.file).into_iter().zip(HEIGHTS);
+    let blocks: Vec<_> = records.map(check).collect::<Result<_, _>>().unwrap();
+
+    let parts = [Strategy::Fountain, Strategy::Direct];
+    for (factor, strategies) in
+        [(Some(4), &parts[..]), (Some(16), &parts), (None, &[Strategy::Whole])]
+    {
+        let empty = dsn_sim::Swarm::new(Network::Regtest, &blocks);
+        let (name, mut model) = match factor {
+            Some(count) => {
+                let seated = empty.with_seats(count, Factor::new(count).unwrap());
+                (format!("{count} DSNs at factor {count}"), seated)
+            }
+            None => ("an archive".to_owned(), empty.with_archives(1)),
+        };
+        // The shaper limits no downlink.
+        model.bytes_per_second = 1e12;
+        for peer in &mut model.peers {
+            peer.latency = Link::HOME.round_trip;
+            peer.bytes_per_second = Link::HOME.uplink.map(|rate| rate as f64);
+        }
+        let stage = Stage::new(&chain, Link::HOME, factor.map(|it| it as usize));
+        for &strategy in strategies {
+            let real = mean(&stage.recover_each(strategy), "seconds");
+            let simulate = |block| model.recover(block, Goal::Block(strategy), 1).finished[0].at;
+            let simulated = blocks.chunks(1).map(simulate).sum::<Duration>().as_secs_f64();
+            let simulated = simulated / blocks.len() as f64;
+            println!(
+                "{strategy} from {name}: {real:.2} s, simulated {simulated:.2} s, ratio {:.2}",
+                simulated / real
+            );
+        }
+    }
+}

@@ -1,0 +1,62 @@
+//! How many connections a node keeps, and whom it knows after a restart.
+
+use dsn_chain::Network;
+use dsn_wire::{Advert, Claim};
+
+use crate::{
+    chains::{Chain, REGTEST},
+    harness::{Node, Swarm, assert_recovers, wait_for},
+    impostor::{Blocks, Frame, Impostor, advert, advert_of, peer_id},
+};
+
+/// Those that it hung up on no longer tell it of each block, and must go on counting as copies.
+#[test]
+fn a_bootstrap_node_hangs_up_on_the_newest_of_too_many_peers_and_still_counts_them() {
+    let mut chain = Chain::new(135, 0, 0);
+    let node = Node::start(&format!("{REGTEST} --archive --no-discovery"));
+    node.import(chain.file().path());
+    let blocks = Blocks::of(&chain);
+    let peer = || Impostor::new().advertising(advert(Network::Regtest.genesis()));
+    let oldest: Vec<_> = (0..48).map(|_| peer().joining(&node)).collect();
+    let holder = || {
+        let held = advert_of(0..=1023, blocks.tip());
+        let all = held.sectors[0].sectors.clone();
+        let claim = Some(Claim { own: all.clone(), claimed: all, ..Claim::default() });
+        let library = blocks.clone();
+        Impostor::new()
+            .advertising(Advert { claim, renewal_seconds: 1800, ..held })
+            .answering(move |_, it| Frame::Whole(dsn_recovery::serve(it, &library).unwrap()))
+    };
+    let newest: Vec<_> = (0..3).map(|_| holder().joining(&node)).collect();
+
+    let id = peer_id(&node);
+    wait_for(|| {
+        let open = newest.iter().filter(|peer| peer.is_greeted_by(id)).count();
+        (open == 0).then_some(()).ok_or(format!("{open} are still connected"))
+    });
+    assert!(oldest.iter().all(|peer| peer.is_greeted_by(id)));
+
+    // After two more, each would have had to tell the whole swarm.
+    for (blocks, copies) in [(5, newest.len()), (2, 0)] {
+        chain.mine(blocks, 0);
+        node.import(chain.file().path());
+        node.wait_synced(chain.tip());
+        node.wait(|status| status["coverage"]["min_copies"] == copies);
+    }
+}
+
+/// Without discovery it dials nobody in advance, as with a peer whose probe is still to come.
+#[test]
+fn a_restarted_node_recovers_from_remembered_peers_that_it_has_not_dialled_yet() {
+    let chain = Chain::new(133, 3, 50);
+    let mut swarm = Swarm::seed(REGTEST, chain.file().path(), chain.tip());
+    swarm.join_seated(2, 2, chain.tip());
+    swarm.archive.kill();
+    let node = &mut swarm.dsns[0];
+    node.stop();
+    node.restart("--no-discovery");
+
+    let height = chain.tip() - 1;
+    let recover = node.command(&format!("recover {height}..{height}"));
+    assert_recovers(recover, height, &chain.blocks[height as usize - 1..][..1]);
+}

@@ -1,0 +1,201 @@
+//! Whom to dial and whom to hang up on.
+//!
+//! A node dials up to [`WANTED_PEERS`] and hangs up beyond [`KEPT_PEERS`]. Without the gap between
+//! the two, each hang-up would cause a dial, and each dial another hang-up.
+
+use std::{
+    cmp::Reverse,
+    collections::HashMap,
+    time::{Duration, Instant},
+};
+
+use libp2p::PeerId;
+use rand::seq::SliceRandom;
+
+use super::{Peer, Reach};
+use crate::limits::{CONNECTIONS_IN, KEPT_DEPENDENTS, KEPT_PEERS, OWN_PEERS, WANTED_PEERS};
+
+const DIALS_AT_ONCE: usize = 24;
+const PROBES_AT_ONCE: usize = 2;
+const LONGEST_BACKOFF: Duration = Duration::from_secs(300);
+/// A node that has lost everyone keeps knocking.
+pub(crate) const LONGEST_BACKOFF_ALONE: Duration = Duration::from_secs(5);
+/// A dial counts as a connection for this long. After that it has probably failed.
+const DIAL_TIME: Duration = Duration::from_secs(2);
+/// Long enough for both hellos.
+const PROBE_TIME: Duration = Duration::from_secs(4);
+/// A connection is not closed to make room while it is younger than this, or was used as recently.
+const GRACE: Duration = Duration::from_secs(10);
+/// With more incoming connections than this, those in use are closed too, or newcomers would soon
+/// be refused.
+const NEARLY_FULL: usize = CONNECTIONS_IN as usize * 2 / 3;
+
+type Table = HashMap<PeerId, Peer>;
+
+/// What a node wants of its connections at one moment.
+pub(crate) struct Wants {
+    /// Nobody can dial this node, so each of its connections is a burden on a peer that can be.
+    pub undialable: bool,
+    /// It needs to know who is reachable beyond the peers in use.
+    pub probes: bool,
+    pub advert_lifetime: Duration,
+    pub now: Instant,
+}
+
+impl Wants {
+    fn peers(&self) -> usize {
+        if self.undialable { OWN_PEERS } else { WANTED_PEERS }
+    }
+
+    fn is_older(&self, at: Option<Instant>, age: Duration) -> bool {
+        at.is_none_or(|at| self.now >= at + age)
+    }
+
+    /// The peers to dial, each with whether that is only a probe.
+    pub(crate) fn dials(&self, table: &Table) -> Vec<(PeerId, bool)> {
+        let dialling = |peer: &Peer| !self.is_older(peer.dialling, DIAL_TIME);
+        let pending = count(table, |it| dialling(it) && !it.probe);
+        // A probe that is still open well after its time was kept for want of others.
+        let kept = |peer: &Peer| {
+            peer.is_connected() && (!peer.probe || self.is_older(peer.connected_at, GRACE))
+        };
+        let lacking = (self.peers().saturating_sub(count(table, kept)))
+            .max(OWN_PEERS.saturating_sub(count(table, |it| kept(it) && it.dialled)))
+            .saturating_sub(pending);
+
+        let alone = count(table, Peer::is_connected) == 0;
+        let longest = if alone { LONGEST_BACKOFF_ALONE } else { LONGEST_BACKOFF };
+        let due = |peer: &Peer| {
+            let addressed = peer.signed.as_ref().is_some_and(|it| !it.advert.addresses.is_empty());
+            addressed && !peer.is_connected() && !dialling(peer) && peer.is_due(longest)
+        };
+        let mut peers: Vec<_> = table.iter().filter(|(_, peer)| due(peer)).collect();
+        peers.shuffle(&mut rand::rng());
+        // One that has just hung up would do so again.
+        peers.sort_by_key(|(_, peer)| {
+            let hung_up = !self.is_older(peer.disconnected_at, LONGEST_BACKOFF);
+            (!peer.is_fresh(self.advert_lifetime), peer.failed_dials, hung_up)
+        });
+
+        let (wanted, others) = peers.split_at(lacking.min(DIALS_AT_ONCE).min(peers.len()));
+        let unproven = others.iter().filter(|(_, peer)| {
+            self.probes && peer.reach != Reach::Reached && peer.is_fresh(self.advert_lifetime)
+        });
+        let probes = unproven.take(PROBES_AT_ONCE).map(|(id, _)| (**id, true));
+        wanted.iter().map(|(id, _)| (**id, false)).chain(probes).collect()
+    }
+
+    pub(crate) fn hang_ups(&self, table: &Table) -> Vec<PeerId> {
+        let mut open: Vec<_> = table.iter().filter(|(_, peer)| peer.is_connected()).collect();
+        // The oldest are kept, so that a flood of new connections displaces only itself.
+        open.sort_by_key(|(_, peer)| (peer.probe, peer.connected_at));
+        // Whatever others do, the node keeps some peers that it chose itself.
+        let own = open.iter().filter(|(_, peer)| peer.dialled).take(OWN_PEERS);
+        let own: Vec<_> = own.map(|(id, _)| *id).collect();
+
+        let mut incoming = count(table, |it| it.is_connected() && !it.dialled);
+        let (mut kept, mut dependents) = (own.len(), 0);
+        let (mut spare, mut busy) = (Vec::new(), Vec::new());
+        for (id, peer) in open.into_iter().filter(|(id, _)| !own.contains(id)) {
+            let (taken, room, age) = if peer.is_dependent() {
+                (&mut dependents, KEPT_DEPENDENTS, GRACE)
+            } else if peer.probe {
+                (&mut kept, self.peers(), PROBE_TIME)
+            } else {
+                (&mut kept, KEPT_PEERS, GRACE)
+            };
+            if *taken < room {
+                *taken += 1;
+            } else if self.is_older(peer.connected_at, age) && self.is_older(peer.used, GRACE) {
+                spare.push(*id);
+                incoming -= usize::from(!peer.dialled);
+            } else if !peer.dialled && self.is_older(peer.connected_at, PROBE_TIME) {
+                busy.push((*id, peer));
+            }
+        }
+        busy.sort_by_key(|(_, peer)| (peer.used, Reverse(peer.connected_at)));
+        spare.extend(busy.iter().take(incoming.saturating_sub(NEARLY_FULL)).map(|(id, _)| *id));
+        spare
+    }
+}
+
+fn count(table: &Table, counts: impl Fn(&Peer) -> bool) -> usize {
+    table.values().filter(|peer| counts(peer)).count()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use libp2p::identity::Keypair;
+
+    use super::{super::advert::tests::sample, *};
+
+    fn wants(now: Instant) -> Wants {
+        Wants { undialable: false, probes: true, advert_lifetime: LONGEST_BACKOFF, now }
+    }
+
+    /// Adds `count` peers with fresh adverts, and returns their ids.
+    fn add(table: &mut Table, count: usize, change: impl Fn(&mut Peer)) -> Vec<PeerId> {
+        let mut peer = Peer::default();
+        peer.signed = Some(Arc::new(sample(&Keypair::generate_ed25519(), 1)));
+        peer.heard = Some(Instant::now());
+        change(&mut peer);
+        let ids: Vec<_> = (0..count).map(|_| PeerId::random()).collect();
+        table.extend(ids.iter().map(|id| (*id, peer.clone())));
+        ids
+    }
+
+    fn connect(peer: &mut Peer, dialled: bool, at: Instant) {
+        (peer.connections, peer.reach) = (1, Reach::Reached);
+        (peer.dialled, peer.connected_at) = (dialled, Some(at));
+    }
+
+    #[test]
+    fn incoming_connections_neither_replace_nor_displace_a_nodes_own() {
+        let (mut table, start) = (Table::new(), Instant::now());
+        add(&mut table, 100, |it| connect(it, false, start));
+        add(&mut table, 100, |it| it.reach = Reach::Reached);
+        assert_eq!(wants(start).dials(&table).len(), OWN_PEERS);
+
+        let own = add(&mut table, OWN_PEERS, |it| connect(it, true, start + GRACE));
+        assert!(wants(start).hang_ups(&table).is_empty());
+        let closed = wants(start + 2 * GRACE).hang_ups(&table);
+        assert_eq!(closed.len(), 100 + OWN_PEERS - KEPT_PEERS);
+        assert!(!own.iter().any(|id| closed.contains(id)));
+    }
+
+    #[test]
+    fn dials_under_way_count_and_the_rest_are_probes() {
+        let (mut table, now) = (Table::new(), Instant::now());
+        add(&mut table, WANTED_PEERS - 3, |it| it.dialling = Some(now));
+        add(&mut table, 100, |_| {});
+        let probes: Vec<_> = wants(now).dials(&table).into_iter().map(|(_, probe)| probe).collect();
+        assert_eq!(probes, [false, false, false, true, true]);
+    }
+
+    #[test]
+    fn a_probe_is_closed_unless_the_node_is_short_of_peers() {
+        let (mut table, start) = (Table::new(), Instant::now());
+        add(&mut table, WANTED_PEERS - 1, |it| connect(it, true, start));
+        add(&mut table, 5, |it| {
+            connect(it, true, start);
+            it.probe = true;
+        });
+        assert_eq!(wants(start + PROBE_TIME).hang_ups(&table).len(), 4);
+    }
+
+    #[test]
+    fn peers_in_use_are_closed_only_when_the_node_is_nearly_full() {
+        let (mut table, start) = (Table::new(), Instant::now());
+        let client = |peer: &mut Peer| {
+            connect(peer, false, start);
+            (peer.signed, peer.used) = (None, Some(start + GRACE));
+        };
+        add(&mut table, NEARLY_FULL, client);
+        assert!(wants(start + GRACE).hang_ups(&table).is_empty());
+        assert_eq!(wants(start + 2 * GRACE).hang_ups(&table).len(), NEARLY_FULL - KEPT_DEPENDENTS);
+        add(&mut table, 7, client);
+        assert_eq!(wants(start + GRACE).hang_ups(&table).len(), 7);
+    }
+}
