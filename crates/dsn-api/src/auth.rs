@@ -1,18 +1,24 @@
-//! Who may call the node: a cookie file, and optionally a user and password.
+//! Who may call the node: a cookie file, optionally a user and password, and for RPC the cookie of
+//! its bitcoind.
 
 use std::fmt;
 use std::fs::{self, OpenOptions};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use axum::http::HeaderMap;
 use axum::http::header::AUTHORIZATION;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bitcoin::hashes::{Hash, sha256};
+use dsn_bitcoind::{Bitcoind, Login};
 use subtle::{Choice, ConstantTimeEq};
+use tokio::sync::Semaphore;
 
 /// The cookie's name in the data directory. It holds `user:password`, as Bitcoin Core's does.
 pub(crate) const COOKIE_FILE: &str = ".cookie";
+const COOKIE_USER: &str = "__cookie__";
+const ASK_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// The logins that the node accepts. Dropping it removes the cookie file.
 pub(crate) struct Credentials {
@@ -20,6 +26,20 @@ pub(crate) struct Credentials {
     // Only digests are kept: they compare in the same time whatever a login's length.
     cookie: Digest,
     login: Option<Digest>,
+    bitcoind: Option<Bitcoind>,
+    /// The last cookie that bitcoind was asked about and took.
+    vouched: parking_lot::Mutex<Option<Digest>>,
+    /// Core stalls one of its few threads on a wrong login, so strangers get one at most.
+    asking: Semaphore,
+}
+
+/// Someone who has logged in.
+#[derive(Clone)]
+pub(crate) enum Caller {
+    /// With one of the node's own logins.
+    Own,
+    /// With bitcoind's cookie. Its calls reach bitcoind under that, with that login's rights.
+    OfBitcoind(Bitcoind),
 }
 
 type Digest = [u8; 32];
@@ -42,15 +62,54 @@ impl Credentials {
             }
             login => login.map(|(user, password)| digest(format!("{user}:{password}").as_bytes())),
         };
-        let cookie = format!("__cookie__:{}", hex::encode(rand::random::<[u8; 32]>()));
+        let cookie = format!("{COOKIE_USER}:{}", hex::encode(rand::random::<[u8; 32]>()));
         let cookie_path = data_dir.join(COOKIE_FILE);
         write_private(&cookie_path, cookie.as_bytes()).map_err(|error| {
             io::Error::new(error.kind(), format!("cannot write {}: {error}", cookie_path.display()))
         })?;
-        Ok(Self { cookie_path, cookie: digest(cookie.as_bytes()), login })
+        let (cookie, asking) = (digest(cookie.as_bytes()), Semaphore::new(1));
+        Ok(Self { cookie_path, cookie, login, bitcoind: None, vouched: None.into(), asking })
     }
 
-    /// Whether the request carries an accepted login.
+    /// Lets in the clients of `bitcoind` too.
+    pub(crate) fn beside(mut self, bitcoind: Option<Bitcoind>) -> Self {
+        self.bitcoind = bitcoind;
+        self
+    }
+
+    /// Who sent the request, if its login is good.
+    ///
+    /// Of bitcoind's logins only the cookie counts. Its passwords may be weak enough to guess, and
+    /// meant for addresses that this port would bypass.
+    pub(crate) async fn identify(&self, headers: &HeaderMap) -> Option<Caller> {
+        if self.accepts(headers) {
+            return Some(Caller::Own);
+        }
+        let (bitcoind, login) = (self.bitcoind.as_ref()?, basic_login(headers)?);
+        let (user, password) = str::from_utf8(&login).ok()?.split_once(':')?;
+        let as_caller = Login::Password { user: user.into(), password: password.into() };
+        let (as_caller, offered) = (bitcoind.with_login(as_caller), digest(&login));
+        let matches = |known: Digest| bool::from(known.ct_eq(&offered));
+        let is_good = match bitcoind.cookie().await {
+            Some(cookie) => matches(digest(cookie.as_bytes())),
+            None if self.vouched.lock().is_some_and(matches) => true,
+            None => user == COOKIE_USER && self.ask(&as_caller, offered).await,
+        };
+        is_good.then_some(Caller::OfBitcoind(as_caller))
+    }
+
+    /// Tries a cookie with an empty batch, since this node has no file to compare it with.
+    async fn ask(&self, as_caller: &Bitcoind, offered: Digest) -> bool {
+        let _turn = self.asking.acquire().await;
+        let reply = tokio::time::timeout(ASK_TIMEOUT, as_caller.forward("/", "[]".into())).await;
+        let is_good = matches!(reply, Ok(Ok(reply)) if reply.status == 200);
+        if is_good {
+            *self.vouched.lock() = Some(offered);
+        }
+        is_good
+    }
+
+    /// Whether the request carries one of the node's own logins.
     pub(crate) fn accepts(&self, headers: &HeaderMap) -> bool {
         let Some(offered) = basic_login(headers) else { return false };
         let offered = digest(&offered);

@@ -8,6 +8,7 @@ use std::{
 
 use bitcoin::Txid;
 use bytes::{Bytes, BytesMut};
+use dsn_bitcoind::{Rescan, Rescanned};
 use dsn_chain::MAX_BLOCK_BYTES;
 use dsn_node::{Imported, PeerStatus, Status, Verified};
 use dsn_recovery::Strategy;
@@ -138,6 +139,21 @@ impl Client {
     /// If the directory cannot be read, or the node does not answer.
     pub async fn verify(&self, progress: impl FnMut(u64, u64)) -> Result<Verified, ClientError> {
         Frames::new(self.post("verify", &()).await?).result(progress).await
+    }
+
+    /// Has the node rescan a wallet of its bitcoind. `progress` gets the heights done and in all.
+    /// Dropping the future stops the rescan, and the next one goes on from there.
+    ///
+    /// # Errors
+    ///
+    /// If the rescan fails, or the node does not answer.
+    #[doc(hidden)]
+    pub async fn rescan(
+        &self,
+        request: &Rescan,
+        progress: impl FnMut(u64, u64),
+    ) -> Result<Rescanned, ClientError> {
+        Frames::new(self.post("rescan", request).await?).result(progress).await
     }
 
     /// Has the node recover blocks.

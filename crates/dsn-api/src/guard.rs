@@ -28,7 +28,7 @@ pub(crate) async fn same_origin(
     let host = text(&request, "host").or(request.uri().authority().map(Authority::as_str));
     // A page that rebinds its own domain to this address passes for same-origin, but it still
     // sends that domain as the host. No challenge is sent: it would prompt on that page's behalf.
-    if host.is_some_and(is_rebindable) && !credentials.accepts(request.headers()) {
+    if host.is_some_and(is_rebindable) && credentials.identify(request.headers()).await.is_none() {
         slow_guessing(request.headers().contains_key(header::AUTHORIZATION)).await;
         return (StatusCode::FORBIDDEN, UNKNOWN_HOST).into_response();
     }
@@ -42,7 +42,7 @@ pub(crate) async fn same_origin(
     response
 }
 
-/// Refuses a request without a valid login, with Bitcoin Core's status and challenge.
+/// Refuses a request without one of the node's own logins.
 pub(crate) async fn authenticated(
     State(credentials): State<Arc<Credentials>>,
     request: Request,
@@ -52,6 +52,25 @@ pub(crate) async fn authenticated(
         return next.run(request).await;
     }
     slow_guessing(request.headers().contains_key(header::AUTHORIZATION)).await;
+    challenge()
+}
+
+/// Also admits bitcoind's clients, and gives the route the [`Caller`](crate::auth::Caller).
+pub(crate) async fn identified(
+    State(credentials): State<Arc<Credentials>>,
+    mut request: Request,
+    next: Next,
+) -> Response {
+    let Some(caller) = credentials.identify(request.headers()).await else {
+        slow_guessing(request.headers().contains_key(header::AUTHORIZATION)).await;
+        return challenge();
+    };
+    request.extensions_mut().insert(caller);
+    next.run(request).await
+}
+
+/// The refusal of a login, with Bitcoin Core's status and challenge.
+pub(crate) fn challenge() -> Response {
     let challenge = [(header::WWW_AUTHENTICATE, r#"Basic realm="jsonrpc""#)];
     let cure = "Log in with the .cookie file in the node's data directory, \
         or with its --rpc-user and --rpc-password.\n";

@@ -88,14 +88,20 @@ async fn metrics(State(api): State<Api>) -> impl IntoResponse {
     )
 }
 
-async fn health(State(api): State<Api>) -> (StatusCode, &'static str) {
+async fn health(State(api): State<Api>) -> (StatusCode, String) {
     let status = api.node.status();
+    if let Some(problem) = status.problems.iter().find(|problem| problem.severe) {
+        return (
+            StatusCode::SERVICE_UNAVAILABLE,
+            format!("{}: {}\n", problem.code, problem.message),
+        );
+    }
     let following = status.tip.is_some_and(|tip| tip.height > status.base.height + HEALTHY_LAG)
         && (1..=HEALTHY_LAG).contains(&status.missing_blocks);
     if status.synced || following {
-        (StatusCode::OK, "ok\n")
+        (StatusCode::OK, "ok\n".into())
     } else {
-        (StatusCode::SERVICE_UNAVAILABLE, "not synced\n")
+        (StatusCode::SERVICE_UNAVAILABLE, "not synced\n".into())
     }
 }
 
@@ -135,9 +141,9 @@ async fn verify(State(api): State<Api>) -> Response {
 }
 
 /// Streams the progress of `work`, and then its result.
-fn job<T: Serialize + Send>(
+pub(crate) fn job<T: Serialize + Send, E: ToString + Send>(
     progress: watch::Receiver<(u64, u64)>,
-    work: impl Future<Output = Result<T, dsn_node::Error>> + Send + 'static,
+    work: impl Future<Output = Result<T, E>> + Send + 'static,
 ) -> Response {
     let lines = stream::unfold(Some((Box::pin(work), progress)), |state| async {
         let (mut work, progress) = state?;

@@ -13,7 +13,7 @@ use dsn_bitcoind::Bitcoind;
 use dsn_node::Node;
 use tokio::{net::TcpListener, task::JoinHandle};
 
-use crate::{auth::Credentials, bitcoin_core, dashboard, guard, native};
+use crate::{auth::Credentials, bitcoin_core, dashboard, guard, native, rescan};
 
 /// Holds the URL and the peer id, a line each.
 pub(crate) const API_FILE: &str = "api";
@@ -76,7 +76,8 @@ impl Server {
             let why = "bitcoind's URL is this node's own address; give the two different ports";
             return Err(io::Error::new(io::ErrorKind::InvalidInput, why));
         }
-        let credentials = Arc::new(Credentials::create(&options.data_dir, options.login)?);
+        let credentials = Credentials::create(&options.data_dir, options.login)?;
+        let credentials = Arc::new(credentials.beside(options.bitcoind.clone()));
 
         // Renamed into place, so that a client never reads half of it.
         let api_file = options.data_dir.join(API_FILE);
@@ -87,15 +88,17 @@ impl Server {
         let directory = directory_id(&options.data_dir)?;
         let (bitcoind, unpruned) = (options.bitcoind, options.report_unpruned);
         let routes = native::router(node.clone(), &url, &directory, credentials.clone())
-            .merge(bitcoin_core::router(node.clone(), credentials.clone(), bitcoind, unpruned))
+            .merge(bitcoin_core::router(
+                node.clone(),
+                credentials.clone(),
+                bitcoind.clone(),
+                unpruned,
+            ))
+            .merge(rescan::router(node.clone(), credentials.clone(), bitcoind, options.data_dir))
             .merge(crate::transactions::router(node.clone(), credentials.clone()))
             .merge(dashboard::router(node))
             .layer(from_fn_with_state(credentials, guard::same_origin));
-        let task = tokio::spawn(async move {
-            if let Err(error) = axum::serve(listener, routes).await {
-                tracing::error!("the HTTP interface stopped: {error}");
-            }
-        });
+        let task = tokio::spawn(crate::listener::serve(listener, routes));
         Ok(Self { url, api_file, task })
     }
 

@@ -94,7 +94,8 @@ async fn find(State(node): State<Node>, Json(request): Json<FindRequest>) -> Res
         Err(error) => return refuse(StatusCode::NOT_FOUND, error),
     };
     let BlockId { height, hash } = found.block;
-    let tip = node.headers(|chain| chain.tip().filter(|_| chain.hash_at(height) == Some(hash)));
+    let is_best = node.headers(|chain| chain.hash_at(height) == Some(hash));
+    let tip = node.validated_tip().filter(|tip| is_best && height <= tip.height);
     Json(TransactionReport {
         txid: txid.to_string(),
         block_height: height,

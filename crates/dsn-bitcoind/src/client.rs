@@ -1,12 +1,13 @@
 //! HTTP to bitcoind.
 
 use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
-use percent_encoding::percent_decode_str;
 use reqwest::header::CONTENT_TYPE;
-use reqwest::{StatusCode, Url, redirect};
+use reqwest::{RequestBuilder, redirect};
 
 use crate::{Error, Login};
 
@@ -15,6 +16,11 @@ const MAX_REPLY_BYTES: usize = 512 << 20;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// Core closes a connection after 30 idle seconds, and a request that races with that is lost.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(15);
+/// Core serves only so many connections, 16 by default, and leaves the rest waiting until one
+/// closes. An idle one may be what a call is waiting for.
+const IDLE_CONNECTIONS: usize = 1;
+/// Where Core listens for peers on each network. It hangs up on HTTP there.
+const PEER_PORTS: [u16; 5] = [8333, 18333, 48333, 38333, 18444];
 
 /// A Bitcoin Core node's RPC port. Clones share their connections. It displays as its URL.
 #[derive(Clone, Debug)]
@@ -22,7 +28,10 @@ pub struct Bitcoind {
     http: reqwest::Client,
     /// Scheme, host and port only.
     origin: String,
-    login: Login,
+    port: Option<u16>,
+    /// What the login may be. There is at least one, and a refusal brings up the next.
+    logins: Arc<[Login]>,
+    current: Arc<AtomicUsize>,
 }
 
 /// An answer as bitcoind sent it.
@@ -39,53 +48,94 @@ pub struct Reply {
 
 impl Bitcoind {
     /// Describes a bitcoind, without contacting it. `url` is `[http://][USER:PASSWORD@]HOST:PORT`.
-    /// `login` takes precedence over a login in the URL.
+    /// `login` takes precedence over a login in the URL, which may be percent-encoded or not.
     ///
     /// # Errors
     ///
     /// If the URL has another form, or there is no login.
     pub fn new(url: &str, login: Option<Login>) -> Result<Self, Error> {
-        let scheme = if url.contains("://") { "" } else { "http://" };
-        let url = Url::parse(&format!("{scheme}{url}")).map_err(|_| Error::Url("is malformed"))?;
-        if url.scheme() != "http" {
-            return Err(Error::Url("must be plain HTTP, which is all that Bitcoin Core speaks"));
+        let (url, in_url) = crate::url::split(url)?;
+        let logins: Arc<[Login]> = login.map_or(in_url, |login| vec![login]).into();
+        if logins.is_empty() {
+            return Err(Error::NoLogin);
         }
-        if url.path() != "/" || url.query().is_some() || url.fragment().is_some() {
-            return Err(Error::Url("must end after the port"));
-        }
-        let decode = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
-        let in_url = url.password().map(|password| Login::Password {
-            user: decode(url.username()),
-            password: decode(password),
-        });
-        let login = login.or(in_url).ok_or(Error::NoLogin)?;
         // The login goes to this address alone: not to a proxy, and not after a redirect.
         let http = reqwest::Client::builder()
             .no_proxy()
             .redirect(redirect::Policy::none())
             .connect_timeout(CONNECT_TIMEOUT)
             .pool_idle_timeout(IDLE_TIMEOUT)
+            .pool_max_idle_per_host(IDLE_CONNECTIONS)
             .build()
             .map_err(|error| Error::Unreachable(root_cause(&error)))?;
-        Ok(Self { http, origin: url.origin().ascii_serialization(), login })
+        let (origin, port) = (url.origin().ascii_serialization(), url.port());
+        Ok(Self { http, origin, port, logins, current: Arc::default() })
+    }
+
+    /// The same bitcoind, under another login.
+    #[doc(hidden)]
+    pub fn with_login(&self, login: Login) -> Self {
+        Self { logins: [login].into(), current: Arc::default(), ..self.clone() }
+    }
+
+    /// What is in bitcoind's cookie file now, if that is this client's login.
+    #[doc(hidden)]
+    pub async fn cookie(&self) -> Option<String> {
+        let login = self.logins.iter().find(|login| matches!(login, Login::Cookie(_)))?;
+        login.current().await.ok().map(|(user, password)| format!("{user}:{password}"))
     }
 
     /// Posts `body` to `path`, such as `/` or `/wallet/name`, with this client's login.
     ///
-    /// It sets no deadline, since some calls take hours, and never sends a call twice.
+    /// It sets no deadline, since some calls take hours, and never repeats a call that may have run.
     ///
     /// # Errors
     ///
     /// If there is no complete answer or the login is refused. Any other status is a [`Reply`].
     pub async fn forward(&self, path: &str, body: Bytes) -> Result<Reply, Error> {
-        let (user, password) = self.login.current().await?;
-        let url = format!("{}/{}", self.origin, path.trim_start_matches('/'));
-        let request = self.http.post(url).basic_auth(user, Some(password));
-        let request = request.header(CONTENT_TYPE, "application/json").body(body);
-        let mut response = request.send().await.map_err(transport_error)?;
-        if response.status() == StatusCode::UNAUTHORIZED {
-            return Err(Error::Unauthorized);
+        let first = self.current.load(Ordering::Relaxed);
+        for which in (first..self.logins.len()).chain(0..first) {
+            let (user, password) = self.logins[which].current().await?;
+            let request = self.http.post(self.url(path)).basic_auth(user, Some(password));
+            let request = request.header(CONTENT_TYPE, "application/json").body(body.clone());
+            let reply = self.exchange(request).await?;
+            if reply.status != 401 {
+                self.current.store(which, Ordering::Relaxed);
+                return Ok(reply);
+            }
         }
+        Err(Error::Unauthorized)
+    }
+
+    /// Gets `path`, or posts `body` to it, with no login, as REST takes none.
+    ///
+    /// # Errors
+    ///
+    /// If there is no complete answer.
+    #[doc(hidden)]
+    pub async fn forward_anonymously(
+        &self,
+        path: &str,
+        body: Option<Bytes>,
+    ) -> Result<Reply, Error> {
+        let request = match body {
+            Some(body) => self.http.post(self.url(path)).body(body),
+            None => self.http.get(self.url(path)),
+        };
+        self.exchange(request).await
+    }
+
+    fn url(&self, path: &str) -> String {
+        format!("{}/{}", self.origin, path.trim_start_matches('/'))
+    }
+
+    async fn exchange(&self, request: RequestBuilder) -> Result<Reply, Error> {
+        let mut response = request.send().await.map_err(|error| match transport_error(error) {
+            Error::Interrupted(_) if self.port.is_some_and(|port| PEER_PORTS.contains(&port)) => {
+                Error::Unexpected("bitcoind hung up, as it does on its port for peers".into())
+            }
+            other => other,
+        })?;
         let mut body = Vec::new();
         while let Some(chunk) = response.chunk().await.map_err(transport_error)? {
             if body.len() + chunk.len() > MAX_REPLY_BYTES {
@@ -128,11 +178,14 @@ mod tests {
     #[tokio::test]
     async fn a_login_in_the_url_is_used_and_never_shown() {
         let bitcoind = Bitcoind::new("alice:hunter%402@[::1]:8332/", None).unwrap();
-        assert_eq!(bitcoind.login.current().await.unwrap(), ("alice".into(), "hunter@2".into()));
+        assert_eq!(
+            bitcoind.logins[0].current().await.unwrap(),
+            ("alice".into(), "hunter@2".into())
+        );
         assert_eq!(bitcoind.to_string(), "http://[::1]:8332");
         assert!(!format!("{bitcoind:?}").contains("hunter"));
 
-        for url in ["https://a:hunter@h", "a:hunter@h:port", "a:hunter@h/wallet/w", "a:1#hunter@h"]
+        for url in ["https://a:hunter@h", "a:hunter@h:port", "a:hunter@h/wallet/w", "a:hunter@h#1"]
         {
             let error = Bitcoind::new(url, None).unwrap_err();
             assert!(matches!(error, Error::Url(_)), "{url}");

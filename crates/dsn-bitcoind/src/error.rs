@@ -14,7 +14,7 @@ pub enum Error {
     #[error("bitcoind needs a login: give its cookie file, or its RPC user and password")]
     NoLogin,
     /// The cookie file is unusable. It is absent whenever bitcoind is stopped.
-    #[error("cannot read bitcoind's cookie {}: {cause}; is bitcoind running?", path.display())]
+    #[error("cannot read bitcoind's cookie {}: {cause}; {}", path.display(), cookie_cure(cause))]
     Cookie {
         /// The file.
         path: PathBuf,
@@ -42,7 +42,7 @@ pub enum Error {
         message: String,
     },
     /// The answer is not one that Bitcoin Core would give.
-    #[error("{0}; check that the URL names bitcoind's RPC port and that rpcallowip admits us")]
+    #[error("{0}; check that the URL names bitcoind's RPC port")]
     Unexpected(String),
     /// bitcoind's chain can never be this node's.
     #[error("{0}")]
@@ -50,6 +50,20 @@ pub enum Error {
     /// The node did not take bitcoind's headers.
     #[error("bitcoind's headers were not accepted: {0}")]
     Headers(String),
+    /// bitcoind does not let this login call the method.
+    #[error("bitcoind does not let this login call {0}: add that to its rpcwhitelist")]
+    Forbidden(String),
+    /// bitcoind takes no calls from this machine.
+    #[error("bitcoind takes no calls from this machine: add its address to rpcallowip")]
+    AddressRefused,
+}
+
+fn cookie_cure(cause: &io::Error) -> &'static str {
+    match cause.kind() {
+        io::ErrorKind::NotFound => "is bitcoind running, and on this network?",
+        io::ErrorKind::PermissionDenied => "run as its user, or see its rpccookieperms",
+        _ => "give the file named .cookie in its data directory",
+    }
 }
 
 impl Error {

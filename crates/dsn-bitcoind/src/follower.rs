@@ -1,98 +1,166 @@
-//! Keeps a node on bitcoind's chain, and lends it bitcoind's blocks.
+//! Keeps a node on bitcoind's chain.
 
 use std::iter;
 use std::ops::RangeInclusive;
-use std::sync::{Arc, mpsc};
-use std::time::Duration;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use bytes::Bytes;
-use dsn_chain::BlockId;
-use dsn_node::{BlockSource, Node};
-use parking_lot::Mutex;
-use tokio::runtime::Handle;
-use tokio::sync::Semaphore;
-use tracing::{debug, info, warn};
+use bitcoin::BlockHash;
+use bitcoin::hashes::Hash;
+use dsn_chain::{Network, Pin};
+use dsn_node::{Node, Ruling};
+use tracing::info;
 
 use crate::calls::ChainInfo;
-use crate::{Bitcoind, Error};
+use crate::gap::Gap;
+use crate::pruning::{Losses, Pruner};
+use crate::source::Source;
+use crate::{Bitcoind, Error, validity};
 
 /// Polling ties up none of Core's few RPC threads, and needs no setting on its side.
 const POLL: Duration = Duration::from_millis(500);
 const HEADERS_PER_BATCH: usize = 2000;
-/// Core's queue is shared with the operator's own clients, so peers get this much of it at most.
-const CONCURRENT_READS: usize = 2;
-const PAUSES_WHEN_BUSY: [Duration; 2] = [Duration::from_millis(100), Duration::from_millis(400)];
+/// A full work queue is no fault until it has lasted this long.
+const BUSY_PATIENCE: Duration = Duration::from_secs(2);
+
+/// All signets share a name and a genesis block. These are the default one's alone (BIP 325).
+const SIGNET_CHALLENGE: &str = "512103ad5e0edad18cb1f0fc0d28a3d4f1f3e445640337489abb10404f2d1e086be4\
+    30210359ef5021964fe22d6f8e05b2463c9540ce96883fe3b278760f048f5189f2e6c452ae";
+const SIGNET_BLOCK_1: &str = "00000086d6b2636cb2a392d45edc4ec544a10024d30141c9adf4bfd9de533b53";
 
 impl Bitcoind {
-    /// Feeds `node` with bitcoind's best chain, and makes bitcoind its source of blocks, until the
-    /// future is dropped. It outlasts restarts, warm-up and overload, and logs each fault once.
+    /// Feeds `node` with bitcoind's best chain, keeps it off the branches that bitcoind rejects,
+    /// and makes bitcoind its source of blocks, until the future is dropped. It outlasts restarts,
+    /// warm-up and overload, and the node's status names each fault while it lasts.
     ///
     /// It returns only with [`Error::OtherChain`], which waiting cannot cure.
     pub async fn follow(self, node: Node) -> Error {
-        let source = Arc::new(Source {
-            bitcoind: self,
-            runtime: Handle::current(),
-            reads: Arc::new(Semaphore::new(CONCURRENT_READS)),
-            heights: Mutex::new(None),
-        });
-        let follower = Follower { node, source };
-        let url = &follower.source.bitcoind;
-        let mut logged = None;
-        loop {
-            let fault = match follower.catch_up().await {
-                Ok(()) => None,
-                Err(error @ Error::OtherChain(_)) => return error,
-                // A busy bitcoind still has its blocks.
-                Err(error @ Error::Busy) => Some(error.to_string()),
-                Err(error) => {
-                    follower.offer(None);
-                    Some(error.to_string())
-                }
-            };
-            if logged.as_ref() != Some(&fault) {
-                match &fault {
-                    None => info!(%url, "following bitcoind"),
-                    Some(fault) => warn!(%url, "will keep trying: {fault}"),
-                }
-                logged = Some(fault);
-            }
-            tokio::time::sleep(POLL).await;
-        }
+        Follower::new(self, node, None).run().await
+    }
+
+    /// As [`follow`](Self::follow), and prunes bitcoind down to its newest `keep` blocks, but never
+    /// past a block that the node has yet to read. bitcoind must run with `prune=1`.
+    pub async fn follow_and_prune(self, node: Node, keep: u32) -> Error {
+        Follower::new(self, node, Some(Pruner::new(keep))).run().await
     }
 }
 
 struct Follower {
+    bitcoind: Bitcoind,
     node: Node,
     source: Arc<Source>,
+    /// The network and the login's rights have been checked since bitcoind was last away.
+    vetted: bool,
+    gap: Gap,
+    pruner: Option<Pruner>,
+    losses: Losses,
 }
 
 impl Follower {
-    async fn catch_up(&self) -> Result<(), Error> {
-        let bitcoind = &self.source.bitcoind;
-        let info = bitcoind.chain_info().await?;
-        let network = self.node.network();
-        if info.chain != network.to_bitcoin().to_core_arg() {
-            return Err(Error::OtherChain(format!(
-                "bitcoind at {bitcoind} is on chain {:?} and this node is on {network}: \
-                 change the network, or use another bitcoind",
-                info.chain
-            )));
+    fn new(bitcoind: Bitcoind, node: Node, pruner: Option<Pruner>) -> Self {
+        Self {
+            source: Arc::new(Source::new(bitcoind.clone())),
+            bitcoind,
+            node,
+            vetted: false,
+            gap: Gap::default(),
+            pruner,
+            losses: Losses::default(),
         }
-        let shared_height = || self.node.headers(|chain| chain.fork_height(&info.hash));
-        if shared_height().is_none() {
-            // Offered first, because the node looks for each body as soon as it has the header.
-            self.offer(Some(info.first_kept..=info.height));
-            let mut heights = self.first_unknown(&info).await?..=info.height;
-            while !heights.is_empty() {
-                let batch: Vec<u32> = heights.by_ref().take(HEADERS_PER_BATCH).collect();
-                // If bitcoind reorganises meanwhile these do not link, and the next poll retries.
-                let headers = bitcoind.headers(&bitcoind.hashes(&batch).await?).await?;
-                let added = self.node.add_headers(headers).await;
-                added.map_err(|error| Error::Headers(error.to_string()))?;
+    }
+
+    async fn run(mut self) -> Error {
+        self.node.set_source(self.source.clone());
+        let (mut following, mut answered) = (false, Instant::now());
+        loop {
+            match self.catch_up().await {
+                Ok(info) => {
+                    if !std::mem::replace(&mut following, true) {
+                        info!(url = %self.bitcoind, "following bitcoind");
+                    }
+                    self.source.problems.cannot_follow(None);
+                    self.mind_pruning(&info).await;
+                    answered = Instant::now();
+                }
+                Err(error @ Error::OtherChain(_)) => return error,
+                Err(Error::Busy) if answered.elapsed() < BUSY_PATIENCE => {}
+                Err(error) => {
+                    // A busy bitcoind still has its blocks.
+                    if !matches!(error, Error::Busy) {
+                        self.offer(None);
+                        (self.vetted, self.gap) = (false, Gap::default());
+                    }
+                    following = false;
+                    self.source.problems.cannot_follow(Some((&self.bitcoind, &error)));
+                    // The node reports a write that fails.
+                    drop(self.rule(validity::recall(&self.node)).await);
+                }
+            }
+            self.source.problems.overruled(validity::overruled(&self.node));
+            tokio::time::sleep(POLL).await;
+        }
+    }
+
+    async fn catch_up(&mut self) -> Result<ChainInfo, Error> {
+        let info = self.bitcoind.chain_info().await?;
+        self.check_network(&info).await?;
+        if !self.vetted {
+            // The other three methods are called anyway, but this one only when a block is needed.
+            match self.bitcoind.block(BlockHash::all_zeros()).await {
+                Ok(_) | Err(Error::Rpc { .. }) => self.vetted = info.height > 0,
+                Err(error) => return Err(error),
             }
         }
-        // The swarm may know a better chain than bitcoind does. Only the part in common is offered.
-        self.offer(shared_height().map(|height| info.first_kept..=height));
+        let suspect = self.source.lacked.lock().take();
+        self.gap.update(&self.bitcoind, &info, suspect).await?;
+        let first = self.gap.end.map_or(0, |end| end + 1).max(info.first_kept);
+
+        if !self.knows(info.hash) {
+            // Offered first, because the node looks for each body as soon as it has the header.
+            self.offer(Some(first..=info.height));
+            self.fetch_headers(&info).await?;
+        }
+        self.rule(validity::ask(&self.bitcoind, &self.node, &info).await?).await?;
+        let shared = self.node.headers(|chain| chain.fork_height(&info.hash));
+        self.offer(shared.map(|height| first..=height));
+        Ok(info)
+    }
+
+    async fn check_network(&self, info: &ChainInfo) -> Result<(), Error> {
+        let (bitcoind, network) = (&self.bitcoind, self.node.network());
+        let is_custom = async || match &info.signet_challenge {
+            Some(challenge) => Ok::<_, Error>(challenge != SIGNET_CHALLENGE),
+            None if self.vetted || info.height == 0 => Ok(false),
+            None => Ok(bitcoind.hashes(&[1]).await?[0].to_string() != SIGNET_BLOCK_1),
+        };
+        let why = if info.chain == Network::Signet.to_bitcoin().to_core_arg() && is_custom().await?
+        {
+            "is on a custom signet, and dsn knows only the default one".into()
+        } else if info.chain != network.to_bitcoin().to_core_arg() {
+            format!(
+                "is on chain {:?} and this node is on {network}: \
+                 change the network, or use another bitcoind",
+                info.chain
+            )
+        } else {
+            return Ok(());
+        };
+        Err(Error::OtherChain(format!("bitcoind at {bitcoind} {why}")))
+    }
+
+    async fn fetch_headers(&self, info: &ChainInfo) -> Result<(), Error> {
+        let mut heights = self.first_unknown(info).await?..=info.height;
+        while !heights.is_empty() {
+            let batch: Vec<u32> = heights.by_ref().take(HEADERS_PER_BATCH).collect();
+            // If bitcoind reorganises meanwhile these do not link, and the next poll retries.
+            let hashes = self.bitcoind.hashes(&batch).await?;
+            let headers = self.bitcoind.headers(&hashes).await?;
+            let tip = hashes[hashes.len() - 1];
+            // If the swarm has got there first, its chain is not cut back on the way.
+            let pin = Pin { block: tip, open: self.knows(tip) || !heights.is_empty() };
+            let ruling = Ruling { tip, pin, rejected: Vec::new() };
+            self.node.set_ruling(headers, ruling).await.map_err(refused)?;
+        }
         Ok(())
     }
 
@@ -107,7 +175,7 @@ impl Follower {
         let mut heights: Vec<u32> = steps.map_while(|step| top.checked_sub(step - 1)).collect();
         heights.retain(|&height| height > base.height);
         heights.push(base.height);
-        let hashes = self.source.bitcoind.hashes(&heights).await?;
+        let hashes = self.bitcoind.hashes(&heights).await?;
         if hashes.last() != Some(&base.hash) {
             return Err(Error::OtherChain(format!(
                 "bitcoind's chain does not hold {base}, where this node's history starts: \
@@ -116,6 +184,30 @@ impl Follower {
         }
         let known = self.node.headers(|chain| hashes.iter().find_map(|hash| chain.locate(hash)));
         Ok(known.map_or(base.height, |known| known.id.height + 1))
+    }
+
+    fn knows(&self, block: BlockHash) -> bool {
+        self.node.headers(|chain| chain.locate(&block)).is_some()
+    }
+
+    async fn rule(&self, ruling: Option<Ruling>) -> Result<(), Error> {
+        match ruling.filter(|ruling| self.node.ruling().as_ref() != Some(ruling)) {
+            Some(ruling) => self.node.set_ruling(Vec::new(), ruling).await.map_err(refused),
+            None => Ok(()),
+        }
+    }
+
+    async fn mind_pruning(&mut self, info: &ChainInfo) {
+        // Below a gap, blocks are still to come, and `pruneheight` does not say which are there.
+        if self.gap.end.is_some() {
+            return;
+        }
+        if let Some(pruner) = &mut self.pruner {
+            self.source
+                .problems
+                .cannot_prune(pruner.prune(&self.bitcoind, &self.node, info).await.err());
+        }
+        self.source.problems.pruned_unread(self.losses.first(&self.node, info).await);
     }
 
     fn offer(&self, heights: Option<RangeInclusive<u32>>) {
@@ -131,36 +223,11 @@ impl Follower {
 impl Drop for Follower {
     fn drop(&mut self) {
         self.offer(None);
+        self.source.problems.clear();
+        self.node.lift_ruling();
     }
 }
 
-struct Source {
-    bitcoind: Bitcoind,
-    runtime: Handle,
-    reads: Arc<Semaphore>,
-    heights: Mutex<Option<RangeInclusive<u32>>>,
-}
-
-impl BlockSource for Source {
-    fn heights(&self) -> Option<RangeInclusive<u32>> {
-        self.heights.lock().clone()
-    }
-
-    fn block(&self, id: BlockId) -> Option<Bytes> {
-        let (bitcoind, reads) = (self.bitcoind.clone(), self.reads.clone());
-        let (sender, receiver) = mpsc::sync_channel(1);
-        // A task, not `block_on`: a stopping runtime drops it, which frees this thread.
-        self.runtime.spawn(async move {
-            let _turn = reads.acquire().await;
-            let mut block = bitcoind.block(id.hash).await;
-            for pause in PAUSES_WHEN_BUSY {
-                if matches!(block, Err(Error::Busy)) {
-                    tokio::time::sleep(pause).await;
-                    block = bitcoind.block(id.hash).await;
-                }
-            }
-            sender.send(block).ok()
-        });
-        receiver.recv().ok()?.inspect_err(|error| debug!(%id, "not read: {error}")).ok()
-    }
+fn refused(error: dsn_node::Error) -> Error {
+    Error::Headers(error.to_string())
 }

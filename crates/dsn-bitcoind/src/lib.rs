@@ -17,8 +17,17 @@ mod calls;
 mod client;
 mod error;
 mod follower;
+mod gap;
 mod login;
+mod problems;
+mod pruning;
+mod rescan;
+mod source;
+mod url;
+mod validity;
 
 pub use client::{Bitcoind, Reply};
 pub use error::Error;
 pub use login::Login;
+#[doc(hidden)]
+pub use rescan::{Rescan, RescanError, Rescanned};

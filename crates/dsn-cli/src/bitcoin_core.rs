@@ -21,13 +21,17 @@ pub(crate) struct Flags {
     /// The password of --bitcoind-user
     #[arg(long, value_name = "PASSWORD", allow_hyphen_values = true)]
     bitcoind_password: Option<String>,
+    /// Prune a bitcoind that has prune=1 down to this many blocks, once this node has read them
+    #[arg(long, value_name = "KEEP")]
+    pub bitcoind_prune: Option<u32>,
     /// Accept RPC calls from this user, besides those with this node's cookie
     #[arg(long, value_name = "USER")]
     rpc_user: Option<String>,
     /// The password of --rpc-user
     #[arg(long, value_name = "PASSWORD", allow_hyphen_values = true)]
     rpc_password: Option<String>,
-    /// Answer `pruned: false`, for clients that refuse a pruned node
+    /// Answer `pruned: false`, for clients that refuse a pruned node. LND then stops fetching blocks
+    /// by itself
     #[arg(long)]
     report_unpruned: bool,
 }
@@ -51,6 +55,7 @@ impl Flags {
                 login.is_none(),
                 "there is a login for bitcoind, but no --bitcoind URL"
             );
+            anyhow::ensure!(self.bitcoind_prune.is_none(), "--bitcoind-prune needs --bitcoind");
             return Ok(());
         };
         options.bitcoind = Some(Bitcoind::new(&url, login).map_err(|error| match error {

@@ -46,6 +46,9 @@ pub struct Config {
     pub ban_time: Duration,
     /// Whether to index the transactions that it holds, and tell peers which block has one.
     pub txindex: bool,
+    /// Whether a bitcoind will be followed. Its last word on the chain then holds from the start, and
+    /// no block counts as confirmed until it has had one.
+    pub validator: bool,
 }
 
 impl Config {
@@ -62,6 +65,7 @@ impl Config {
             discovery: true,
             relay: false,
             txindex: false,
+            validator: false,
             min_copies: 3,
             max_sectors: None,
             repair_delay: Duration::from_secs(20),

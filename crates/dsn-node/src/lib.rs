@@ -38,6 +38,8 @@ mod tasks;
 
 pub use config::{Config, Retention, Window};
 pub use error::{Error, RecoverError};
+#[doc(hidden)]
+pub use history::Ruling;
 pub use history::{BlockSource, BlockStatus, Damage, Imported, Verified};
 pub use ledger::{AccuracyStatus, FindError, Found, IndexStatus, LedgerStatus};
 pub use libp2p::{Multiaddr, PeerId};
@@ -45,4 +47,5 @@ pub use node::{Node, Offline};
 #[doc(hidden)]
 pub use protocol::address::is_loopback;
 pub use report::{CoverageStatus, Heights, PeerStatus, Role, Status};
+pub use runtime::Problem;
 pub use swarm::{Recovered, Recovering};

@@ -13,12 +13,12 @@ mod service;
 
 use std::sync::Arc;
 
-use axum::Router;
-use axum::extract::{DefaultBodyLimit, State};
-use axum::http::Uri;
+use axum::extract::{DefaultBodyLimit, Path, State};
+use axum::http::{Method, StatusCode, Uri};
 use axum::middleware::from_fn_with_state;
-use axum::response::Response;
+use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
+use axum::{Extension, Router};
 use bytes::Bytes;
 use dsn_bitcoind::Bitcoind;
 use dsn_node::Node;
@@ -26,39 +26,56 @@ use dsn_node::Node;
 use self::envelope::Request;
 use self::proxy::Proxy;
 use self::service::Service;
-use crate::auth::Credentials;
+use crate::auth::{Caller, Credentials};
 use crate::guard;
 
 /// Twice the largest block in hex, which is what `submitblock` sends through the proxy.
 const MAX_REQUEST_BYTES: usize = 16 << 20;
 
-/// `POST /` and `POST /wallet/…`, behind a login, and `GET /rest/…`.
+/// `POST /` and `POST /wallet/…`, behind a login, and `/rest/…`.
 pub(crate) fn router(
     node: Node,
     credentials: Arc<Credentials>,
     bitcoind: Option<Bitcoind>,
     report_unpruned: bool,
 ) -> Router {
-    let service = Arc::new(Service::new(node, report_unpruned));
     let rpc = post(rpc)
-        .route_layer(from_fn_with_state(credentials, guard::authenticated))
-        .route_layer(DefaultBodyLimit::max(MAX_REQUEST_BYTES))
-        .with_state((service.clone(), bitcoind));
+        .route_layer(from_fn_with_state(credentials, guard::identified))
+        .route_layer(DefaultBodyLimit::max(MAX_REQUEST_BYTES));
     Router::new()
         .route("/", rpc.clone())
         // Core's default wallet is named by the empty string.
         .route("/wallet/", rpc.clone())
         .route("/wallet/{*name}", rpc)
-        .route("/rest/{*path}", get(rest::get).with_state(service))
+        .route("/rest/{*path}", get(rest).post(rest))
+        .with_state(Arc::new(Service::new(node, bitcoind, report_unpruned)))
 }
 
 async fn rpc(
-    State((service, bitcoind)): State<(Arc<Service>, Option<Bitcoind>)>,
+    State(service): State<Arc<Service>>,
+    Extension(caller): Extension<Caller>,
     uri: Uri,
     body: Bytes,
 ) -> Response {
-    match &bitcoind {
-        Some(bitcoind) => Proxy { service: &service, bitcoind }.relay(uri.path(), body).await,
-        None => Request::parse(&body).answer(&*service).await,
-    }
+    let (bitcoind, as_client) = match (&caller, &service.bitcoind) {
+        (Caller::OfBitcoind(bitcoind), _) => (bitcoind, true),
+        (Caller::Own, Some(bitcoind)) => (bitcoind, false),
+        (Caller::Own, None) => return Request::parse(&body).answer(&*service).await,
+    };
+    Proxy { service: &service, bitcoind, as_client }.relay(uri.path(), body).await
+}
+
+async fn rest(
+    State(service): State<Arc<Service>>,
+    Path(path): Path<String>,
+    method: Method,
+    uri: Uri,
+    body: Bytes,
+) -> Response {
+    let Some(bitcoind) = &service.bitcoind else {
+        let answer = rest::answer(&service, &path, uri.query()).await;
+        return answer.ok_or(StatusCode::NOT_FOUND).into_response();
+    };
+    let body = (method == Method::POST).then_some(body);
+    Proxy { service: &service, bitcoind, as_client: false }.relay_rest(&uri, &path, body).await
 }

@@ -1,8 +1,5 @@
 //! Core's REST routes for blocks, headers and the chain. As in Core, they need no login.
 
-use std::sync::Arc;
-
-use axum::extract::{Path, RawQuery, State};
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use bitcoin::BlockHash;
@@ -30,46 +27,51 @@ enum Format {
 /// Core's plain-text errors.
 pub(super) struct Refusal(StatusCode, String);
 
+impl Refusal {
+    pub(super) fn is_not_found(&self) -> bool {
+        self.0 == StatusCode::NOT_FOUND
+    }
+}
+
 type Answer = Result<Response, Refusal>;
 
-pub(super) async fn get(
-    State(service): State<Arc<Service>>,
-    Path(path): Path<String>,
-    RawQuery(query): RawQuery,
-) -> Answer {
+/// The answer for what follows `/rest/`, if that is a route of this node's.
+pub(super) async fn answer(service: &Service, path: &str, query: Option<&str>) -> Option<Answer> {
     let (path, format) = match path.rsplit_once('.') {
         Some((path, "bin")) => (path, Some(Format::Binary)),
         Some((path, "hex")) => (path, Some(Format::Hex)),
         Some((path, "json")) => (path, Some(Format::Json)),
-        _ => (path.as_str(), None),
+        _ => (path, None),
     };
-    let count =
-        query.iter().flat_map(|query| query.split('&')).find_map(|q| q.strip_prefix("count="));
-    match path.splitn(4, '/').collect::<Vec<_>>()[..] {
-        ["chaininfo"] => match format {
-            Some(Format::Json) => json(&service.chain_info()?),
-            _ => Err(not_found("output format not found (available: json)")),
-        },
-        ["block", "notxdetails", hash] => block(&service, hash, Detail::Txids, format).await,
-        ["block", hash] => block(&service, hash, Detail::Transactions, format).await,
-        ["headers", count, hash] => headers(&service, hash, count, format).await,
+    let param = |name: &str| {
+        let mut pairs = query.iter().flat_map(|query| query.split('&'));
+        pairs.find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='))
+    };
+    Some(match path.splitn(4, '/').collect::<Vec<_>>()[..] {
+        ["chaininfo"] => chain_info(service, format),
+        ["block", "notxdetails", hash] => block(service, hash, Detail::Txids, format).await,
+        ["block", hash] => block(service, hash, Detail::Transactions, format).await,
+        ["blockpart", hash] => part(service, hash, param("offset"), param("size"), format).await,
+        ["headers", count, hash] => headers(service, hash, count, format).await,
         ["headers", hash] => {
-            headers(&service, hash, count.unwrap_or(DEFAULT_HEADERS), format).await
+            headers(service, hash, param("count").unwrap_or(DEFAULT_HEADERS), format).await
         }
-        ["blockhashbyheight", height] => block_hash(&service, height, format),
-        _ => Ok(StatusCode::NOT_FOUND.into_response()),
+        ["blockhashbyheight", height] => block_hash(service, height, format),
+        _ => return None,
+    })
+}
+
+fn chain_info(service: &Service, format: Option<Format>) -> Answer {
+    match format {
+        Some(Format::Json) => json(&service.chain_info()?),
+        _ => Err(not_found("output format not found (available: json)")),
     }
 }
 
 async fn block(service: &Service, text: &str, detail: Detail, format: Option<Format>) -> Answer {
     let hash = parse_hash(text)?;
-    let format = known(format)?;
-    let refusal = |error: RpcError| match error.code {
-        Code::NotFound => not_found(format!("{text} not found")),
-        Code::Misc => not_found(error.message.replacen("Block", text, 1)),
-        _ => error.into(),
-    };
-    Ok(match format {
+    let refusal = |error| no_block(text, error);
+    Ok(match known(format)? {
         Format::Json => {
             let json: Box<str> = service.block_json(hash, detail).await.map_err(refusal)?.into();
             json_response(StatusCode::OK, json.into())
@@ -79,16 +81,51 @@ async fn block(service: &Service, text: &str, detail: Detail, format: Option<For
     })
 }
 
+async fn part(
+    service: &Service,
+    text: &str,
+    offset: Option<&str>,
+    size: Option<&str>,
+    format: Option<Format>,
+) -> Answer {
+    let number = |name, text: Option<&str>| {
+        let invalid = || bad_request(format!("Block part {name} missing or invalid"));
+        text.and_then(|text| text.parse::<usize>().ok()).ok_or_else(invalid)
+    };
+    let (offset, size) = (number("offset", offset)?, number("size", size)?);
+    let block = service.block(parse_hash(text)?).await.map_err(|error| no_block(text, error))?;
+    let end = offset.saturating_add(size);
+    if size == 0 || end > block.bytes().len() {
+        return Err(bad_request(format!("Bad block part offset/size {offset}/{size} for {text}")));
+    }
+    let part = block.bytes().slice(offset..end);
+    match known(format)? {
+        Format::Binary => Ok(binary(part)),
+        Format::Hex => Ok(hex_line(service.compute(move || Ok(hex::encode(part))).await?)),
+        Format::Json => {
+            Err(bad_request("JSON output is not supported for this request type".into()))
+        }
+    }
+}
+
+fn no_block(hash: &str, error: RpcError) -> Refusal {
+    match error.code {
+        Code::NotFound => not_found(format!("{hash} not found")),
+        Code::Misc => not_found(error.message.replacen("Block", hash, 1)),
+        _ => error.into(),
+    }
+}
+
 async fn headers(service: &Service, hash: &str, count: &str, format: Option<Format>) -> Answer {
     let Some(count) = count.parse().ok().filter(|count| (1..=MAX_HEADERS).contains(count)) else {
         return Err(bad_request(format!(
             "Header count is invalid or out of acceptable range (1-{MAX_HEADERS}): {count}"
         )));
     };
-    let hash = parse_hash(hash)?;
+    let (hash, tip) = (parse_hash(hash)?, service.tip()?.height);
     let headers: Vec<_> = service.node.headers(|chain| {
         let first = chain.locate(&hash).filter(|first| first.best).map(|first| first.id.height);
-        let heights = first.into_iter().flat_map(|first| first..first.saturating_add(count));
+        let heights = first.into_iter().flat_map(|first| (first..=tip).take(count as usize));
         heights.map_while(|height| chain.header_at(height)).collect()
     });
     let bytes = || headers.iter().flat_map(bitcoin::consensus::serialize).collect::<Vec<u8>>();

@@ -3,8 +3,10 @@
 use std::sync::Arc;
 
 use bitcoin::BlockHash;
+use dsn_bitcoind::{Bitcoind, Error};
 use dsn_chain::{Block, BlockId, Located};
 use dsn_node::Node;
+use serde_json::json;
 use tokio::sync::Semaphore;
 
 use super::cache::BlockCache;
@@ -17,6 +19,7 @@ const CONCURRENT_RENDERS: usize = 2;
 
 pub(super) struct Service {
     pub(super) node: Node,
+    pub(super) bitcoind: Option<Bitcoind>,
     /// Say `pruned: false` even though some history is out of reach.
     pub(super) report_unpruned: bool,
     cache: Arc<BlockCache<Node>>,
@@ -24,29 +27,39 @@ pub(super) struct Service {
 }
 
 impl Service {
-    pub(super) fn new(node: Node, report_unpruned: bool) -> Self {
+    pub(super) fn new(node: Node, bitcoind: Option<Bitcoind>, report_unpruned: bool) -> Self {
         let cache = BlockCache::new(node.clone());
-        Self { node, report_unpruned, cache, renders: Arc::new(Semaphore::new(CONCURRENT_RENDERS)) }
+        let renders = Arc::new(Semaphore::new(CONCURRENT_RENDERS));
+        Self { node, bitcoind, report_unpruned, cache, renders }
     }
 
     pub(super) fn network(&self) -> bitcoin::Network {
         self.node.network().to_bitcoin()
     }
 
+    /// The block from which confirmations count: with a bitcoind, its last known tip.
     pub(super) fn tip(&self) -> Result<BlockId, RpcError> {
-        let tip = self.node.headers(|chain| chain.tip());
-        tip.ok_or_else(|| Code::WarmingUp.because("Waiting for the checkpoint's header…"))
+        self.node.validated_tip().ok_or_else(|| {
+            Code::WarmingUp.because(match self.bitcoind {
+                Some(_) => "Waiting for bitcoind's tip…",
+                None => "Waiting for the checkpoint's header…",
+            })
+        })
     }
 
     pub(super) fn hash_at(&self, height: i64) -> Result<BlockHash, RpcError> {
         let out_of_range =
             |why| Code::InvalidParameter.because(format!("Block height out of range{why}"));
         let height = u32::try_from(height).map_err(|_| out_of_range(String::new()))?;
+        let tip = self.tip()?.height;
         self.node.headers(|chain| match chain.base().height {
             base if height < base => {
                 Err(out_of_range(format!(": this node's history starts at checkpoint {base}")))
             }
-            _ => chain.hash_at(height).ok_or_else(|| out_of_range(String::new())),
+            _ => chain
+                .hash_at(height)
+                .filter(|_| height <= tip)
+                .ok_or_else(|| out_of_range(String::new())),
         })
     }
 
@@ -54,14 +67,30 @@ impl Service {
         self.node.headers(|chain| chain.locate(&hash)).ok_or_else(block_not_found)
     }
 
-    /// A header without its count of transactions.
-    pub(super) fn position(&self, hash: BlockHash) -> Result<HeaderJson, RpcError> {
-        self.node.headers(|chain| HeaderJson::new(chain, &hash)).ok_or_else(block_not_found)
+    /// A header without its count of transactions, placed against [`Self::tip`].
+    pub(super) fn last_position(&self, hash: BlockHash) -> Result<HeaderJson, RpcError> {
+        self.position_at(hash, Some(self.tip()?.height))
+    }
+
+    fn position_at(&self, hash: BlockHash, tip: Option<u32>) -> Result<HeaderJson, RpcError> {
+        self.node.headers(|chain| HeaderJson::new(chain, &hash, tip)).ok_or_else(block_not_found)
+    }
+
+    /// Likewise, but placed where bitcoind has it now, if it can be asked.
+    pub(super) async fn position(&self, hash: BlockHash) -> Result<HeaderJson, RpcError> {
+        let Some(bitcoind) = &self.bitcoind else { return self.last_position(hash) };
+        match bitcoind.call("getblockheader", json!([hash.to_string()])).await {
+            Ok(theirs) => Ok(self.position_at(hash, None)?.placed_by(theirs)),
+            Err(Error::Rpc { code, .. }) if code == Code::NotFound as i64 => {
+                self.position_at(hash, None)
+            }
+            Err(_) => self.last_position(hash),
+        }
     }
 
     /// Never asks a peer: clients read headers by the thousand.
     pub(super) async fn header_json(&self, hash: BlockHash) -> Result<HeaderJson, RpcError> {
-        let mut header = self.position(hash)?;
+        let mut header = self.last_position(hash)?;
         let id = BlockId { height: header.height, hash };
         header.transactions = match self.cache.peek(id) {
             Some(block) => block.transaction_count(),
@@ -84,7 +113,7 @@ impl Service {
     pub(super) async fn block_json(&self, hash: BlockHash, detail: Detail) -> Outcome {
         let block = self.block(hash).await?;
         // After the recovery, which may outlast a tip.
-        let (header, network) = (self.position(hash)?, self.network());
+        let (header, network) = (self.position(hash).await?, self.network());
         self.compute(move || {
             let block =
                 bitcoin::consensus::deserialize(block.bytes()).map_err(RpcError::internal)?;

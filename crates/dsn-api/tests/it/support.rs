@@ -14,8 +14,10 @@ use dsn_chain::{BlockId, Network};
 use dsn_node::{Config, Node, Window};
 use dsn_policy::Factor;
 use dsn_testchain::Generator;
+use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tempfile::TempDir;
+use tokio::task::JoinSet;
 
 use crate::recordings::Exchange;
 
@@ -66,6 +68,11 @@ pub(crate) struct Answer {
 impl Answer {
     pub(crate) fn new(status: u16, content_type: Option<&str>, body: impl Into<Bytes>) -> Self {
         Self { status, content_type: content_type.map(str::to_owned), body: body.into() }
+    }
+
+    /// A refusal from Core's web server, which has no body.
+    pub(crate) fn bare(status: u16) -> Self {
+        Self::new(status, Some("text/html; charset=ISO-8859-1"), "")
     }
 
     pub(crate) async fn read(response: reqwest::Response) -> Self {
@@ -135,11 +142,21 @@ impl Setup {
     }
 
     pub(crate) async fn start(mut self) -> Dsn {
-        let node = Node::start(self.config.clone()).await.unwrap();
+        // After a restart, connections that are still closing hold on to the directory.
+        let mut node = None;
+        until("the directory", async || {
+            match Node::start(self.config.clone()).await {
+                Err(error) => assert!(error.to_string().contains("another process"), "{error}"),
+                Ok(started) => node = Some(started),
+            }
+            node.is_some()
+        })
+        .await;
+        let node = node.unwrap();
         let listener = tokio::net::TcpListener::bind(self.api).await.unwrap();
         self.api = listener.local_addr().unwrap();
         let server = Server::start(listener, node.clone(), self.options.clone()).unwrap();
-        Dsn { node, url: server.url().to_owned(), server, setup: self }
+        Dsn { node, url: server.url().to_owned(), server, following: Mutex::default(), setup: self }
     }
 }
 
@@ -148,6 +165,7 @@ pub(crate) struct Dsn {
     pub(crate) node: Node,
     pub(crate) url: String,
     server: Server,
+    following: Mutex<JoinSet<dsn_bitcoind::Error>>,
     setup: Setup,
 }
 
@@ -166,9 +184,14 @@ impl Dsn {
         })
     }
 
+    /// Follows until it stops.
+    pub(crate) fn follow(&self, bitcoind: Bitcoind) {
+        self.following.lock().spawn(bitcoind.follow(self.node.clone()));
+    }
+
     /// Returns what starts it again, on the same HTTP port.
     pub(crate) async fn stop(self) -> Setup {
-        drop(self.server);
+        drop((self.server, self.following));
         self.node.shutdown().await;
         self.setup
     }
@@ -206,6 +229,24 @@ impl Dsn {
             status.synced && status.ledger.ready
         })
         .await;
+    }
+
+    /// Waits until it has the block's header, on any branch.
+    pub(crate) async fn knows(&self, block: &Block) {
+        let known = || self.node.headers(|chain| chain.locate(&block.block_hash()));
+        until("the header", async || known().is_some()).await;
+    }
+
+    fn is_warning_of(&self, words: &str) -> bool {
+        self.node.status().warnings.iter().any(|warning| warning.contains(words))
+    }
+
+    pub(crate) async fn warns_of(&self, words: &str) {
+        until(words, async || self.is_warning_of(words)).await;
+    }
+
+    pub(crate) async fn stops_warning_of(&self, words: &str) {
+        until(&format!("no word of {words}"), async || !self.is_warning_of(words)).await;
     }
 
     /// Waits until it knows of a holder for every sector.

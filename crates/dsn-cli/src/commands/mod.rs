@@ -9,6 +9,7 @@ mod node;
 mod peers;
 mod plan;
 mod recover;
+mod rescan;
 mod sim;
 mod status;
 mod tx;
@@ -34,6 +35,8 @@ pub(crate) enum Command {
     Recover(recover::Flags),
     /// Get one transaction from the swarm, proven against its block's header
     Tx(tx::Flags),
+    /// Find a wallet's old coins on the pruned bitcoind that the running node follows
+    Rescan(rescan::Flags),
     /// Say whether a transaction is valid, invalid or unknown to the running node, and why
     Check(check::Flags),
     /// Check a transaction, and broadcast it if it is valid
@@ -68,6 +71,7 @@ impl Command {
             Self::Peers(flags) => peers::run(flags).await,
             Self::Recover(flags) => interruptible(recover::run(flags, typed("bootstrap"))).await,
             Self::Tx(flags) => tx::run(flags).await,
+            Self::Rescan(flags) => rescan::run(flags).await,
             Self::Check(flags) => check::check(flags).await,
             Self::Send(flags) => check::send(flags).await,
             Self::Verify(flags) => verify::run(flags).await,

@@ -94,8 +94,10 @@ async fn serve(flags: Flags, mut config: Config) -> anyhow::Result<()> {
     config.txindex = flags.txindex;
     flags.swarm.apply(&mut config)?;
     let mut options = Options::new(&config.data_dir);
+    let prune = flags.core.bitcoind_prune;
     flags.core.apply(&mut options)?;
     let bitcoind = options.bitcoind.clone();
+    config.validator = bitcoind.is_some();
     let one_source = bitcoind.is_none() || flags.mine.is_none();
     anyhow::ensure!(one_source, "give --mine or --bitcoind, not both");
     let (network, data_dir) = (config.network, config.data_dir.clone());
@@ -127,7 +129,10 @@ async fn serve(flags: Flags, mut config: Config) -> anyhow::Result<()> {
         }
         match (&miner, bitcoind) {
             (Some(miner), _) => miner.run(&node).await,
-            (None, Some(bitcoind)) => Err(bitcoind.follow(node.clone()).await.into()),
+            (None, Some(bitcoind)) => Err(match prune {
+                Some(keep) => bitcoind.follow_and_prune(node.clone(), keep).await.into(),
+                None => bitcoind.follow(node.clone()).await.into(),
+            }),
             (None, None) => std::future::pending().await,
         }
     };

@@ -1,6 +1,6 @@
 //! `dsn status`.
 
-use anyhow::ensure;
+use anyhow::{anyhow, ensure};
 use dsn_node::{Role, Status};
 
 use crate::{
@@ -15,7 +15,7 @@ pub(crate) struct Flags {
     /// Print it as JSON
     #[arg(long)]
     json: bool,
-    /// Fail unless the node is synced
+    /// Fail unless the node is synced and has no severe problem
     #[arg(long)]
     check: bool,
 }
@@ -30,7 +30,8 @@ pub(crate) async fn run(flags: Flags) -> anyhow::Result<()> {
         }
     }
     ensure!(status.synced || !flags.check, "the node is not synced yet");
-    Ok(())
+    let severe = status.problems.iter().find(|problem| problem.severe && flags.check);
+    severe.map_or(Ok(()), |problem| Err(anyhow!("{}", problem.message)))
 }
 
 fn lines(status: &Status) -> Vec<(&'static str, String)> {

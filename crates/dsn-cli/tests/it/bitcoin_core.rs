@@ -34,6 +34,16 @@ fn a_node_follows_with_a_password_or_a_cookie_and_logs_neither() {
     assert!(log.contains("following bitcoind"));
     assert!(!log.contains("hunter2") && !log.contains(cookie.split_once(':').unwrap().1));
 
+    for (node, cause) in [(&core, "restart it with --bitcoind"), (&node, "disablewallet")] {
+        let error = fail(node.command("rescan --wallet w"));
+        assert!(error.contains(cause), "{error}");
+    }
+    node.restart(&format!("{flags} {login} --bitcoind-prune 300"));
+    node.wait(|status| status["problems"][0]["code"] == "bitcoind-not-pruned");
+    node.restart(&format!("{flags} --bitcoind-user alice --bitcoind-password wrong"));
+    node.wait(|it| it["problems"][0]["code"] == "bitcoind-unusable" && it["synced"] == true);
+    assert!(fail(node.command("status --check")).contains("refused the login"));
+
     for (flags, cure) in [
         (format!("--bitcoind {url} {login} --network signet"), "change the network"),
         (format!("--bitcoind {url}"), "needs --bitcoind-cookie"),
@@ -41,6 +51,7 @@ fn a_node_follows_with_a_password_or_a_cookie_and_logs_neither() {
         (format!("--bitcoind {url} {login} --bitcoind-user a --bitcoind-password b"), "not both"),
         (format!("{REGTEST} --bitcoind {url} {login} --mine 1"), "--mine or --bitcoind"),
         (login, "no --bitcoind URL"),
+        ("--bitcoind-prune 300".into(), "needs --bitcoind"),
         ("--rpc-password hunter2".into(), "give both"),
         ("--bitcoind https://alice:hunter2@127.0.0.1".into(), "plain HTTP"),
     ] {

@@ -3,11 +3,11 @@
 use std::time::{Duration, Instant};
 
 use bitcoin::block::Header;
-use dsn_chain::{BlockId, HeaderChain, HeaderError, Inserted, Network};
+use dsn_chain::{BlockId, HeaderChain, HeaderError, Inserted, Network, Pin};
 use dsn_store::{Store, StoreError};
 
-use super::History;
-use crate::runtime::unix_time;
+use super::{History, Ruling};
+use crate::{Error, runtime::unix_time};
 
 /// How long peers have to fetch a new block before they stop counting as synced.
 const NEW_BLOCK_GRACE: Duration = Duration::from_secs(10);
@@ -46,6 +46,34 @@ pub(super) fn load(store: &Store, network: Network) -> Result<HeaderChain, Store
 
 impl History {
     pub(crate) fn add_headers(&self, headers: &[Header], trust: Trust) -> Added {
+        self.add_headers_and(headers, trust, |_| ())
+    }
+
+    /// Adds a validator's headers, and puts its ruling in force. `None` ends the one that is.
+    pub(crate) fn add_ruled_headers(
+        &self,
+        headers: &[Header],
+        ruling: Option<Ruling>,
+    ) -> Result<(), Error> {
+        let mut saved = Ok(());
+        let added = self.add_headers_and(headers, Trust::Operator, |chain| {
+            let free = Pin { block: self.base.hash, open: true };
+            if chain.pin(ruling.as_ref().map_or(free, |ruling| ruling.pin)) {
+                saved = ruling.as_ref().map_or(Ok(()), |ruling| ruling.save(&self.store));
+                *self.ruling.lock() = ruling;
+            }
+        });
+        added.logged.and(saved)?;
+        Ok(added.last.transpose().map(drop)?)
+    }
+
+    /// `then` may move the tip once more, before anyone sees it.
+    fn add_headers_and(
+        &self,
+        headers: &[Header],
+        trust: Trust,
+        then: impl FnOnce(&mut HeaderChain),
+    ) -> Added {
         let mut logged_tip = self.logged.lock();
         let now = unix_time().as_secs();
         let (mut fresh, mut last, mut fork) = (Vec::new(), None, u32::MAX);
@@ -60,6 +88,11 @@ impl History {
                 Err(_) => break,
             }
             fresh.extend(result.as_ref().ok().map(|inserted| (inserted.id(), *header)));
+        }
+        let before = chain.tip();
+        then(&mut chain);
+        if let Some(left) = before.filter(|before| chain.id_at(before.height) != Some(*before)) {
+            fork = fork.min(chain.fork_height(&left.hash).unwrap_or(self.base.height));
         }
         let tip = chain.tip();
         let side: Vec<Header> = fresh

@@ -8,6 +8,7 @@ mod blocks;
 mod headers;
 mod import;
 mod plan;
+mod ruling;
 mod saved_plan;
 mod sources;
 pub(crate) mod stock;
@@ -35,6 +36,7 @@ use tokio::sync::watch;
 pub use self::{
     block_status::BlockStatus,
     import::Imported,
+    ruling::Ruling,
     sources::BlockSource,
     verify::{Damage, Verified},
 };
@@ -54,6 +56,9 @@ pub(crate) struct History {
     pub base: BlockId,
     pub store: Store,
     pub chain: RwLock<HeaderChain>,
+    /// It changes only under the chain's write lock.
+    pub ruling: Mutex<Option<Ruling>>,
+    pub has_validator: bool,
     pub tip: watch::Sender<Option<BlockId>>,
     pub plan: watch::Sender<Plan>,
     pub stock: watch::Sender<Stock>,
@@ -76,7 +81,8 @@ pub(crate) struct History {
 impl History {
     pub(crate) fn open(config: &Config) -> Result<Self, Error> {
         let store = Store::open(&config.data_dir, config.network, config.checkpoint)?;
-        let chain = headers::load(&store, config.network)?;
+        let mut chain = headers::load(&store, config.network)?;
+        let ruling = config.validator.then(|| Ruling::restore(&store, &mut chain)).flatten();
         let (base, tip) = (chain.base(), chain.tip());
 
         let others = peers::last_live_holdings(&store, config.network)?;
@@ -99,6 +105,8 @@ impl History {
             draw_seed: draw_seed.finalize().into(),
             store,
             chain: RwLock::new(chain),
+            ruling: Mutex::new(ruling),
+            has_validator: config.validator,
             tip: watch::Sender::new(tip),
             plan: watch::Sender::new(plan),
             stock: watch::Sender::default(),

@@ -6,6 +6,8 @@ use bytes::Bytes;
 use dsn_chain::{Block, BlockId, Network};
 use parking_lot::RwLock;
 
+use crate::Problem;
+
 /// Whole blocks that live outside the data directory, such as a bitcoind's or Bitcoin peers'.
 ///
 /// The node fills its window and shares from a local source first, advertises its heights, and
@@ -35,6 +37,11 @@ pub trait BlockSource: Send + Sync {
     /// Whether it has more headers to add soon. Meanwhile the node is not synced, and fills nothing.
     fn is_catching_up(&self) -> bool {
         false
+    }
+
+    /// What is wrong with it now, for the node's status. It must not block.
+    fn problems(&self) -> Vec<Problem> {
+        Vec::new()
     }
 }
 
@@ -68,6 +75,10 @@ impl Sources {
 
     pub(super) fn is_catching_up(&self) -> bool {
         self.all().iter().any(|source| source.is_catching_up())
+    }
+
+    pub(crate) fn problems(&self) -> Vec<Problem> {
+        self.all().iter().flat_map(|source| source.problems()).collect()
     }
 
     /// What each of the remote sources, or else of the local ones, can supply now.

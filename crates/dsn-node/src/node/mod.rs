@@ -4,6 +4,7 @@ mod client;
 mod offline;
 mod start;
 mod transactions;
+mod validator;
 
 use std::{fmt, ops::RangeInclusive, path::PathBuf, sync::Arc, time::Duration};
 

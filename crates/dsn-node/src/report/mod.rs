@@ -51,6 +51,13 @@ impl Reporter {
         let archives = neighbours.iter().filter(|it| it.is_live() && it.advert().archive);
         let archives = archives.filter(|it| it.holdings.whole_through(heights.clone())).count()
             + usize::from(plan.archive && synced && reachable);
+        let live = neighbours.iter().filter(|it| it.is_live()).map(|it| &it.holdings);
+        let own = history.stock.borrow().holdings.clone();
+        let whole_copies =
+            live.chain([&own]).filter(|it| it.whole_through(heights.clone())).count();
+        let problems = history.sources.problems();
+        let mut warnings = Vec::from_iter(problems.iter().map(|it| it.message.clone()));
+        warnings.extend(self.warnings(&neighbours, &coverage, whole_copies));
         let dialable = |address: &libp2p::Multiaddr| {
             address.clone().with(Protocol::P2p(self.peer_id)).to_string()
         };
@@ -89,12 +96,14 @@ impl Reporter {
                 tolerated_failures: coverage.min_copies().saturating_sub(1),
                 holders,
                 archives,
+                whole_copies,
                 copies: coverage.copies().to_vec(),
             },
             ledger: self.verifier.status(),
             txindex: self.index.status(),
             uptime_seconds: self.joining.started.elapsed().as_secs(),
-            warnings: self.warnings(&neighbours, &coverage, archives),
+            warnings,
+            problems,
         }
     }
 
@@ -112,7 +121,7 @@ impl Reporter {
         &self,
         neighbours: &[Neighbour],
         coverage: &Coverage,
-        archives: usize,
+        whole_copies: usize,
     ) -> Vec<String> {
         let (history, mut warnings) = (&self.history, Vec::new());
         if let Some((error, _)) = &*history.write_error.lock() {
@@ -144,7 +153,7 @@ impl Reporter {
             ));
         }
         if history.plan().placement == Placement::Sectors {
-            warnings.extend(coverage_warning(coverage, self.config.min_copies, archives));
+            warnings.extend(coverage_warning(coverage, self.config.min_copies, whole_copies));
         }
         if self.view.presence.borrow().reachability == Reachability::Unreachable {
             warnings.push(Reachability::ADVICE.into());
@@ -214,12 +223,12 @@ fn role(stores: bool, archive: bool) -> Role {
     }
 }
 
-fn coverage_warning(coverage: &Coverage, wanted: u16, archives: usize) -> Option<String> {
+fn coverage_warning(coverage: &Coverage, wanted: u16, whole_copies: usize) -> Option<String> {
     let (least, hole) = (coverage.min_copies(), coverage.below(1));
     if least == 0 {
-        let stake = match archives {
+        let stake = match whole_copies {
             0 => "Old blocks cannot be recovered until a holder returns",
-            _ => "Only an archive has them, so keep it running",
+            _ => "Only an archive or a full bitcoind has them, so keep it running",
         };
         Some(format!("Coverage has a hole: no live DSN holds sectors {}. {stake}.", listed(hole)))
     } else {

@@ -67,6 +67,8 @@ pub struct Status {
     pub uptime_seconds: u64,
     /// What an operator should look at, in plain words.
     pub warnings: Vec<String>,
+    /// The warnings that have a name.
+    pub problems: Vec<crate::Problem>,
 }
 
 /// What kind of node a peer is.
@@ -127,6 +129,8 @@ pub struct CoverageStatus {
     pub holders: usize,
     /// Live archives that hold all of history.
     pub archives: usize,
+    /// Live nodes that can serve every block whole: those, and nodes beside a full bitcoind.
+    pub whole_copies: usize,
     /// The holders of each of the 1,024 sectors.
     pub copies: Vec<u16>,
 }

@@ -2,10 +2,12 @@
 
 mod clock;
 mod counters;
+mod problem;
 
 use tokio::runtime::Handle;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
+pub use self::problem::Problem;
 pub(crate) use self::{clock::unix_time, counters::Counters};
 use crate::Error;
 

@@ -1,4 +1,4 @@
-//! When a node turns to a remote source of blocks, and when it does not.
+//! When a node turns to a source of blocks, and what it does if that fails.
 
 use std::{
     ops::RangeInclusive,
@@ -100,4 +100,38 @@ async fn what_the_swarm_has_is_not_asked_of_a_remote_source() {
     let old = node.id_at(remote.tip() - 5).unwrap();
     assert_eq!(node.recover(old, Strategy::default()).finish().await.unwrap().source, "swarm");
     assert_eq!(remote.asked.load(Ordering::SeqCst), 0);
+}
+
+/// A local source that claims the blocks up to a height, and gives none.
+struct Unreadable(u32);
+
+impl BlockSource for Unreadable {
+    fn heights(&self) -> Option<RangeInclusive<u32>> {
+        Some(1..=self.0)
+    }
+
+    fn block(&self, _: BlockId) -> Option<Bytes> {
+        None
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_failed_local_read_costs_a_share_and_not_the_block() {
+    let (dir, mut generator) = (tempfile::tempdir().unwrap(), Generator::new(3));
+    let mut blocks = generator.fund();
+    blocks.extend([200, 200, 200, 200, 0].map(|transactions| generator.mine(transactions)));
+    let archive = archive(dir.path()).await;
+    for block in &blocks {
+        archive.add_block(bitcoin::consensus::serialize(block).into()).await.unwrap();
+    }
+    synced(&archive).await;
+
+    let mut config = config(dir.path(), "member");
+    (config.bootstrap, config.min_copies) = (vec![address(&archive)], 0);
+    let node = Node::start(config).await.unwrap();
+    node.set_source(Arc::new(Unreadable(blocks.len() as u32)));
+    synced(&node).await;
+    let chain_bytes: u64 = blocks.iter().map(|block| block.total_size() as u64).sum();
+    let downloaded = node.status().downloaded_bytes;
+    assert!((1..chain_bytes / 2).contains(&downloaded), "{downloaded} of {chain_bytes}");
 }

@@ -42,7 +42,7 @@ pub(crate) struct ChainInfo {
 impl Service {
     /// Every block with a header can be asked for, so only a checkpoint makes a node "pruned".
     pub(crate) fn chain_info(&self) -> Result<ChainInfo, RpcError> {
-        let tip = self.position(self.tip()?.hash)?;
+        let tip = self.last_position(self.tip()?.hash)?;
         let status = self.node.status();
         let pruned = status.base.height > 0 && !self.report_unpruned;
         // A peer's height is only a claim, so it counts only while this node has work to do.

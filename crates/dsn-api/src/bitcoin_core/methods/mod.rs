@@ -4,7 +4,7 @@ mod blocks;
 mod chain;
 mod mempool;
 mod submit;
-mod transactions;
+pub(super) mod transactions;
 
 use super::envelope::{Handler, Invocation};
 use super::error::{Code, RpcError};

@@ -25,6 +25,7 @@ const GENESIS: &str =
     "The genesis block coinbase is not considered an ordinary transaction and cannot be retrieved";
 const NOT_IN_BLOCK: &str =
     "No such transaction found in the provided block. Use gettransaction for wallet transactions.";
+const NOT_ALL_IN_BLOCK: &str = "Not all transactions found in specified or retrieved block";
 const NOT_FOUND: &str = "No such mempool transaction. Use -txindex or provide a block hash to \
     enable blockchain transaction queries. Use gettransaction for wallet transactions.";
 
@@ -48,38 +49,70 @@ struct Place {
     blocktime: Option<u32>,
 }
 
+/// Whether the block was searched, and does not have what was asked for.
+pub(in crate::bitcoin_core) fn is_absence(error: &RpcError) -> bool {
+    [NOT_IN_BLOCK, NOT_ALL_IN_BLOCK].contains(&error.message.as_str())
+}
+
 pub(super) async fn transaction(service: &Service, call: &Invocation<'_>) -> Outcome {
-    let [txid, verbosity, block] =
-        call.bind([TXID, Param::loose("verbosity|verbose"), IN_BLOCK])?;
-    let txid: Txid = txid.hash("parameter 1")?;
-    let network = service.network();
-    if txid == bitcoin::constants::genesis_block(network).header.merkle_root.to_raw_hash().into() {
-        return Err(Code::NotFound.because(GENESIS));
-    }
-    let verbose = verbosity.verbosity_or(0)? > 0;
-    let given = block.given().map(|block| block.hash("parameter 3")).transpose()?;
-    let (bytes, block) = match given {
-        Some(block) => (in_block(service, txid, block).await?, given),
-        None => anywhere(service, txid).await?,
+    let lookup = Lookup::read(service, call)?;
+    let (bytes, block) = match lookup.block {
+        Some(block) => (in_block(service, lookup.txid, block).await?, Some(block)),
+        None => anywhere(service, lookup.txid).await?,
     };
-    let place = block.map(|block| service.position(block)).transpose()?.map(|header| {
-        let time = (header.confirmations > 0).then_some(header.time);
-        let confirmations = header.confirmations.max(0);
-        Place { blockhash: header.hash, confirmations, time, blocktime: time }
-    });
-    let in_active_chain = given.and(place.as_ref()).map(|place| place.confirmations > 0);
-    let render = move || {
-        if !verbose {
-            return encode(&hex::encode(bytes));
+    lookup.answer(service, bytes, block).await
+}
+
+/// The arguments of `getrawtransaction`.
+pub(in crate::bitcoin_core) struct Lookup {
+    pub txid: Txid,
+    verbose: bool,
+    block: Option<BlockHash>,
+}
+
+impl Lookup {
+    pub(in crate::bitcoin_core) fn read(
+        service: &Service,
+        call: &Invocation<'_>,
+    ) -> Result<Self, RpcError> {
+        let [txid, verbosity, block] =
+            call.bind([TXID, Param::loose("verbosity|verbose"), IN_BLOCK])?;
+        let txid: Txid = txid.hash("parameter 1")?;
+        let genesis = bitcoin::constants::genesis_block(service.network());
+        if txid == genesis.header.merkle_root.to_raw_hash().into() {
+            return Err(Code::NotFound.because(GENESIS));
         }
-        let decoded = deserialize(&bytes).map_err(RpcError::internal)?;
-        encode(&Found {
-            in_active_chain,
-            transaction: TransactionJson::new(&decoded, network),
-            place,
-        })
-    };
-    service.compute(render).await
+        let verbose = verbosity.verbosity_or(0)? > 0;
+        let block = block.given().map(|block| block.hash("parameter 3")).transpose()?;
+        Ok(Self { txid, verbose, block })
+    }
+
+    /// Renders the transaction, which was found in `block` or in the mempool.
+    pub(in crate::bitcoin_core) async fn answer(
+        self,
+        service: &Service,
+        bytes: Bytes,
+        block: Option<BlockHash>,
+    ) -> Outcome {
+        if !self.verbose {
+            return service.compute(move || encode(&hex::encode(bytes))).await;
+        }
+        let mut place = None;
+        if let Some(block) = block {
+            let header = service.position(block).await?;
+            let time = (header.confirmations > 0).then_some(header.time);
+            let confirmations = header.confirmations.max(0);
+            place = Some(Place { blockhash: header.hash, confirmations, time, blocktime: time });
+        }
+        let in_active_chain = self.block.and(place.as_ref()).map(|place| place.confirmations > 0);
+        let network = service.network();
+        let render = move || {
+            let decoded = deserialize(&bytes).map_err(RpcError::internal)?;
+            let transaction = TransactionJson::new(&decoded, network);
+            encode(&Found { in_active_chain, transaction, place })
+        };
+        service.compute(render).await
+    }
 }
 
 /// Takes the whole block, through the cache, because callers tend to want several from one.
@@ -125,28 +158,51 @@ async fn block_of(service: &Service, txid: Txid) -> Result<BlockHash, RpcError> 
 }
 
 pub(super) async fn proof(service: &Service, call: &Invocation<'_>) -> Outcome {
-    let [txids, block] = call.bind([Param::required("txids", Kind::Array), IN_BLOCK])?;
-    let wanted = distinct_txids(txids)?;
-    let Some(&any) = wanted.iter().min() else {
-        return Err(Code::InvalidParameter.because("Parameter 'txids' cannot be empty"));
+    let proof = Proof::read(call)?;
+    let block = match proof.block {
+        Some(block) => block,
+        None => block_of(service, proof.first).await?,
     };
-    let hash = match block.given() {
-        Some(block) => block.hash("blockhash")?,
-        None => block_of(service, any).await?,
-    };
-    let (header, block) = (service.locate(hash)?.header, service.block(hash).await?);
-    let prove = move || {
-        let all: Vec<Txid> = (0..block.transaction_count()).filter_map(|i| block.txid(i)).collect();
-        if all.iter().filter(|txid| wanted.contains(*txid)).count() != wanted.len() {
-            let missing = "Not all transactions found in specified or retrieved block";
-            return Err(Code::NotFound.because(missing));
-        }
-        let is_wanted = |txid: &Txid| wanted.contains(txid);
-        encode(&serialize_hex(&MerkleBlock::from_header_txids_with_predicate(
-            &header, &all, is_wanted,
-        )))
-    };
-    service.compute(prove).await
+    proof.answer(service, block).await
+}
+
+/// The arguments of `gettxoutproof`.
+pub(in crate::bitcoin_core) struct Proof {
+    pub txids: HashSet<Txid>,
+    /// The one by which the block is looked up.
+    pub first: Txid,
+    pub block: Option<BlockHash>,
+}
+
+impl Proof {
+    pub(in crate::bitcoin_core) fn read(call: &Invocation<'_>) -> Result<Self, RpcError> {
+        let [txids, block] = call.bind([Param::required("txids", Kind::Array), IN_BLOCK])?;
+        let txids = distinct_txids(txids)?;
+        let Some(&first) = txids.iter().min() else {
+            return Err(Code::InvalidParameter.because("Parameter 'txids' cannot be empty"));
+        };
+        let block = block.given().map(|block| block.hash("blockhash")).transpose()?;
+        Ok(Self { txids, first, block })
+    }
+
+    pub(in crate::bitcoin_core) async fn answer(
+        self,
+        service: &Service,
+        hash: BlockHash,
+    ) -> Outcome {
+        let (header, block) = (service.locate(hash)?.header, service.block(hash).await?);
+        let prove = move || {
+            let all: Vec<_> =
+                (0..block.transaction_count()).filter_map(|i| block.txid(i)).collect();
+            let is_wanted = |txid: &Txid| self.txids.contains(txid);
+            if all.iter().filter(|txid| is_wanted(txid)).count() != self.txids.len() {
+                return Err(Code::NotFound.because(NOT_ALL_IN_BLOCK));
+            }
+            let proof = MerkleBlock::from_header_txids_with_predicate(&header, &all, is_wanted);
+            encode(&serialize_hex(&proof))
+        };
+        service.compute(prove).await
+    }
 }
 
 fn distinct_txids(list: Arg<'_>) -> Result<HashSet<Txid>, RpcError> {

@@ -4,6 +4,7 @@ use bitcoin::hashes::Hash;
 use bitcoin::{Block, BlockHash, CompactTarget, Network, Transaction, TxMerkleNode};
 use dsn_chain::{HeaderChain, Located};
 use serde::{Serialize, Serializer};
+use serde_json::{Map, Value};
 
 use super::{Real, Text, TransactionJson};
 
@@ -32,16 +33,20 @@ pub(crate) struct HeaderJson {
     previousblockhash: Option<Text<BlockHash>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     nextblockhash: Option<Text<BlockHash>>,
+    /// What a bitcoind says of the header that this node has no field for.
+    #[serde(flatten)]
+    others: Map<String, Value>,
 }
 
 impl HeaderJson {
-    pub(crate) fn new(chain: &HeaderChain, hash: &BlockHash) -> Option<Self> {
+    /// Only the best chain up to the height `tip` counts as confirmed.
+    pub(crate) fn new(chain: &HeaderChain, hash: &BlockHash, tip: Option<u32>) -> Option<Self> {
         let Located { id, header, best, .. } = chain.locate(hash)?;
-        let depth = i64::from(chain.tip()?.height) - i64::from(id.height);
+        let depth = tip.and_then(|tip| tip.checked_sub(id.height)).filter(|_| best);
         let parent = header.prev_blockhash;
         Some(Self {
             hash: Text(id.hash),
-            confirmations: if best { depth + 1 } else { -1 },
+            confirmations: depth.map_or(-1, |depth| i64::from(depth) + 1),
             height: id.height,
             version: header.version.to_consensus(),
             version_hex: format!("{:08x}", header.version.to_consensus()),
@@ -55,12 +60,23 @@ impl HeaderJson {
             chainwork: hex::encode(chain.chain_work(hash)?.to_be_bytes()),
             transactions: 0,
             previousblockhash: (parent != BlockHash::all_zeros()).then_some(Text(parent)),
-            nextblockhash: id
-                .height
-                .checked_add(1)
-                .filter(|_| best)
-                .and_then(|next| chain.hash_at(next).map(Text)),
+            nextblockhash: chain.hash_at(id.height + 1).filter(|_| depth > Some(0)).map(Text),
+            others: Map::new(),
         })
+    }
+
+    /// Takes over bitcoind's view of the same header. It knows where the block stands, and what came
+    /// before a checkpoint.
+    pub(crate) fn placed_by(mut self, mut theirs: Map<String, Value>) -> Self {
+        let number = |name| theirs.get(name).and_then(Value::as_i64);
+        let text = |name| theirs.get(name).and_then(Value::as_str);
+        self.confirmations = number("confirmations").unwrap_or(-1);
+        self.nextblockhash = text("nextblockhash").and_then(|hash| hash.parse().ok()).map(Text);
+        self.mediantime = number("mediantime").map_or(self.mediantime, |time| time as u32);
+        self.chainwork = text("chainwork").map_or(self.chainwork, str::to_owned);
+        let own = serde_json::to_value(&self).unwrap_or_default();
+        theirs.retain(|name, _| own.get(name).is_none());
+        Self { others: theirs, ..self }
     }
 }
 

@@ -33,6 +33,7 @@ import { bytes, count, percent, plural } from "./format.js";
  * @property {number} tolerated_failures
  * @property {number} holders
  * @property {number} archives
+ * @property {number} whole_copies
  * @property {number[]} copies
  */
 
@@ -90,7 +91,7 @@ function showCopies({ placement, coverage }) {
   setText("copies", plural(min_copies, "copy", "copies")).className = `figure ${tone}`;
   let margin = `Any ${tolerated_failures} of ${plural(holders, "holder")} can vanish with nothing lost`;
   if (min_copies === 1) margin = "One more loss would leave a gap in history";
-  if (min_copies === 0) margin = archives ? "History still depends on an archive" : "Some history has no live holder";
+  if (min_copies === 0) margin = coverage.whole_copies ? "History still depends on a full node" : "Some history has no live holder";
   setText("margin", margin);
 }
 

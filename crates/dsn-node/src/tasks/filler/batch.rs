@@ -28,6 +28,8 @@ const RECONSIDER_EVERY: Duration = Duration::from_millis(500);
 pub(super) struct Job {
     id: BlockId,
     want: Want,
+    /// What to ask for instead if the local source fails.
+    otherwise: Option<Want>,
 }
 
 #[derive(Clone, Copy)]
@@ -42,6 +44,10 @@ enum Want {
 }
 
 impl Job {
+    fn new(id: BlockId, want: Want) -> Self {
+        Self { id, want, otherwise: None }
+    }
+
     /// What to ask for at `height`, if something is lacking that can be had.
     pub(super) fn at(
         history: &History,
@@ -54,30 +60,40 @@ impl Job {
         if !layout.lacks(height, &held) {
             return None;
         }
+        let want = Self::download(history, layout, id, held.share.unwrap_or_default(), offer);
         if history.has_outside(id) {
-            return Some(Self { id, want: Want::Local });
+            return Some(Self { id, want: Want::Local, otherwise: want });
         }
-        let have = held.share.unwrap_or_default();
+        Some(Self::new(id, want?))
+    }
+
+    /// The least that has to be downloaded, given the sectors that the node has.
+    fn download(
+        history: &History,
+        layout: &Layout,
+        id: BlockId,
+        have: SectorSet,
+        offer: Offer,
+    ) -> Option<Want> {
         let offered = if offer.whole || offer.drawn { SectorSet::ALL } else { offer.sectors };
         let obtainable = offered | have;
         let has_manifest = obtainable.contains(manifest_sector(id.hash.as_byte_array()));
-        let is_share = height < layout.whole_from && layout.plan.placement == Placement::Sectors;
+        let is_share = id.height < layout.whole_from && layout.plan.placement == Placement::Sectors;
         let needed = if is_share { layout.plan.claimed() } else { SectorSet::ALL };
         if !(has_manifest && obtainable.is_superset(&needed)) && history.has_remote(id) {
-            return Some(Self { id, want: Want::Remote });
+            return Some(Want::Remote);
         }
         if !has_manifest {
             return None;
         }
-        let want = if height >= layout.whole_from {
+        Some(if id.height >= layout.whole_from {
             Want::Block(if offer.promptly_whole { Strategy::Whole } else { Strategy::Direct })
         } else if layout.plan.placement == Placement::Soliton {
             Want::Draw
         } else {
             let new = (layout.plan.claimed() - have) & offered;
             Want::Sectors(Some(new | have).filter(|_| !new.is_empty())?)
-        };
-        Some(Self { id, want })
+        })
     }
 
     /// The block, if it is to come from a remote source.
@@ -102,14 +118,15 @@ impl Batch<'_> {
         let (mut targets, mut again, mut wants) = (Vec::new(), Vec::new(), BTreeMap::new());
         for job in jobs {
             let goal = match job.want {
-                Want::Local => match history.outside_block(job.id) {
-                    Some(block) => {
+                Want::Local => {
+                    if let Some(block) = history.outside_block(job.id) {
                         self.wire_bytes += block.bytes().len() as u64;
                         self.count(history.keep(&block))?;
-                        continue;
+                    } else {
+                        again.extend(job.otherwise.map(|want| Job::new(job.id, want)));
                     }
-                    None => Goal::Block(Strategy::Direct),
-                },
+                    continue;
+                }
                 Want::Remote => {
                     if let Some((block, _)) = history.remote_block(job.id) {
                         let bytes = block.bytes().len() as u64;
@@ -149,10 +166,10 @@ impl Batch<'_> {
                 }
                 // Whoever had it whole may have cut it down since, or lied.
                 (Err(_), Some(Want::Block(Strategy::Whole))) => {
-                    again.push(Job { id: done.id, want: Want::Block(Strategy::Direct) });
+                    again.push(Job::new(done.id, Want::Block(Strategy::Direct)));
                 }
                 (Err(_), _) if history.has_remote(done.id) => {
-                    again.push(Job { id: done.id, want: Want::Remote });
+                    again.push(Job::new(done.id, Want::Remote));
                 }
                 (Err(failure), _) => tracing::debug!(block = %done.id, "not fetched: {failure}"),
                 (Ok(_), _) => {}

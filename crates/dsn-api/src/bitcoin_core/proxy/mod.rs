@@ -2,31 +2,31 @@
 //!
 //! An answer that needs no change goes back byte for byte.
 
+mod fill;
+mod rest;
+
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
-use dsn_bitcoind::{Bitcoind, Reply};
+use dsn_bitcoind::{Bitcoind, Error, Reply};
 use serde::Deserialize;
-use serde_json::json;
 use serde_json::value::RawValue;
-use tracing::warn;
 
 use super::envelope::{Batch, Call, Handler, Invocation, Request, json_response};
 use super::error::Code;
-use super::json::{Kind, Object, Outcome, decode, encode};
+use super::json::{Object, Outcome, decode, encode};
 use super::service::Service;
 
 /// The methods that read a block's body.
 const BLOCK_READERS: [&str; 3] = ["getblock", "getrawtransaction", "gettxoutproof"];
-/// How Core's versions say that they know a block and lack its body.
-const NO_BODY: [&str; 3] =
-    ["Block not available", "Block not found on disk", "Can't read block from disk"];
 /// What `getblockchaininfo` has only on a pruned node.
 const PRUNING_FIELDS: [&str; 3] = ["pruneheight", "automatic_pruning", "prune_target_size"];
 
 pub(super) struct Proxy<'a> {
     pub(super) service: &'a Service,
     pub(super) bitcoind: &'a Bitcoind,
+    /// Whether the login at bitcoind is the client's own, so that a refusal is the client's too.
+    pub(super) as_client: bool,
 }
 
 impl Proxy<'_> {
@@ -34,6 +34,7 @@ impl Proxy<'_> {
         let request = Request::parse(&body);
         match self.bitcoind.forward(path, body.clone()).await {
             Ok(reply) => self.amend(&request, &reply).await.unwrap_or_else(|| unchanged(reply)),
+            Err(Error::Unauthorized) if self.as_client => crate::guard::challenge(),
             Err(error) if error.is_undelivered() => {
                 request.answer(&Absent { service: self.service, why: error.to_string() }).await
             }
@@ -48,10 +49,9 @@ impl Proxy<'_> {
             Request::Single(call) => {
                 let invocation = self.amendable(call)?;
                 let answer = serde_json::from_slice(&reply.body).ok()?;
-                return Some(json_response(
-                    StatusCode::OK,
-                    self.amend_one(invocation, answer).await?,
-                ));
+                let (is_result, answer) = self.amend_one(invocation, answer).await?;
+                let status = if is_result { StatusCode::OK } else { status_of(reply) };
+                return Some(json_response(status, answer));
             }
         };
         calls.iter().find_map(|call| self.amendable(call))?;
@@ -71,7 +71,7 @@ impl Proxy<'_> {
                 }
                 _ => None,
             };
-            batch.push(amended.as_deref().unwrap_or(answer.get()));
+            batch.push(amended.as_ref().map_or(answer.get(), |(_, amended)| amended));
         }
         Some(batch.into_response())
     }
@@ -83,13 +83,30 @@ impl Proxy<'_> {
         })
     }
 
-    /// A better answer in bitcoind's own envelope, if there is one.
-    async fn amend_one(&self, invocation: &Invocation<'_>, answer: &RawValue) -> Option<String> {
+    /// A better answer in bitcoind's own envelope, if there is one, and whether it is a result.
+    async fn amend_one(
+        &self,
+        invocation: &Invocation<'_>,
+        answer: &RawValue,
+    ) -> Option<(bool, String)> {
+        #[derive(Deserialize)]
+        struct Fault {
+            message: String,
+        }
         let mut answer: Object<'_> = decode(answer)?;
-        let result = if invocation.method == "getblockchaininfo" {
-            without_pruning(answer.get("result")?)?
+        let outcome = if invocation.method == "getblockchaininfo" {
+            Ok(without_pruning(answer.get("result")?)?)
         } else {
-            self.fill(invocation, answer.get("error")?).await?
+            let Fault { message } = decode(answer.get("error")?)?;
+            self.fill(invocation, &message).await?
+        };
+        let result = match outcome {
+            Ok(result) => result,
+            Err(error) => {
+                let error = encode(&error).ok()?;
+                answer.set("error", &error);
+                return Some((false, serde_json::to_string(&answer).ok()?));
+            }
         };
         if answer.get("result").is_some() {
             answer.set("result", &result);
@@ -101,44 +118,7 @@ impl Proxy<'_> {
         } else {
             *answer.0.iter_mut().find(|(key, _)| key == "error")? = ("result".into(), &result);
         }
-        serde_json::to_string(&answer).ok()
-    }
-
-    /// If the swarm fails too, the client gets bitcoind's error, which it may know how to handle.
-    async fn fill(&self, invocation: &Invocation<'_>, error: &RawValue) -> Option<Box<RawValue>> {
-        #[derive(Deserialize)]
-        struct Fault {
-            message: String,
-        }
-        let Fault { message } = decode(error)?;
-        NO_BODY.iter().find(|start| message.starts_with(*start))?;
-        let method = &invocation.method;
-        let result = self.service.handle(invocation).await;
-        let result = result
-            .inspect_err(|e| warn!(%method, "cannot fill a pruned answer: {}", e.message))
-            .ok()?;
-        if method == "getblock" && Kind::of(&result) == Kind::Object {
-            return self.with_bitcoinds_header(&result).await.or(Some(result));
-        }
-        Some(result)
-    }
-
-    /// bitcoind still has the header. Its view of it keeps the block consistent with the client's
-    /// other answers, and brings fields that this node does not know.
-    async fn with_bitcoinds_header(&self, block: &RawValue) -> Option<Box<RawValue>> {
-        let mut block: Object<'_> = decode(block)?;
-        let call = json!({ "id": 0, "method": "getblockheader", "params": [block.get("hash")?] });
-        let reply = self.bitcoind.forward("/", call.to_string().into()).await.ok()?;
-        let answer: Object<'_> = serde_json::from_slice(&reply.body).ok()?;
-        let header: Object<'_> = decode(answer.get("result")?)?;
-        if header.get("nextblockhash").is_none() {
-            block.remove("nextblockhash");
-        }
-        // Its count is 0 for a block that it never downloaded.
-        for (name, value) in header.0.iter().filter(|(name, _)| name != "nTx") {
-            block.set(name, value);
-        }
-        encode(&block).ok()
+        Some((true, serde_json::to_string(&answer).ok()?))
     }
 }
 
@@ -149,9 +129,14 @@ fn without_pruning(info: &RawValue) -> Option<Box<RawValue>> {
     encode(&info).ok()
 }
 
+fn status_of(reply: &Reply) -> StatusCode {
+    StatusCode::from_u16(reply.status).unwrap_or(StatusCode::BAD_GATEWAY)
+}
+
 fn unchanged(reply: Reply) -> Response {
+    let status = status_of(&reply);
     let mut response = Response::new(reply.body.into());
-    *response.status_mut() = StatusCode::from_u16(reply.status).unwrap_or(StatusCode::BAD_GATEWAY);
+    *response.status_mut() = status;
     if let Some(kind) = reply.content_type.and_then(|kind| HeaderValue::try_from(kind).ok()) {
         response.headers_mut().insert(header::CONTENT_TYPE, kind);
     }

@@ -1,0 +1,256 @@
+//! Rescanning a wallet on a pruned bitcoind.
+//!
+//! `submitblock` puts a pruned block back on bitcoind's disk, where `rescanblockchain` can read it.
+//! The chain goes through in slices, lowest first, since a wallet must meet a coin before its spend.
+//! Each slice is pruned again before the next.
+
+mod bookmark;
+mod wallet;
+
+use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use dsn_chain::{Block, BlockId};
+use dsn_node::{Node, RecoverError};
+use futures::{StreamExt, TryStreamExt, future, stream};
+use serde::{Deserialize, Serialize};
+use tracing::info;
+
+use self::bookmark::Bookmark;
+use self::wallet::{Contents, Wallet};
+use crate::{Bitcoind, Error};
+
+/// With the blocks in flight, at most half of one of Core's 128 MiB files. A bitcoind that prunes by
+/// itself spares only the file that it is writing, so a slice must fit in one at the second try.
+const SLICE_BYTES: u64 = 32_000_000;
+const MAX_SLICE_BYTES: u64 = 1_000_000_000;
+const BLOCKS_IN_FLIGHT: usize = 8;
+/// The most heights between two bookmarks, when reading blocks and when reading filters.
+const BLOCK_STRIDE: u32 = 1_000;
+const FILTER_STRIDE: u32 = 10_000;
+/// How often a slice is put back if it is pruned before it has been read.
+const TRIES: usize = 5;
+
+/// What to rescan.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Rescan {
+    /// The name of a loaded wallet.
+    pub wallet: String,
+    /// The first height. By default, the first that can be had.
+    pub from: Option<u32>,
+    /// About how many bytes of blocks to put back at a time.
+    pub slice_bytes: Option<u64>,
+}
+
+/// What a rescan did. The fields are those of `dsn rescan --json`.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Rescanned {
+    /// The first height that it covers.
+    pub from: u32,
+    /// The last.
+    pub to: u32,
+    /// Where this run took over from one that was interrupted.
+    pub resumed_at: Option<u32>,
+    /// Whether bitcoind's block filters chose the blocks.
+    pub filtered: bool,
+    /// The pruned blocks that this run put back.
+    pub restored_blocks: u32,
+    /// Their size.
+    pub restored_bytes: u64,
+    /// The wallet's transactions now.
+    pub transactions: u64,
+    /// Those that it did not have before this run.
+    pub new_transactions: u64,
+}
+
+/// Why a rescan stopped.
+#[derive(Debug, thiserror::Error)]
+#[expect(missing_docs, reason = "each message documents its variant")]
+pub enum RescanError {
+    #[error(transparent)]
+    Bitcoind(#[from] Error),
+    #[error(
+        "bitcoind has not loaded a wallet named {0:?}; `bitcoin-cli listwallets` has the names. If \
+         it is too old to load on a pruned node, import its descriptors into a new wallet"
+    )]
+    NoWallet(String),
+    #[error(
+        "bitcoind has no wallet calls; it runs with disablewallet=1, or was built without them"
+    )]
+    WalletsDisabled,
+    #[error("bitcoind's chain ends at height {0}; give a lower --from")]
+    AboveTip(u32),
+    #[error("this node's history starts at checkpoint {0}, and bitcoind has pruned what is below")]
+    BelowCheckpoint(u32),
+    #[error("{0}. Run this again to go on from there")]
+    Unavailable(#[from] RecoverError),
+    #[error("bitcoind did not take block {block} back: {reason}")]
+    Refused { block: BlockId, reason: String },
+    #[error("cannot note the progress in the data directory: {0}")]
+    Bookmark(#[from] std::io::Error),
+}
+
+impl Bitcoind {
+    /// Has a wallet read the chain, with what bitcoind has pruned coming from `node`. Progress is
+    /// kept in `data_dir`, so the future may be dropped at any time. `progress` gets the heights
+    /// done and in all.
+    ///
+    /// # Errors
+    ///
+    /// If bitcoind refuses, or a block cannot be recovered.
+    #[doc(hidden)]
+    pub async fn rescan(
+        &self,
+        node: &Node,
+        request: &Rescan,
+        data_dir: &Path,
+        progress: impl Fn(u64, u64),
+    ) -> Result<Rescanned, RescanError> {
+        let wallet = Wallet::new(self, &request.wallet);
+        let contents = wallet.contents().await.map_err(|error| match error {
+            Error::Rpc { code: wallet::NOT_LOADED, .. } => {
+                RescanError::NoWallet(request.wallet.clone())
+            }
+            Error::Rpc { code: wallet::NO_SUCH_METHOD, .. } => RescanError::WalletsDisabled,
+            other => other.into(),
+        })?;
+        let from = self.first_height(node, request.from).await?;
+        let bookmark = Bookmark::new(data_dir, &request.wallet, &contents);
+        let resumed_at = bookmark.resume(self, from, &contents).await?;
+        let mut job = Job {
+            bitcoind: self,
+            node,
+            slice_bytes: request.slice_bytes.unwrap_or(SLICE_BYTES).clamp(1, MAX_SLICE_BYTES),
+            report: Rescanned {
+                from,
+                resumed_at,
+                filtered: contents.descriptors.is_some() && wallet.has_filters().await?,
+                ..Rescanned::default()
+            },
+            wallet,
+        };
+        let mut next = resumed_at.unwrap_or(from);
+        info!(wallet = request.wallet, from = next, "rescanning");
+        let to = loop {
+            // Asked each time, since bitcoind goes on pruning meanwhile.
+            let chain = self.chain_info().await?;
+            let total = chain.height.saturating_sub(from) + 1;
+            progress((next - from).into(), total.into());
+            let last = if next < chain.first_kept {
+                job.pruned_slice(next, chain.first_kept - 1).await?
+            } else if next + BLOCK_STRIDE < chain.height {
+                job.wallet.scan(next, Some(next + BLOCK_STRIDE)).await?
+            } else {
+                break job.wallet.scan(next.min(chain.height), None).await?;
+            };
+            bookmark.save(self, from, last, &job.wallet.contents().await?).await?;
+            next = last + 1;
+        };
+        bookmark.remove().await?;
+        let transactions = job.wallet.contents().await?.transactions;
+        let new_transactions = transactions.saturating_sub(contents.transactions);
+        Ok(Rescanned { to, transactions, new_transactions, ..job.report })
+    }
+
+    async fn first_height(&self, node: &Node, asked: Option<u32>) -> Result<u32, RescanError> {
+        let (chain, base) = (self.chain_info().await?, node.headers(|chain| chain.base().height));
+        // Genesis pays nobody, and bitcoind would not take it back.
+        let lowest = base.min(chain.first_kept).max(1).min(chain.height);
+        match asked.map(|height| height.max(1)) {
+            Some(height) if height > chain.height.max(1) => {
+                Err(RescanError::AboveTip(chain.height))
+            }
+            Some(height) if height < lowest => Err(RescanError::BelowCheckpoint(base)),
+            height => Ok(height.unwrap_or(lowest)),
+        }
+    }
+}
+
+struct Job<'a> {
+    bitcoind: &'a Bitcoind,
+    node: &'a Node,
+    wallet: Wallet<'a>,
+    slice_bytes: u64,
+    report: Rescanned,
+}
+
+impl Job<'_> {
+    /// Has the wallet read one slice of the pruned heights from `first` on. Returns its last height.
+    async fn pruned_slice(&mut self, first: u32, last_pruned: u32) -> Result<u32, RescanError> {
+        let stride = if self.report.filtered { FILTER_STRIDE } else { BLOCK_STRIDE };
+        let last = last_pruned.min(first + stride - 1);
+        loop {
+            let before = self.wallet.contents().await?;
+            let wanted = self.wanted(&before, first, last).await?;
+            let blocks = self.fetch(&wanted).await?;
+            let (read, unread) = wanted.split_at(blocks.len());
+            let last = unread.first().map_or(last, |block| block.height - 1);
+            if blocks.is_empty() {
+                return Ok(last);
+            }
+            self.scan(&blocks).await?;
+            self.bitcoind.prune(last_pruned).await?;
+
+            // A find makes the wallet look further along its keys, and the filters were not asked
+            // about those. If they match more blocks, the slice is read again, in order.
+            let after = self.wallet.contents().await?;
+            let has_grown = self.report.filtered && before.descriptors != after.descriptors;
+            if !has_grown || self.wanted(&after, first, last).await? == read {
+                return Ok(last);
+            }
+        }
+    }
+
+    /// The blocks in `first..=last` that may concern the wallet.
+    async fn wanted(
+        &mut self,
+        contents: &Contents,
+        first: u32,
+        last: u32,
+    ) -> Result<Vec<BlockId>, Error> {
+        if self.report.filtered {
+            if let Some(matches) = self.wallet.filter(contents, first, last).await? {
+                return Ok(matches);
+            }
+            self.report.filtered = false;
+        }
+        let heights = Vec::from_iter(first..=last);
+        let hashes = self.bitcoind.hashes(&heights).await?;
+        Ok(heights.into_iter().zip(hashes).map(|(height, hash)| BlockId { height, hash }).collect())
+    }
+
+    /// The first of `wanted`, up to a slice's worth.
+    async fn fetch(&self, wanted: &[BlockId]) -> Result<Vec<Block>, RecoverError> {
+        let (node, bytes) = (self.node, AtomicU64::new(0));
+        stream::iter(wanted.iter().copied())
+            .take_while(|_| future::ready(bytes.load(Ordering::Relaxed) < self.slice_bytes))
+            .map(|id| node.block(id))
+            .buffered(BLOCKS_IN_FLIGHT)
+            .inspect_ok(|block| _ = bytes.fetch_add(block.bytes().len() as u64, Ordering::Relaxed))
+            .try_collect()
+            .await
+    }
+
+    /// Puts the blocks back, and has the wallet read them.
+    async fn scan(&mut self, blocks: &[Block]) -> Result<(), RescanError> {
+        for run in blocks.chunk_by(|a, b| a.id().height + 1 == b.id().height) {
+            let (first, last) = (run[0].id().height, run[run.len() - 1].id().height);
+            for tries_left in (0..TRIES).rev() {
+                for block in run {
+                    if let Some(reason) = self.bitcoind.put_back(block).await? {
+                        return Err(RescanError::Refused { block: block.id(), reason });
+                    }
+                }
+                match self.wallet.scan(first, Some(last)).await {
+                    Err(error) if tries_left > 0 && wallet::lacked_a_block(&error) => continue,
+                    scanned => scanned?,
+                };
+                break;
+            }
+        }
+        self.report.restored_blocks += blocks.len() as u32;
+        self.report.restored_bytes += blocks.iter().map(|it| it.bytes().len() as u64).sum::<u64>();
+        Ok(())
+    }
+}
