@@ -39,14 +39,20 @@ archive_service() {
 
 dsn_service() {
     local next=$(($1 % PEERS + 1)) copies=$((PEERS / FACTOR)) dashboard=$((PORT - 1))
+    local bitcoin=$((PORT - 2))
     local flags="--factor $FACTOR --window $WINDOW --seat $(($1 - 1))"
     # Repair would otherwise answer a small testnet, or a slow start, by doubling every share.
     flags="$flags --min-copies $((copies < 3 ? copies : 3)) --repair-delay 60"
     flags="$flags --bootstrap /dns4/archive/tcp/$PORT"
     if [ "$next" -ne "$1" ]; then flags="$flags --bootstrap /dns4/dsn-$next/tcp/$((PORT + next))"; fi
-    if [ "$1" -eq 1 ]; then flags="$flags --api 0.0.0.0:$dashboard"; fi
+    if [ "$1" -eq 1 ]; then
+        flags="$flags --api 0.0.0.0:$dashboard --bitcoin-listen 0.0.0.0:$bitcoin"
+    fi
     service "dsn-$1" $((PORT + $1)) "$flags"
-    if [ "$1" -eq 1 ]; then echo "      - 127.0.0.1:$dashboard:$dashboard"; fi
+    if [ "$1" -eq 1 ]; then
+        echo "      - 127.0.0.1:$dashboard:$dashboard"
+        echo "      - 127.0.0.1:$bitcoin:$bitcoin"
+    fi
     echo "    volumes:"
     echo "      - dsn-$1:/data"
 }

@@ -48,11 +48,25 @@ explain_start_failure() {
         ;;
     *'address already in use'* | *'port is already allocated'* | *[Pp]'orts are not available'*)
         if [[ $output =~ $pattern ]]; then taken="port ${BASH_REMATCH[1]}"; fi
-        die "$taken is in use, and the testnet needs $((PORT - 1)) to $((PORT + PEERS))." \
+        die "$taken is in use, and the testnet needs $((PORT - 2)) to $((PORT + PEERS))." \
             "Stop what is using it, or move the testnet: testnet/run up --port $((PORT + 1000))"
         ;;
     *) die "Docker could not start the containers." "$output" ;;
     esac
+}
+
+bitcoin_instructions() {
+    local chain=$NETWORK address=127.0.0.1:$((PORT - 2))
+    case $NETWORK in mainnet) chain=main ;; testnet3) chain='test' ;; esac
+    if [ -n "$CHECKPOINT" ]; then
+        echo "Bitcoin port: $address. A new bitcoind cannot start from a checkpointed swarm."
+        return
+    fi
+    cat <<EOF
+Start a Bitcoin Core node from the swarm's history:
+  mkdir -p $(shell_path "$STATE/bitcoind") &&
+    bitcoind -connect=$address -chain=$chain -datadir=$(shell_path "$STATE/bitcoind")
+EOF
 }
 
 instructions() {
@@ -73,6 +87,8 @@ Join from this machine:
 
 Then, in another terminal, recover a block:
   $dsn recover $height $data --out block.bin
+
+$(bitcoin_instructions)
 
 Or join as one more container:
   docker run --detach --name $NAME-guest --network $NAME --dns 127.0.0.1 \\

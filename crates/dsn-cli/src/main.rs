@@ -4,6 +4,7 @@
 #![warn(clippy::print_stdout, clippy::print_stderr)]
 
 mod bitcoin_core;
+mod bitcoin_network;
 mod commands;
 mod destination;
 mod first_start;

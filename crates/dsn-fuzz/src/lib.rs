@@ -3,6 +3,7 @@
 //! The targets are plain functions, so the ordinary tests keep them working without libFuzzer.
 
 mod advert;
+mod bitcoin_message;
 mod chain;
 mod decoder;
 mod files;
@@ -22,7 +23,7 @@ pub struct Target {
 }
 
 /// Every target.
-pub static TARGETS: [Target; 9] = [
+pub static TARGETS: [Target; 10] = [
     Target { name: "request", run: recovery::request, seeds: recovery::request_seeds },
     Target { name: "response", run: recovery::response, seeds: recovery::response_seeds },
     Target { name: "advert", run: advert::run, seeds: advert::seeds },
@@ -32,4 +33,5 @@ pub static TARGETS: [Target; 9] = [
     Target { name: "block-file", run: files::run, seeds: files::seeds },
     Target { name: "decoder", run: decoder::run, seeds: decoder::seeds },
     Target { name: "store", run: store::run, seeds: store::seeds },
+    Target { name: "bitcoin-message", run: bitcoin_message::run, seeds: bitcoin_message::seeds },
 ];

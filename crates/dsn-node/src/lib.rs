@@ -46,6 +46,8 @@ pub use libp2p::{Multiaddr, PeerId};
 pub use node::{Node, Offline};
 #[doc(hidden)]
 pub use protocol::address::is_loopback;
-pub use report::{CoverageStatus, Heights, PeerStatus, Role, Status};
+#[doc(hidden)]
+pub use report::BitcoinReport;
+pub use report::{BitcoinStatus, CoverageStatus, Heights, PeerStatus, Role, Status};
 pub use runtime::Problem;
 pub use swarm::{Recovered, Recovering};

@@ -44,6 +44,8 @@ struct Update {
     #[serde(skip_serializing_if = "Option::is_none")]
     bytes: Option<usize>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    source: Option<&'static str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     error: Option<String>,
 }
 
@@ -89,6 +91,7 @@ impl Watcher {
             Ok(recovered) => {
                 update.transactions = recovered.block.transaction_count();
                 update.peeled = update.transactions;
+                update.source = Some(recovered.source);
                 update.bytes = Some(recovered.block.bytes().len());
             }
             Err(error) => update.error = Some(error.to_string()),
@@ -117,6 +120,7 @@ impl Watcher {
             curve: report.curve,
             degrees: report.degrees,
             bytes: None,
+            source: None,
             error: None,
         }
     }

@@ -17,6 +17,7 @@ mod mainnet;
 #[path = "../swarm/measure.rs"]
 mod measure;
 
+mod bitcoin_network;
 mod idle;
 mod joining;
 mod limited_range;
@@ -35,6 +36,8 @@ const ROWS: &[(&str, fn())] = &[
     ("joining", joining::run),
     ("idle", idle::run),
     ("txindex", txindex::run),
+    ("bitcoin-serve", bitcoin_network::serve),
+    ("bitcoin-fill", bitcoin_network::fill),
 ];
 
 fn main() {

@@ -31,7 +31,7 @@ pub(crate) enum Command {
     Status(status::Flags),
     /// List the running node's peers
     Peers(peers::Flags),
-    /// Get blocks back from the swarm
+    /// Get blocks back from the swarm, or from Bitcoin peers
     Recover(recover::Flags),
     /// Get one transaction from the swarm, proven against its block's header
     Tx(tx::Flags),
@@ -69,7 +69,11 @@ impl Command {
             Self::Import(flags) => import::run(flags).await,
             Self::Status(flags) => status::run(flags).await,
             Self::Peers(flags) => peers::run(flags).await,
-            Self::Recover(flags) => interruptible(recover::run(flags, typed("bootstrap"))).await,
+            Self::Recover(flags) => {
+                let joins_itself =
+                    ["bootstrap", "bitcoin_peer", "bitcoin_seeds"].into_iter().any(typed);
+                interruptible(recover::run(flags, joins_itself)).await
+            }
             Self::Tx(flags) => tx::run(flags).await,
             Self::Rescan(flags) => rescan::run(flags).await,
             Self::Check(flags) => check::check(flags).await,

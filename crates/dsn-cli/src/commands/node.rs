@@ -10,6 +10,7 @@ use std::{
 
 use anyhow::Context;
 use dsn_api::{Options, Server};
+use dsn_bitcoin_p2p::Peering;
 use dsn_chain::Network;
 use dsn_node::{Config, Multiaddr, Node};
 use tokio::net::TcpListener;
@@ -44,6 +45,8 @@ pub(crate) struct Flags {
     retention: Retention,
     #[command(flatten)]
     swarm: Swarm,
+    #[command(flatten)]
+    bitcoin: crate::bitcoin_network::Flags,
     #[command(flatten)]
     core: crate::bitcoin_core::Flags,
 }
@@ -102,6 +105,8 @@ async fn serve(flags: Flags, mut config: Config) -> anyhow::Result<()> {
     anyhow::ensure!(one_source, "give --mine or --bitcoind, not both");
     let (network, data_dir) = (config.network, config.data_dir.clone());
 
+    let bitcoin = flags.bitcoin.config(&data_dir)?;
+
     let importing = !flags.import.is_empty();
     let miner = flags.mine.map(|seconds| Miner::new(seconds, &config, importing)).transpose()?;
 
@@ -113,6 +118,10 @@ async fn serve(flags: Flags, mut config: Config) -> anyhow::Result<()> {
             () = &mut stop => { node.shutdown().await; return Ok(()); }
         }
     }
+    let peering = match bitcoin {
+        Some(bitcoin) => Some(Peering::start(&node, bitcoin).await?),
+        None => None,
+    };
     let import = importing.then(|| node.import(flags.import, |_, _| ()));
     let server =
         Server::start(bind_api(flags.api.as_deref(), network).await?, node.clone(), options)
@@ -122,6 +131,14 @@ async fn serve(flags: Flags, mut config: Config) -> anyhow::Result<()> {
     tracing::info!(%network, role = status.role.as_str(), data_dir = %data_dir.display(), "dsn {} started", status.version);
     status.addresses.iter().for_each(|address| tracing::info!("peers can join through {address}"));
     tracing::info!("dashboard and API at {}", server.url());
+    if let Some(address) = peering.as_ref().and_then(Peering::listen_address) {
+        tracing::info!("Bitcoin nodes can connect to {address}");
+    }
+    if bitcoind.is_none() {
+        tracing::info!(
+            "with no --bitcoind, this node checks proof of work and does not validate blocks"
+        );
+    }
 
     let work = async {
         if let Some(import) = import {

@@ -1,6 +1,6 @@
 //! `dsn peers`.
 
-use dsn_node::PeerStatus;
+use dsn_node::{PeerStatus, Role};
 
 use crate::{
     flags::DataDir,
@@ -22,7 +22,9 @@ pub(crate) async fn run(flags: Flags) -> anyhow::Result<()> {
         return output::json(&peers);
     }
     if peers.is_empty() {
-        return Ok(say!("No peers yet. A node joins a swarm with --bootstrap.")?);
+        return Ok(say!(
+            "No peers yet. A node joins a swarm with --bootstrap, and Bitcoin's network with --bitcoin-seeds."
+        )?);
     }
     let head = ["PEER", "ROLE", "STATE", "SECTORS", "HEIGHT", "LATENCY", "RECEIVED", "SENT"];
     output::table(head, 4, peers.iter().map(row))?;
@@ -37,6 +39,8 @@ fn row(peer: &PeerStatus) -> [String; 8] {
     let state = match peer {
         PeerStatus { ban_reason: Some(_), .. } => "banned",
         PeerStatus { connected: true, unreachable: true, .. } => "unreachable",
+        PeerStatus { inbound: Some(true), .. } => "inbound",
+        PeerStatus { inbound: Some(false), .. } => "outbound",
         PeerStatus { relayed: true, .. } => "relayed",
         PeerStatus { connected: true, .. } => "connected",
         PeerStatus { live: true, .. } => "live",
@@ -46,7 +50,7 @@ fn row(peer: &PeerStatus) -> [String; 8] {
         peer.peer_id.clone(),
         peer.role.as_str().into(),
         state.into(),
-        sector_runs(&peer.sectors),
+        if peer.role == Role::Bitcoin { "-".into() } else { sector_runs(&peer.sectors) },
         peer.height.map_or("-".into(), |height| height.to_string()),
         peer.latency_ms.map_or("-".into(), |latency| format!("{latency:.1} ms")),
         size(peer.received_bytes),

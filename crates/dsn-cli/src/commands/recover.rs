@@ -1,11 +1,13 @@
 //! `dsn recover`.
 
-use std::{collections::BTreeMap, path::PathBuf};
+use std::{collections::BTreeMap, path::PathBuf, pin::pin, time::Duration};
 
 use anyhow::ensure;
 use dsn_api::{BlockReport, BlockStream, Selection};
+use dsn_bitcoin_p2p::Peering;
 use dsn_node::{Multiaddr, Node};
 use dsn_recovery::Strategy;
+use indicatif::ProgressFinish;
 
 use crate::{
     destination::Destination,
@@ -35,9 +37,11 @@ pub(crate) struct Flags {
     bootstrap: Vec<Multiaddr>,
     #[command(flatten)]
     chain: Chain,
+    #[command(flatten)]
+    bitcoin: crate::bitcoin_network::Client,
 }
 
-/// `joins_itself` says that `--bootstrap` was typed. From `config.toml` it is meant for the node.
+/// `joins_itself` says that peers were typed. From `config.toml` they are meant for the node.
 pub(crate) async fn run(flags: Flags, joins_itself: bool) -> anyhow::Result<()> {
     let is_range = matches!(flags.blocks, Selection::Range(..));
     let destination = Destination::of(flags.out.as_ref(), is_range, flags.json)?;
@@ -47,15 +51,23 @@ pub(crate) async fn run(flags: Flags, joins_itself: bool) -> anyhow::Result<()> 
         return receive(client.recover(flags.blocks, flags.strategy).await?, &flags, &destination)
             .await;
     }
+    let bitcoin = flags.bitcoin.config()?;
     ensure!(
-        !flags.bootstrap.is_empty(),
-        "no node is running on {}; start one with `dsn node`, give its --data-dir, or ask a swarm \
-         directly with --network and --bootstrap",
+        !flags.bootstrap.is_empty() || flags.bitcoin.is_used(),
+        "no node is running on {}; start one with `dsn node`, give its --data-dir, or ask directly: \
+         a swarm with --network and --bootstrap, or Bitcoin's network with --bitcoin-seeds",
         flags.data_dir.path()?.display()
     );
 
     let config = flags.chain.config(&flags.data_dir)?;
-    let node = Node::connect(config.network, flags.bootstrap.clone(), config.checkpoint).await?;
+    let connect = |bootstrap| Node::connect(config.network, bootstrap, config.checkpoint);
+    let (node, in_swarm) = match connect(flags.bootstrap.clone()).await {
+        Err(error @ dsn_node::Error::Unreachable { .. }) if flags.bitcoin.is_used() => {
+            note!("warning: {error}");
+            (connect(Vec::new()).await?, false)
+        }
+        joined => (joined?, !flags.bootstrap.is_empty()),
+    };
     let base = node.headers(|chain| chain.base());
     if config.checkpoint.is_none() && base != config.network.genesis() {
         note!(
@@ -64,12 +76,40 @@ pub(crate) async fn run(flags: Flags, joins_itself: bool) -> anyhow::Result<()> 
         );
     }
     let result = async {
+        let peering = Peering::start(&node, bitcoin).await?;
+        if flags.bitcoin.is_used() {
+            match bitcoin_headers(&node, &peering, flags.blocks).await {
+                Err(error) if in_swarm => note!("warning: {error}"),
+                synced => synced?,
+            }
+        }
         receive(BlockStream::start(&node, flags.blocks, flags.strategy)?, &flags, &destination)
             .await
     }
     .await;
     node.shutdown().await;
     result
+}
+
+/// Waits for the headers that `blocks` needs. On mainnet that takes minutes, so it shows progress.
+async fn bitcoin_headers(
+    node: &Node,
+    peering: &Peering,
+    blocks: Selection,
+) -> Result<(), dsn_bitcoin_p2p::Error> {
+    let highest = match blocks {
+        Selection::Height(height) | Selection::Range(_, height) => Some(height),
+        _ => None,
+    };
+    let spinner = indicatif::ProgressBar::new_spinner().with_finish(ProgressFinish::AndClear);
+    let mut synced = pin!(peering.headers_synced(highest));
+    loop {
+        if let Ok(result) = tokio::time::timeout(Duration::from_millis(200), &mut synced).await {
+            return result;
+        }
+        let received = size(node.status().bitcoin.received_bytes);
+        spinner.set_message(format!("Reading headers from Bitcoin peers: {received}"));
+    }
 }
 
 async fn receive(
@@ -121,6 +161,7 @@ struct Totals {
     wire_bytes: u64,
     codewords: u64,
     coded: u64,
+    from_bitcoin: u64,
     last: String,
 }
 
@@ -131,14 +172,18 @@ impl Totals {
         self.wire_bytes += report.wire_bytes;
         self.codewords += u64::from(report.codewords);
         self.coded += u64::from(report.coded);
+        self.from_bitcoin += u64::from(report.source == "bitcoin-peer");
         self.last = format!("block {} {}", report.height, report.hash);
     }
 
     fn describe(&self) -> String {
         let what =
             if self.blocks == 1 { self.last.clone() } else { format!("{} blocks", self.blocks) };
-        let how = match self.wire_bytes {
+        let mut how = match self.wire_bytes {
             0 => "from this node's own copy".into(),
+            wire if self.from_bitcoin == self.blocks => {
+                format!("from Bitcoin peers, {} on the wire", size(wire))
+            }
             wire => format!(
                 "from {} codewords ({} coded), {} on the wire",
                 self.codewords,
@@ -146,6 +191,9 @@ impl Totals {
                 size(wire)
             ),
         };
+        if (1..self.blocks).contains(&self.from_bitcoin) {
+            how += &format!("; {} came from Bitcoin peers", self.from_bitcoin);
+        }
         format!("Recovered {what}: {}, {how}.", size(self.bytes))
     }
 }

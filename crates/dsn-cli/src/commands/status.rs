@@ -1,7 +1,7 @@
 //! `dsn status`.
 
 use anyhow::{anyhow, ensure};
-use dsn_node::{Role, Status};
+use dsn_node::{BitcoinStatus, Role, Status};
 
 use crate::{
     flags::DataDir,
@@ -32,6 +32,17 @@ pub(crate) async fn run(flags: Flags) -> anyhow::Result<()> {
     ensure!(status.synced || !flags.check, "the node is not synced yet");
     let severe = status.problems.iter().find(|problem| problem.severe && flags.check);
     severe.map_or(Ok(()), |problem| Err(anyhow!("{}", problem.message)))
+}
+
+/// `None` for a node that has had nothing to do with Bitcoin's own network.
+fn bitcoin(status: &BitcoinStatus) -> Option<String> {
+    let peers =
+        format!("{} outbound and {} inbound peer(s)", status.outbound_peers, status.inbound_peers);
+    let offer = if status.serves_history { "all of history" } else { "only part of history" };
+    match &status.listen {
+        Some(address) => Some(format!("{peers}; serving {offer} on {address}")),
+        None => (status.sent_bytes > 0).then_some(peers),
+    }
 }
 
 fn lines(status: &Status) -> Vec<(&'static str, String)> {
@@ -65,6 +76,7 @@ fn lines(status: &Status) -> Vec<(&'static str, String)> {
         "Peers",
         format!("{} connected; reachability {}", status.peers, status.reachability),
     ));
+    lines.extend(bitcoin(&status.bitcoin).map(|text| ("Bitcoin", text)));
     if status.placement == "sectors" {
         let coverage = &status.coverage;
         lines.push(("Coverage", format!(

@@ -2,6 +2,7 @@
 
 mod analysis;
 mod bitcoin_core;
+mod bitcoin_network;
 mod chains;
 mod churn;
 mod connections;

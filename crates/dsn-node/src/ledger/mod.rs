@@ -14,7 +14,10 @@ use bytes::Bytes;
 use dsn_chain::{CoinState, Invalid, Judgement, Ledger, Mempool, MempoolLimits, Unknown, Verdict};
 use dsn_wire::TransactionAnnouncement;
 use parking_lot::Mutex;
-use tokio::{sync::watch, time::Instant};
+use tokio::{
+    sync::{broadcast, watch},
+    time::Instant,
+};
 
 use self::chain::Pinned;
 pub use self::{
@@ -35,6 +38,8 @@ use crate::{
 /// which is less than gossipsub holds a message for.
 const PATIENCE: Duration = Duration::from_secs(3);
 
+const VALID_QUEUE: usize = 1024;
+
 /// Judges transactions against the UTXO pool and the mempool, and keeps both at the tip.
 pub(crate) struct Verifier {
     history: Arc<History>,
@@ -48,6 +53,8 @@ pub(crate) struct Verifier {
     /// Fires when the pool has caught up.
     followed: watch::Sender<()>,
     snapshot: Mutex<follower::Snapshot>,
+    /// Each transaction that is admitted or sent again, with its fee.
+    pub valid: broadcast::Sender<(Bytes, u64)>,
 }
 
 const BEHIND: Verdict = Verdict::Unknown(Unknown::Behind);
@@ -72,6 +79,7 @@ impl Verifier {
             summary: Mutex::default(),
             followed: watch::Sender::default(),
             snapshot: Mutex::default(),
+            valid: broadcast::Sender::new(VALID_QUEUE),
         }
     }
 
@@ -133,7 +141,13 @@ impl Verifier {
             judgement
         };
         let judged = self.when_current(patience, ask, |it| it.verdict == BEHIND).await;
-        judged.unwrap_or_else(|| Judgement::new(&raw, BEHIND))
+        let judgement = judged.unwrap_or_else(|| Judgement::new(&raw, BEHIND));
+        if let Verdict::Valid { fee, .. } = judgement.verdict
+            && intent != Intent::Check
+        {
+            drop(self.valid.send((raw, fee)));
+        }
+        judgement
     }
 
     pub(crate) async fn check(self: &Arc<Self>, raw: Bytes) -> Judgement {

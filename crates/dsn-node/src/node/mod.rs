@@ -1,6 +1,7 @@
 //! The handle to a running node.
 
 mod client;
+mod gateway;
 mod offline;
 mod start;
 mod transactions;

@@ -44,6 +44,7 @@ pub(super) struct Parts {
     pub runtime: Runtime,
     pub history: Arc<History>,
     pub peers: Arc<Peers>,
+    pub net: Net,
     pub view: View,
     pub joining: Joining,
     pub seating: Arc<Seating>,
@@ -114,7 +115,8 @@ pub(super) async fn start(config: Config, mode: Mode) -> Result<Parts, Error> {
         joining,
         verifier,
         index,
-        counters
+        counters;
+        bitcoin: Mutex::default()
     }));
 
     let mut registry = Registry::default();
@@ -162,6 +164,7 @@ pub(super) async fn start(config: Config, mode: Mode) -> Result<Parts, Error> {
         runtime,
         history,
         peers,
+        net,
         view,
         joining,
         seating,

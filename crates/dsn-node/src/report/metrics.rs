@@ -22,6 +22,7 @@ impl Collector for NodeMetrics {
         let Some(reporter) = self.0.upgrade() else { return Ok(()) };
         let (status, counters) = (reporter.status(), &reporter.counters);
         let unreachable = reporter.view.presence.borrow().reachability == Reachability::Unreachable;
+        let bitcoin = &status.bitcoin;
         let gauges = [
             ("dsn_pool_outputs", "Unspent outputs in the UTXO pool", status.ledger.outputs),
             (
@@ -46,6 +47,21 @@ impl Collector for NodeMetrics {
                 status.missing_blocks.into(),
             ),
             ("dsn_peers", "Connected peers", status.peers as u64),
+            (
+                "dsn_bitcoin_outbound_peers",
+                "Bitcoin peers that the node dialled",
+                bitcoin.outbound_peers as u64,
+            ),
+            (
+                "dsn_bitcoin_inbound_peers",
+                "Bitcoin peers that dialled the node",
+                bitcoin.inbound_peers as u64,
+            ),
+            (
+                "dsn_bitcoin_serves_history",
+                "1 if Bitcoin peers are offered every block",
+                bitcoin.serves_history.into(),
+            ),
             ("dsn_unreachable", "1 if no peer can dial the node", unreachable.into()),
             ("dsn_banned_peers", "Banned peers", reporter.peers.banned().len() as u64),
             ("dsn_disk_bytes", "Size of the data directory", status.disk_bytes),
@@ -101,6 +117,22 @@ impl Collector for NodeMetrics {
                 "New headers that arrived by gossip",
                 &counters.gossiped_headers,
             ),
+            (
+                "dsn_bitcoin_received_blocks",
+                "Blocks received from Bitcoin peers",
+                &bitcoin.received_blocks.into(),
+            ),
+            (
+                "dsn_bitcoin_served_blocks",
+                "Blocks sent to Bitcoin peers",
+                &bitcoin.served_blocks.into(),
+            ),
+            (
+                "dsn_bitcoin_received_bytes",
+                "Bytes received from Bitcoin peers",
+                &bitcoin.received_bytes.into(),
+            ),
+            ("dsn_bitcoin_sent_bytes", "Bytes sent to Bitcoin peers", &bitcoin.sent_bytes.into()),
             ("dsn_damaged_records", "Records that failed their checksum", &damaged),
         ];
         for (name, help, value) in gauges {

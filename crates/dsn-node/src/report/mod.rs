@@ -1,5 +1,6 @@
 //! Puts together what a node says about itself and its peers.
 
+mod bitcoin;
 mod metrics;
 mod status;
 
@@ -10,7 +11,9 @@ use std::{
 
 use dsn_policy::{Coverage, Placement, SECTORS, SectorSet};
 use libp2p::{PeerId, multiaddr::Protocol};
+use parking_lot::Mutex;
 
+pub use self::bitcoin::{BitcoinReport, BitcoinStatus};
 pub(crate) use self::metrics::NodeMetrics;
 pub use self::status::{CoverageStatus, Heights, PeerStatus, Role, Status};
 use crate::{
@@ -37,6 +40,7 @@ pub(crate) struct Reporter {
     pub verifier: Arc<Verifier>,
     pub index: Arc<Index>,
     pub counters: Arc<Counters>,
+    pub bitcoin: Mutex<Option<Arc<dyn BitcoinReport>>>,
 }
 
 impl Reporter {
@@ -101,6 +105,7 @@ impl Reporter {
             },
             ledger: self.verifier.status(),
             txindex: self.index.status(),
+            bitcoin: self.bitcoin.lock().as_ref().map(|it| it.status()).unwrap_or_default(),
             uptime_seconds: self.joining.started.elapsed().as_secs(),
             warnings,
             problems,
@@ -211,6 +216,7 @@ impl Reporter {
         all.sort_by(|a, b| {
             (!a.live, &a.sectors, &a.peer_id).cmp(&(!b.live, &b.sectors, &b.peer_id))
         });
+        all.extend(self.bitcoin.lock().iter().flat_map(|it| it.peers()));
         all
     }
 }

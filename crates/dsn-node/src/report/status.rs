@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{BlockStatus, IndexStatus, LedgerStatus};
+use crate::{BitcoinStatus, BlockStatus, IndexStatus, LedgerStatus};
 
 /// A snapshot of a node.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -63,6 +63,8 @@ pub struct Status {
     pub ledger: LedgerStatus,
     /// Its transaction index, if it keeps one.
     pub txindex: Option<IndexStatus>,
+    /// Its part in Bitcoin's own network.
+    pub bitcoin: BitcoinStatus,
     /// Seconds since it started.
     pub uptime_seconds: u64,
     /// What an operator should look at, in plain words.
@@ -80,6 +82,8 @@ pub enum Role {
     Dsn,
     /// It keeps every block.
     Archive,
+    /// It is on Bitcoin's own network, and no member of the swarm.
+    Bitcoin,
     /// It has not advertised anything, or has a role that this release does not know.
     #[default]
     #[serde(other)]
@@ -92,6 +96,7 @@ impl Role {
         match self {
             Self::Dsn => "dsn",
             Self::Archive => "archive",
+            Self::Bitcoin => "bitcoin",
             Self::Client => "client",
         }
     }
@@ -140,7 +145,7 @@ pub struct CoverageStatus {
 #[serde(default)]
 #[non_exhaustive]
 pub struct PeerStatus {
-    /// Its libp2p identity.
+    /// Its libp2p identity, or the address of a Bitcoin peer.
     pub peer_id: String,
     /// What it says it is.
     pub role: Role,
@@ -166,6 +171,10 @@ pub struct PeerStatus {
     pub received_bytes: u64,
     /// Bytes of requests and responses sent to it.
     pub sent_bytes: u64,
+    /// Whether a Bitcoin peer is the one that dialled.
+    pub inbound: Option<bool>,
+    /// The service bits of a Bitcoin peer.
+    pub services: Option<u64>,
     /// Why it is banned, if it is.
     pub ban_reason: Option<String>,
     /// When the ban ends, in seconds since 1970.

@@ -1,6 +1,7 @@
 //! Using the swarm: who is in it, what they hold, and getting things from them.
 
 mod bans;
+mod depth;
 pub(crate) mod fetch;
 mod holder_news;
 mod joining;

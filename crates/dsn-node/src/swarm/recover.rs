@@ -198,7 +198,11 @@ impl Recoveries {
         self.fetcher.run(targets, self.fetcher.view.holders(), |step| match step {
             Step::Waiting(recovery) => watch(recovery),
             Step::Done(Done { id, result, report }) => match result {
-                Ok(Output::Block(block)) => finish(id, Ok((block, "swarm")), report),
+                Ok(Output::Block(block)) => {
+                    // A small block can lie wholly in this node's own share.
+                    let source = if report.wire_bytes == 0 { "local" } else { "swarm" };
+                    finish(id, Ok((block, source)), report)
+                }
                 Ok(_) => unreachable!("the goal was a block"),
                 Err(failure) if history.has_remote(id) => {
                     unsupplied.push((id, failure, report));

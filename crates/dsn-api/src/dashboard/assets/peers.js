@@ -19,6 +19,8 @@ import { describeRuns } from "./sectors.js";
  * @property {number | null} latency_ms
  * @property {number} received_bytes
  * @property {number} sent_bytes
+ * @property {number | null} height
+ * @property {boolean | null} inbound
  * @property {string | null} ban_reason
  * @property {number | null} banned_until
  */
@@ -39,7 +41,7 @@ export function showPeers(peers) {
   const cut = peers.length > MOST_ROWS ? `; dsn peers lists the ${count(peers.length - MOST_ROWS)} not shown` : "";
   setText("peer-note", peers.length
     ? `${ranked(1)} connected, ${ranked(0)} banned${cut}`
-    : "None yet. Start the node with --bootstrap and a peer's address to join a swarm.");
+    : "None yet. Start the node with --bootstrap and a peer's address to join a swarm, or with --bitcoin-seeds.");
 }
 
 /** @param {Peer} peer */
@@ -47,9 +49,11 @@ function row(peer) {
   /** @type {(label: string, text: string) => Element} */
   const figure = (label, text) => html("td", { class: "number", "data-label": label }, text);
   const agent = peer.agent ?? "";
+  // A Bitcoin peer is named by its address.
+  const name = peer.role === "bitcoin" && peer.peer_id.length < 22 ? peer.peer_id : shortId(peer.peer_id);
   return html("tr", {},
     html("td", {},
-      html("code", { title: [peer.peer_id, ...peer.addresses].join("\n") }, shortId(peer.peer_id)),
+      html("code", { title: [peer.peer_id, ...peer.addresses].join("\n") }, name),
       html("small", { class: "foreign", title: agent }, agent)),
     html("td", {}, holdings(peer)),
     figure("Latency", peer.latency_ms === null ? "–" : duration(peer.latency_ms)),
@@ -59,8 +63,9 @@ function row(peer) {
 }
 
 /** @param {Peer} peer */
-function holdings({ role, sectors, connected, live }) {
+function holdings({ role, sectors, connected, live, height }) {
   if (!connected && !live) return "–";
+  if (role === "bitcoin") return `Bitcoin peer at height ${count(height ?? 0)}`;
   if (role === "archive") return "Every block";
   if (role === "client") return "Nothing";
   if (sectors.length === 0) return "No full sector";
@@ -68,11 +73,12 @@ function holdings({ role, sectors, connected, live }) {
 }
 
 /** @param {Peer} peer */
-function state({ ban_reason, banned_until, connected, relayed, unreachable, live }) {
+function state({ ban_reason, banned_until, connected, relayed, unreachable, live, inbound }) {
   if (ban_reason !== null) {
     const until = banned_until ? ` until ${new Date(banned_until * 1000).toLocaleString()}` : "";
     return html("td", { class: "bad", title: `Banned${until}` }, `Banned: ${ban_reason}`);
   }
+  if (inbound !== null) return html("td", { class: "good" }, inbound ? "Inbound" : "Outbound");
   if (connected && unreachable) return html("td", { class: "warn" }, "Cannot be dialled");
   if (connected) return html("td", { class: "good" }, relayed ? "Relayed" : "Connected");
   return html("td", { class: "muted" }, live ? "Not connected" : "Gone");

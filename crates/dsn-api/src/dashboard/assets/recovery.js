@@ -20,6 +20,7 @@ import { bytes, count, duration, plural, sentence, shortId } from "./format.js";
  * @property {Record<string, number>} degrees
  * @property {{peer: string, bytes: number, codewords: number}[]} peers
  * @property {number} [bytes]
+ * @property {string} [source]
  * @property {string} [error]
  */
 
@@ -112,13 +113,15 @@ function say(tone, text) {
 function show(update) {
   const name = `Block ${count(update.height)}`;
   shown = update;
-  byId("recovery").hidden = update.wire_bytes === 0;
+  byId("recovery").hidden = update.wire_bytes === 0 || update.source === "bitcoin-peer";
   draw(update);
   if (update.error !== undefined) {
     say("bad", sentence(update.error));
   } else if (update.bytes !== undefined) {
-    const local = "is on this node already, so no peer was asked.";
-    say("good", `${name} ${update.wire_bytes ? "is whole again and matches its header." : local}`);
+    let how = "is whole again and matches its header.";
+    if (update.source === "local") how = "is on this node already, so no peer was asked.";
+    if (update.source === "bitcoin-peer") how = "came from a Bitcoin peer, as the swarm lacks it, and matches its header.";
+    say("good", `${name} ${how}`);
     const link = setText("download", `Download ${bytes(update.bytes)}`);
     link.setAttribute("href", `rest/block/${update.hash}.bin`);
     link.setAttribute("download", `${update.height}.bin`);

@@ -137,16 +137,24 @@ impl Shaper {
             ));
             node.pid()
         });
+        self.accept(listener, (BEHIND_RELAY, port).into(), host);
+    }
+
+    /// A new address that leads to any TCP port over a `link` of its own.
+    #[allow(dead_code, reason = "only benchmarks use it")]
+    pub(crate) fn forward(&self, link: Link, to: SocketAddr) -> SocketAddr {
+        let listener = self.runtime.block_on(TcpListener::bind((Ipv4Addr::LOCALHOST, 0))).unwrap();
+        let address = listener.local_addr().unwrap();
+        self.accept(listener, to, Arc::new(Host { link, ..Host::default() }));
+        address
+    }
+
+    fn accept(&self, listener: TcpListener, to: SocketAddr, host: Arc<Host>) {
         let hosts = self.hosts.clone();
         self.runtime.spawn(async move {
             loop {
                 let (stream, _) = listener.accept().await.unwrap();
-                tokio::spawn(relay(
-                    stream,
-                    (BEHIND_RELAY, port).into(),
-                    host.clone(),
-                    hosts.clone(),
-                ));
+                tokio::spawn(relay(stream, to, host.clone(), hosts.clone()));
             }
         });
     }
@@ -194,7 +202,7 @@ async fn relay(
     dialled: Arc<Host>,
     hosts: Arc<Owners<Arc<Host>>>,
 ) -> io::Result<()> {
-    let (accepted, ports) = (Instant::now(), (near.peer_addr()?.port(), node.port()));
+    let (accepted, ports) = (Instant::now(), (near.peer_addr()?.port(), near.local_addr()?.port()));
     let dialler = tokio::task::spawn_blocking(move || hosts.owner(ports, accepted.into_std()));
     let dialler = dialler.await?.unwrap_or_default();
     let round_trip = dialler.link.round_trip.max(dialled.link.round_trip);

@@ -1,0 +1,292 @@
+//! Drives the [`Client`]: one hub task owns it, and each connection has a task of its own.
+
+mod connection;
+mod memory;
+mod seeds;
+mod source;
+
+use std::{collections::HashMap, net::SocketAddr, sync::Arc, time::Duration};
+
+use bitcoin::p2p::{ServiceFlags, message::NetworkMessage};
+use bytes::Bytes;
+use dsn_chain::BlockId;
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio_util::sync::DropGuard;
+use tracing::{debug, info, warn};
+
+pub(crate) use self::source::Offer;
+use self::{
+    connection::Connection,
+    memory::Memory,
+    source::{Request, Source},
+};
+use crate::{
+    Host, Seeds,
+    driver::{
+        context::{Context, ticker},
+        roster::Entry,
+    },
+    protocol::{
+        Fault, PeerId,
+        client::{Action, AddressBook, Client, Dialler, Target},
+        frame::{self, Incoming},
+    },
+};
+
+/// Each may be a block of 4 MB.
+const QUEUED_EVENTS: usize = 8;
+const QUEUED_REQUESTS: usize = 64;
+/// Writes that wait for one peer's socket. A peer that lets more pile up is not reading.
+const QUEUED_WRITES: usize = 512;
+
+enum Event {
+    Connected(PeerId, SocketAddr, Arc<Entry>),
+    Received(PeerId, Incoming),
+    /// A part of a block has come.
+    Progress(PeerId),
+    Closed(PeerId, Fault),
+    Seeded(Vec<SocketAddr>),
+    /// With the reason, if no seed answered.
+    SeedsDone(Option<String>),
+}
+
+struct Hub {
+    context: Context,
+    client: Client,
+    named: Vec<Host>,
+    seeds: Seeds,
+    memory: Option<Memory>,
+    lines: HashMap<PeerId, Line>,
+    waiting: HashMap<BlockId, Vec<oneshot::Sender<Bytes>>>,
+    /// What was last logged of each named peer, so that a fault that lasts is logged once.
+    logged: HashMap<String, Fault>,
+    events: mpsc::Sender<Event>,
+    source: Arc<Source>,
+    offer: watch::Sender<Offer>,
+}
+
+/// The hub's end of a connection. Dropping it hangs up.
+struct Line {
+    name: String,
+    is_named: bool,
+    outgoing: mpsc::Sender<Vec<u8>>,
+    entry: Option<Arc<Entry>>,
+    _task: DropGuard,
+}
+
+/// Makes Bitcoin peers a source of the node's.
+pub(crate) async fn start(
+    context: &Context,
+    peers: Vec<Host>,
+    seeds: Option<Seeds>,
+) -> watch::Receiver<Offer> {
+    let (network, now) = (context.node.network(), context.now());
+    let mut named = Vec::new();
+    for host in peers.iter().map(|host| host.on(network)) {
+        if !named.contains(&host) {
+            named.push(host);
+        }
+    }
+    let path = seeds.as_ref().and_then(|seeds| seeds.memory.clone());
+    let book = match path.clone() {
+        Some(path) => tokio::task::spawn_blocking(move || memory::load(&path, network)).await.ok(),
+        None => seeds.as_ref().map(|_| AddressBook::new(network)),
+    };
+    let first = Offer { heights: None, catching_up: true, last_fault: "none has answered".into() };
+    let (offer, offers) = watch::channel(first);
+    let (events, incoming) = mpsc::channel(QUEUED_EVENTS);
+    let (requests, requested) = mpsc::channel(QUEUED_REQUESTS);
+    let hub = Hub {
+        context: context.clone(),
+        client: Client::new(network, Dialler::new(named.len(), book, rand::random(), now), now),
+        named,
+        seeds: seeds.unwrap_or_default(),
+        memory: path.map(Memory::new),
+        lines: HashMap::new(),
+        waiting: HashMap::new(),
+        logged: HashMap::new(),
+        events,
+        source: Arc::new(Source { offer: offers.clone(), requests }),
+        offer,
+    };
+    context.node.add_source(hub.source.clone());
+    context.spawn(Box::new(hub).run(incoming, requested));
+    offers
+}
+
+impl Hub {
+    async fn run(
+        mut self: Box<Self>,
+        mut events: mpsc::Receiver<Event>,
+        mut requests: mpsc::Receiver<Request>,
+    ) {
+        let mut ticker = ticker();
+        loop {
+            self.act().await;
+            tokio::select! {
+                Some(event) = events.recv() => match event {
+                    // Checking a block takes milliseconds, too long for an async thread.
+                    Event::Received(_, Incoming::Block(_)) => {
+                        let checked = tokio::task::spawn_blocking(move || {
+                            self.handle(event);
+                            self
+                        });
+                        let Ok(hub) = checked.await else { return };
+                        self = hub;
+                    }
+                    _ => self.handle(event),
+                },
+                Some(request) = requests.recv() => match request {
+                    Request::Expect(ids) => self.client.expect(&ids, self.context.now()),
+                    Request::Demand(id, reply) => {
+                        self.waiting.entry(id).or_default().push(reply);
+                        self.client.demand(id, self.context.now());
+                    }
+                },
+                _ = ticker.tick() => self.tick(),
+            }
+        }
+    }
+
+    fn handle(&mut self, event: Event) {
+        let (client, Context { node, relay, .. }) = (&mut self.client, &self.context);
+        let now = self.context.now();
+        match event {
+            Event::Connected(peer, address, entry) => {
+                self.lines.entry(peer).and_modify(|line| line.entry = Some(entry));
+                client.connected(peer, address, self.context.introduction(ServiceFlags::NONE), now);
+            }
+            Event::Received(peer, Incoming::Block(raw)) => client.receive_block(peer, raw, now),
+            Event::Received(peer, Incoming::Message(message)) => {
+                node.headers(|chain| client.receive(peer, message, chain, &relay.read(), now));
+            }
+            Event::Progress(peer) => client.progress(peer, now),
+            Event::Closed(peer, fault) => client.close(peer, fault, now),
+            Event::Seeded(addresses) => client.seeded(addresses, now),
+            Event::SeedsDone(fault) => {
+                client.seeds_done(now);
+                if let Some(fault) = fault {
+                    warn!("no DNS seed answered: {fault}");
+                    self.offer.send_modify(|offer| offer.last_fault = fault);
+                }
+            }
+        }
+    }
+
+    fn tick(&mut self) {
+        let now = self.context.now();
+        self.client.tick(&self.context.relay.read(), now);
+        if let Some((memory, book)) = self.memory.as_mut().zip(self.client.dialler.book.as_ref()) {
+            memory.keep(book, now);
+        }
+        self.context.roster.update(|status| status.received_blocks = self.client.received_blocks);
+    }
+
+    /// Does all that the client has decided, and then tells the node what has changed.
+    async fn act(&mut self) {
+        let node = self.context.node.clone();
+        while let Some(action) = node.headers(|chain| self.client.poll(chain, self.context.now())) {
+            match action {
+                Action::Dial(peer, target) => self.dial(peer, target),
+                Action::AskSeeds => {
+                    let events = self.events.clone();
+                    self.context.spawn(seeds::ask(self.seeds.clone(), node.network(), events));
+                }
+                Action::Send(peer, messages) => self.send(peer, messages),
+                Action::AddHeaders(peer, headers) => {
+                    // The node must know that more are coming before it sees these.
+                    if node.headers(|chain| self.client.is_catching_up(chain)) {
+                        self.publish();
+                    }
+                    let fault = match node.add_untrusted_headers(headers).await {
+                        Ok(()) => continue,
+                        Err(dsn_node::Error::Header(error)) => Fault::Header(error),
+                        Err(error) => Fault::Io(error.to_string()),
+                    };
+                    self.client.close(peer, fault, self.context.now());
+                }
+                Action::Deliver(id, block) => {
+                    for reply in self.waiting.remove(&id).into_iter().flatten() {
+                        drop(block.clone().map(|block| reply.send(block)));
+                    }
+                }
+                Action::Close { peer, why, banned_for } => self.hang_up(peer, why, banned_for),
+            }
+        }
+        self.publish();
+    }
+
+    fn dial(&mut self, peer: PeerId, target: Target) {
+        let (name, host, port) = match target {
+            Target::Found(address) => {
+                (address.to_string(), address.ip().to_string(), address.port())
+            }
+            Target::Named(index) => {
+                let host = &self.named[index];
+                (host.to_string(), host.name.clone(), host.port(self.context.node.network()))
+            }
+        };
+        let (sender, outgoing) = mpsc::channel(QUEUED_WRITES);
+        let (context, events) = (self.context.clone(), self.events.clone());
+        let task = context.stop.child_token();
+        let connection = Connection { peer, context, events, outgoing }.run(host, port);
+        tokio::spawn(task.clone().run_until_cancelled_owned(connection));
+        let is_named = matches!(target, Target::Named(_));
+        let line = Line { name, is_named, outgoing: sender, entry: None, _task: task.drop_guard() };
+        self.lines.insert(peer, line);
+    }
+
+    fn send(&mut self, peer: PeerId, messages: Vec<NetworkMessage>) {
+        let network = self.context.node.network();
+        let bytes = messages.into_iter().flat_map(|it| frame::encode(network, it)).collect();
+        let sent = self.lines.get(&peer).map(|line| line.outgoing.try_send(bytes));
+        if let Some(Err(mpsc::error::TrySendError::Full(_))) = sent {
+            self.client.close(peer, Fault::Timeout("reading"), self.context.now());
+        }
+    }
+
+    fn hang_up(&mut self, peer: PeerId, why: Fault, banned_for: Option<Duration>) {
+        let Some(Line { name, is_named, .. }) = self.lines.remove(&peer) else { return };
+        if let Some(time) = banned_for {
+            warn!(peer = %name, "banned a Bitcoin peer: {why}");
+            self.context.roster.ban(name.clone(), &why, time);
+        } else if is_named && self.logged.insert(name.clone(), why.clone()).as_ref() != Some(&why) {
+            warn!(peer = %name, "will keep trying a Bitcoin peer: {why}");
+        } else {
+            debug!(peer = %name, "lost a Bitcoin peer: {why}");
+        }
+        self.offer.send_modify(|offer| offer.last_fault = format!("{name}: {why}"));
+    }
+
+    fn publish(&mut self) {
+        let catching_up = self.context.node.headers(|chain| {
+            for (peer, session, height) in self.client.sessions(chain) {
+                if let Some(Line { name, entry: Some(entry), .. }) = self.lines.get(&peer)
+                    && entry.describe(session, height)
+                    && !self.logged.contains_key(name)
+                {
+                    info!(peer = %name, agent = session.remote.agent, "connected to a Bitcoin peer");
+                }
+            }
+            self.client.is_catching_up(chain)
+        });
+        self.announce(self.client.heights(), catching_up);
+    }
+
+    fn announce(&self, heights: Option<std::ops::RangeInclusive<u32>>, catching_up: bool) {
+        let changed = self.offer.send_if_modified(|offer| {
+            let changed = (&offer.heights, offer.catching_up) != (&heights, catching_up);
+            (offer.heights, offer.catching_up) = (heights, catching_up);
+            changed
+        });
+        if changed {
+            self.context.node.add_source(self.source.clone());
+        }
+    }
+}
+
+impl Drop for Hub {
+    fn drop(&mut self) {
+        self.announce(None, false);
+    }
+}

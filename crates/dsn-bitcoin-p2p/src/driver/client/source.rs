@@ -1,0 +1,56 @@
+//! Bitcoin peers, as the node sees them: a remote source of blocks.
+
+use std::ops::RangeInclusive;
+
+use bytes::Bytes;
+use dsn_chain::BlockId;
+use dsn_node::BlockSource;
+use tokio::sync::{mpsc, oneshot, watch};
+
+/// What the peers can do for the node now.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Offer {
+    pub heights: Option<RangeInclusive<u32>>,
+    pub catching_up: bool,
+    /// What last went wrong, and with whom.
+    pub last_fault: String,
+}
+
+pub(super) enum Request {
+    Demand(BlockId, oneshot::Sender<Bytes>),
+    Expect(Vec<BlockId>),
+}
+
+pub(super) struct Source {
+    pub offer: watch::Receiver<Offer>,
+    pub requests: mpsc::Sender<Request>,
+}
+
+impl BlockSource for Source {
+    fn heights(&self) -> Option<RangeInclusive<u32>> {
+        self.offer.borrow().heights.clone()
+    }
+
+    fn block(&self, id: BlockId) -> Option<Bytes> {
+        let (reply, block) = oneshot::channel();
+        self.requests.blocking_send(Request::Demand(id, reply)).ok()?;
+        block.blocking_recv().ok()
+    }
+
+    fn is_remote(&self) -> bool {
+        true
+    }
+
+    fn name(&self) -> &'static str {
+        "bitcoin-peer"
+    }
+
+    fn expect(&self, blocks: &[BlockId]) {
+        // A hint that is lost only costs speed.
+        drop(self.requests.try_send(Request::Expect(blocks.into())));
+    }
+
+    fn is_catching_up(&self) -> bool {
+        self.offer.borrow().catching_up
+    }
+}

@@ -1,0 +1,16 @@
+//! Runs the protocol's state machines on sockets, for a node.
+
+mod client;
+mod config;
+mod context;
+mod error;
+mod link;
+mod peering;
+mod roster;
+mod server;
+
+pub use self::{
+    config::{Config, Host, HostError, Seeds},
+    error::Error,
+    peering::Peering,
+};

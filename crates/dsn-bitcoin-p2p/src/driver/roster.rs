@@ -1,0 +1,114 @@
+//! What status, `dsn peers` and the metrics show of Bitcoin peers.
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    net::SocketAddr,
+    sync::Arc,
+    time::Duration,
+};
+
+use dsn_node::{BitcoinReport, BitcoinStatus, PeerStatus, Role};
+use parking_lot::Mutex;
+
+use crate::{
+    driver::context::unix_time,
+    protocol::{Fault, Session},
+};
+
+const BANS_SHOWN: usize = 32;
+
+#[derive(Default)]
+pub(crate) struct Roster(Mutex<State>);
+
+#[derive(Default)]
+struct State {
+    totals: BitcoinStatus,
+    entered: u64,
+    peers: BTreeMap<u64, PeerStatus>,
+    bans: VecDeque<PeerStatus>,
+}
+
+/// One connection's line. It is shown from the handshake on, until this is dropped.
+pub(crate) struct Entry {
+    roster: Arc<Roster>,
+    key: u64,
+}
+
+fn peer_at(address: String) -> PeerStatus {
+    let mut peer = PeerStatus::default();
+    (peer.role, peer.addresses, peer.peer_id) = (Role::Bitcoin, vec![address.clone()], address);
+    peer
+}
+
+impl Roster {
+    pub(crate) fn enter(self: &Arc<Self>, address: SocketAddr, inbound: bool) -> Entry {
+        let mut peer = peer_at(address.to_string());
+        peer.inbound = Some(inbound);
+        let state = &mut *self.0.lock();
+        state.entered += 1;
+        state.peers.insert(state.entered, peer);
+        Entry { roster: self.clone(), key: state.entered }
+    }
+
+    pub(crate) fn update(&self, change: impl FnOnce(&mut BitcoinStatus)) {
+        change(&mut self.0.lock().totals);
+    }
+
+    pub(crate) fn ban(&self, address: String, why: &Fault, time: Duration) {
+        let mut peer = peer_at(address);
+        peer.ban_reason = Some(why.to_string());
+        peer.banned_until = Some((unix_time() + time).as_secs());
+        let bans = &mut self.0.lock().bans;
+        bans.retain(|other| other.peer_id != peer.peer_id);
+        bans.push_front(peer);
+        bans.truncate(BANS_SHOWN);
+    }
+}
+
+impl BitcoinReport for Roster {
+    fn status(&self) -> BitcoinStatus {
+        let state = self.0.lock();
+        let count = |inbound| {
+            state.peers.values().filter(|it| it.connected && it.inbound == Some(inbound)).count()
+        };
+        let mut status = state.totals.clone();
+        (status.outbound_peers, status.inbound_peers) = (count(false), count(true));
+        status
+    }
+
+    fn peers(&self) -> Vec<PeerStatus> {
+        let (state, now) = (self.0.lock(), Some(unix_time().as_secs()));
+        let banned = state.bans.iter().filter(|peer| peer.banned_until > now);
+        state.peers.values().filter(|peer| peer.connected).chain(banned).cloned().collect()
+    }
+}
+
+impl Entry {
+    pub(crate) fn count(&self, received: usize, sent: usize) {
+        let State { totals, peers, .. } = &mut *self.roster.0.lock();
+        totals.received_bytes += received as u64;
+        totals.sent_bytes += sent as u64;
+        if let Some(peer) = peers.get_mut(&self.key) {
+            peer.received_bytes += received as u64;
+            peer.sent_bytes += sent as u64;
+        }
+    }
+
+    /// Shows what the session knows. Returns true the first time that it has shaken hands.
+    pub(crate) fn describe(&self, session: &Session, height: u32) -> bool {
+        let peers = &mut self.roster.0.lock().peers;
+        let Some(peer) = peers.get_mut(&self.key).filter(|_| session.is_ready()) else {
+            return false;
+        };
+        peer.agent.get_or_insert_with(|| session.remote.agent.clone());
+        (peer.height, peer.services) = (Some(height), Some(session.remote.services.to_u64()));
+        peer.latency_ms = session.latency.map(|latency| latency.as_secs_f64() * 1e3);
+        !std::mem::replace(&mut peer.connected, true)
+    }
+}
+
+impl Drop for Entry {
+    fn drop(&mut self) {
+        self.roster.0.lock().peers.remove(&self.key);
+    }
+}

@@ -1,0 +1,138 @@
+//! Whom to dial and when: the named peers always, and found ones until there are enough.
+
+use std::{net::SocketAddr, time::Duration};
+
+use rand::{SeedableRng, rngs::StdRng};
+
+use super::addresses::{AddressBook, Subnet};
+use crate::protocol::{Fault, limits::*};
+
+const NAMED_RETRY: [Duration; 2] = [Duration::from_millis(500), Duration::from_secs(30)];
+const SEEDS_RETRY: [Duration; 2] = [Duration::from_secs(30), Duration::from_secs(3600)];
+/// Seeds learn who asks, so remembered addresses get this long to suffice.
+const MEMORY_FIRST: Duration = Duration::from_secs(10);
+
+/// The other end of an outgoing connection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Target {
+    /// By its place among the named peers.
+    Named(usize),
+    Found(SocketAddr),
+}
+
+pub(crate) struct Dialler {
+    named: Vec<Backoff>,
+    /// `None` unless the operator asked for discovery.
+    pub book: Option<AddressBook>,
+    seeds: Backoff,
+    /// The found peers that are dialled or connected, and whether each has proved useful.
+    found: Vec<(SocketAddr, bool)>,
+    rng: StdRng,
+}
+
+struct Backoff {
+    /// `None` while the last attempt lasts.
+    due: Option<Duration>,
+    pause: Duration,
+}
+
+impl Backoff {
+    fn take(&mut self, now: Duration) -> bool {
+        self.due.take_if(|due| *due <= now).is_some()
+    }
+
+    fn rest(&mut self, longest: Duration, now: Duration) {
+        self.due = Some(now + self.pause);
+        self.pause = longest.min(self.pause * 2);
+    }
+}
+
+impl Dialler {
+    pub(crate) fn new(named: usize, book: Option<AddressBook>, seed: u64, now: Duration) -> Self {
+        let remembers = book.as_ref().is_some_and(|book| !book.is_empty());
+        let seeds_due = if remembers { now + MEMORY_FIRST } else { now };
+        Self {
+            named: (0..named).map(|_| Backoff { due: Some(now), pause: NAMED_RETRY[0] }).collect(),
+            book,
+            seeds: Backoff { due: Some(seeds_due), pause: SEEDS_RETRY[0] },
+            found: Vec::new(),
+            rng: StdRng::seed_from_u64(seed),
+        }
+    }
+
+    /// The next peer to dial.
+    pub(super) fn next(&mut self, now: Duration) -> Option<Target> {
+        if let Some(index) = self.named.iter_mut().position(|named| named.take(now)) {
+            return Some(Target::Named(index));
+        }
+        let book = self.book.as_ref().filter(|_| self.found.len() < FOUND_PEERS)?;
+        let taken: Vec<Subnet> = self.found.iter().map(|(it, _)| it.ip().into()).collect();
+        let address = book.pick(&taken, now, &mut self.rng)?;
+        self.found.push((address, false));
+        Some(Target::Found(address))
+    }
+
+    /// Whether to ask the seeds now. Call it once [`next`](Self::next) has run dry.
+    pub(super) fn wants_seeds(&mut self, now: Duration) -> bool {
+        let short = self.found.len() < FOUND_PEERS || self.found.iter().all(|(_, useful)| !useful);
+        self.book.is_some() && short && self.seeds.take(now)
+    }
+
+    /// Whether the seeds have yet to be heard from for the first time.
+    pub(super) fn awaits_seeds(&self) -> bool {
+        self.book.is_some() && self.seeds.pause == SEEDS_RETRY[0]
+    }
+
+    /// Every seed has answered or failed.
+    pub(super) fn seeds_done(&mut self, now: Duration) {
+        self.seeds.rest(SEEDS_RETRY[1], now);
+    }
+
+    /// Takes addresses from the peer at `from`, or else from a seed.
+    pub(super) fn learn(
+        &mut self,
+        addresses: impl IntoIterator<Item = SocketAddr>,
+        from: Option<SocketAddr>,
+    ) {
+        if let Some(book) = &mut self.book {
+            book.learn(addresses, from.map(|from| from.ip()), &mut self.rng);
+        }
+    }
+
+    /// The peer has shown a credible chain.
+    pub(super) fn proved(&mut self, target: Target) {
+        match (target, &mut self.book) {
+            (Target::Named(index), _) => self.named[index].pause = NAMED_RETRY[0],
+            (Target::Found(address), Some(book)) => {
+                book.worked(address);
+                self.found.iter_mut().for_each(|(it, useful)| *useful |= *it == address);
+            }
+            (Target::Found(_), None) => {}
+        }
+    }
+
+    /// The attempt or the connection has ended. Returns for how long the peer is banned, if it is.
+    pub(super) fn ended(&mut self, target: Target, why: &Fault, now: Duration) -> Option<Duration> {
+        let banned = why.is_misbehaviour();
+        match target {
+            Target::Named(index) if banned => {
+                self.named[index].due = Some(now + NAMED_BAN_TIME);
+                Some(NAMED_BAN_TIME)
+            }
+            Target::Named(index) => {
+                self.named[index].rest(NAMED_RETRY[1], now);
+                None
+            }
+            Target::Found(address) => {
+                self.found.retain(|(it, _)| *it != address);
+                let book = self.book.as_mut()?;
+                if banned {
+                    book.ban(address, now)
+                } else {
+                    book.failed(address, now)
+                }
+                banned.then_some(BAN_TIME)
+            }
+        }
+    }
+}
