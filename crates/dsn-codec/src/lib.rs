@@ -28,6 +28,8 @@
 mod adjacency;
 mod decoder;
 mod encoder;
+#[doc(hidden)]
+pub mod parity;
 mod soliton;
 mod unlock;
 mod xor;

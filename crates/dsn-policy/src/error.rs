@@ -6,7 +6,7 @@ pub enum PolicyError {
     #[error("the factor must be a whole number from 1 to 1024, not {0:?}")]
     Factor(String),
     /// The text is not the name of a placement.
-    #[error("the placement must be `sectors` or `soliton`, not {0:?}")]
+    #[error("the placement must be `sectors`, `parity` or `soliton`, not {0:?}")]
     Placement(String),
     /// The bytes are not an encoded set of sectors.
     #[error("a set of sectors must be ascending, separate runs within 0-1023")]

@@ -2,7 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-use crate::SectorSet;
+use crate::{SectorSet, parity::PieceSet};
 
 /// The contents of an advert: what a peer claims to hold, by height on the best chain.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -14,6 +14,9 @@ pub struct Holdings {
     pub whole: Vec<RangeInclusive<u32>>,
     /// The heights at which a soliton draw and the manifest are held.
     pub drawn: Option<RangeInclusive<u32>>,
+    /// Sets of parity pieces, each with the heights at which it is held.
+    #[doc(hidden)]
+    pub pieces: Vec<(PieceSet, RangeInclusive<u32>)>,
 }
 
 impl Holdings {
@@ -60,6 +63,22 @@ impl Holdings {
     /// Like [`sectors_through`](Self::sectors_through), with a whole block counting as every sector.
     pub fn obtainable_through(&self, heights: RangeInclusive<u32>) -> SectorSet {
         held_through(self.share_entries().chain(self.whole_entries()), heights)
+    }
+
+    /// The parity pieces held at `height`.
+    #[doc(hidden)]
+    pub fn pieces_at(&self, height: u32) -> PieceSet {
+        held_at(self.piece_entries(), height)
+    }
+
+    /// The parity pieces held at every one of `heights`.
+    #[doc(hidden)]
+    pub fn pieces_through(&self, heights: RangeInclusive<u32>) -> PieceSet {
+        held_through(self.piece_entries(), heights)
+    }
+
+    fn piece_entries(&self) -> impl Iterator<Item = Entry<'_>> + Clone {
+        self.pieces.iter().map(|(pieces, held)| (*pieces, held))
     }
 
     fn whole_entries(&self) -> impl Iterator<Item = Entry<'_>> + Clone {

@@ -24,6 +24,8 @@ mod fit;
 mod holdings;
 #[doc(hidden)]
 pub mod keeper;
+#[doc(hidden)]
+pub mod parity;
 mod placement;
 mod repair;
 mod seating;

@@ -115,6 +115,8 @@ pub enum Placement {
     Sectors,
     /// The paper's scheme: an independent [`soliton_draw`] in every block.
     Soliton,
+    /// The same Reed-Solomon pieces of every block. The factor must be a power of two up to 256.
+    Parity,
 }
 
 impl Placement {
@@ -147,6 +149,7 @@ impl fmt::Display for Placement {
         f.pad(match self {
             Self::Sectors => "sectors",
             Self::Soliton => "soliton",
+            Self::Parity => "parity",
         })
     }
 }
@@ -158,6 +161,7 @@ impl FromStr for Placement {
         match text {
             "sectors" => Ok(Self::Sectors),
             "soliton" => Ok(Self::Soliton),
+            "parity" => Ok(Self::Parity),
             _ => Err(PolicyError::Placement(text.to_owned())),
         }
     }

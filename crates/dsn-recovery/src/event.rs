@@ -72,6 +72,9 @@ pub enum Output {
         /// The raw transaction, with its witness.
         bytes: Bytes,
     },
+    /// For `Goal::Pieces`: the holder has shown them.
+    #[doc(hidden)]
+    Pieces,
 }
 
 /// Why a target could not be recovered. Asking again is safe at any time.
@@ -110,6 +113,15 @@ pub enum Failure {
     /// fault, not a peer.
     #[error("the block is invalid: {0}")]
     InvalidBlock(String),
+    /// `Strategy::Parity` found too few holders.
+    #[error(
+        "reachable peers offer only {found} of the 256 parity pieces that are needed; connect \
+         more parity nodes, or use the fountain strategy"
+    )]
+    Pieces {
+        /// How many different pieces there are that may belong together.
+        found: u16,
+    },
 }
 
 /// Proof that a peer is dishonest.
@@ -134,4 +146,7 @@ pub enum Lie {
     /// The multiproof is not the one that the block's manifest gives.
     #[error("sent a forged proof")]
     Proof,
+    /// Its parity pieces are under another root than the block's.
+    #[error("sent forged parity pieces")]
+    Pieces,
 }

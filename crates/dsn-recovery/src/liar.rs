@@ -1,12 +1,15 @@
 //! Misbehaving peers, for the simulator and for tests. Not part of the stable interface.
 
+use bitcoin::{BlockHash, hashes::Hash};
 use bytes::Bytes;
+use dsn_chain::BlockId;
+use dsn_codec::parity;
 use dsn_wire::{RecoveryAnswer, RecoveryQuery, RecoveryResponse, recovery_query::Want};
 use prost::Message;
 use rand::{RngExt, SeedableRng, rngs::SmallRng};
 
 use crate::{
-    Library, MAX_RESPONSE_BYTES,
+    Kept, Library, MAX_RESPONSE_BYTES,
     pack::{self, CodewordReader},
     server,
 };
@@ -14,7 +17,7 @@ use crate::{
 /// A way to misbehave.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Lying {
-    /// Flips a bit in every codeword and block.
+    /// Flips a bit in every codeword, block and run of parity pieces.
     WrongPayload,
     /// Names other members than it summed.
     WrongMembers,
@@ -44,10 +47,20 @@ pub enum Lying {
     Trickle,
     /// Sends bytes that are not protobuf.
     Garbage,
+    /// Sends parity pieces that are too short for the length that it gives.
+    ShortPieces,
+    /// Sends the true parity pieces, with another length that fits them.
+    WrongLength,
+    /// Sends the parity pieces of one altered block, as every such liar does. It needs the block.
+    ForgedEncoding,
 }
 
 impl Lying {
-    /// Every way to misbehave.
+    /// The lies that only a holder of parity can tell.
+    pub const ABOUT_PARITY: [Self; 3] =
+        [Self::ShortPieces, Self::WrongLength, Self::ForgedEncoding];
+
+    /// Every other way to misbehave.
     pub const ALL: [Self; 15] = [
         Self::WrongPayload,
         Self::WrongMembers,
@@ -92,6 +105,7 @@ pub fn serve(lying: Lying, request: Bytes, library: &impl Library, seed: u64) ->
     for (answer, query) in response.answers.iter_mut().zip(&queries) {
         match (lying, query.want()) {
             (Lying::FalseAdvert, _) => *answer = server::absent(),
+            (_, Want::Pieces) => spoil_pieces(lying, query, answer, library, &mut rng),
             (Lying::ForgedManifest, Want::Manifest) | (Lying::WrongPayload, Want::Block) => {
                 answer.data = flipped(&answer.data, &mut rng).into();
                 answer.proof = flipped(&answer.proof, &mut rng).into();
@@ -121,6 +135,40 @@ fn flipped(bytes: &[u8], rng: &mut SmallRng) -> Vec<u8> {
 
 fn strip(transaction: &mut bitcoin::Transaction) {
     transaction.input.iter_mut().for_each(|input| input.witness.clear());
+}
+
+fn spoil_pieces(
+    lying: Lying,
+    query: &RecoveryQuery,
+    answer: &mut RecoveryAnswer,
+    library: &impl Library,
+    rng: &mut SmallRng,
+) {
+    let forged = || {
+        let id = BlockId { height: query.height, hash: BlockHash::from_slice(&query.hash).ok()? };
+        let Kept::Block(block) = library.get(id)? else { return None };
+        let span = server::parity::span(&pack::unpack_indices(&query.indices).ok()?)?;
+        let mut bytes = block.bytes().to_vec();
+        *bytes.last_mut()? ^= 1;
+        parity::encode(&bytes, [span]).1.first().map(server::parity::carrying)
+    };
+    match lying {
+        Lying::WrongPayload => {
+            answer.data = flipped(&answer.data, rng).into();
+            answer.payloads = flipped(&answer.payloads, rng).into();
+        }
+        Lying::ForgedProof => answer.proof = flipped(&answer.proof, rng).into(),
+        Lying::ShortPieces => {
+            answer.data.truncate(answer.data.len() / 2);
+            answer.payloads.truncate(answer.payloads.len() / 2);
+        }
+        Lying::WrongLength if answer.block_length.is_multiple_of(512) => {
+            answer.block_length = answer.block_length.saturating_sub(1);
+        }
+        Lying::WrongLength => answer.block_length += 1,
+        Lying::ForgedEncoding => *answer = forged().unwrap_or_else(server::absent),
+        _ => {}
+    }
 }
 
 fn spoil_codewords(

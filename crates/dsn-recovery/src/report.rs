@@ -21,6 +21,8 @@ pub struct Report<P> {
     pub peers: Vec<PeerReport<P>>,
     /// Transactions known against codewords received, thinned to about 200 points at most.
     pub curve: Vec<(u32, u32)>,
+    /// Parity pieces received. 256 rebuild a block.
+    pub pieces: u32,
 }
 
 impl<P> Default for Report<P> {
@@ -33,6 +35,7 @@ impl<P> Default for Report<P> {
             degrees: BTreeMap::new(),
             peers: Vec::new(),
             curve: Vec::new(),
+            pieces: 0,
         }
     }
 }
@@ -47,6 +50,8 @@ pub struct PeerReport<P> {
     pub bytes: u64,
     /// Codewords from it.
     pub codewords: u32,
+    /// Parity pieces from it.
+    pub pieces: u32,
 }
 
 /// How far a recovery is, summed over its targets.
@@ -59,6 +64,8 @@ pub struct Progress {
     pub peeled: u32,
     /// Codewords received.
     pub codewords: u32,
+    /// Parity pieces received.
+    pub pieces: u32,
 }
 
 const CURVE_POINTS: usize = 200;
@@ -67,11 +74,12 @@ const CURVE_POINTS: usize = 200;
 #[derive(Debug, Default)]
 pub(crate) struct Tally {
     pub(crate) codewords: u32,
+    pub(crate) pieces: u32,
     pub(crate) round_trips: u32,
     wire_bytes: u64,
     degrees: BTreeMap<u32, u32>,
-    /// Bytes and codewords.
-    peers: BTreeMap<usize, (u64, u32)>,
+    /// Bytes, codewords and pieces.
+    peers: BTreeMap<usize, (u64, u32, u32)>,
     curve: Vec<(u32, u32)>,
     /// The curve has a point every 2 to this power codewords.
     thinning: u32,
@@ -99,12 +107,22 @@ impl Tally {
         }
     }
 
+    pub(crate) fn add_pieces(&mut self, peer: usize, count: u16) {
+        self.pieces += u32::from(count);
+        self.peers.entry(peer).or_default().2 += u32::from(count);
+    }
+
     pub(crate) fn report<P>(&self, known: u32, name: impl Fn(usize) -> P) -> Report<P> {
         let mut curve = self.curve.clone();
         if curve.last().is_some_and(|&(codewords, _)| codewords < self.codewords) {
             curve.push((self.codewords, known));
         }
-        let peer = |(&peer, &(bytes, codewords))| PeerReport { peer: name(peer), bytes, codewords };
+        let peer = |(&peer, &(bytes, codewords, pieces))| PeerReport {
+            peer: name(peer),
+            bytes,
+            codewords,
+            pieces,
+        };
         Report {
             wire_bytes: self.wire_bytes,
             codewords: self.codewords,
@@ -113,6 +131,7 @@ impl Tally {
             degrees: self.degrees.clone(),
             peers: self.peers.iter().map(peer).collect(),
             curve,
+            pieces: self.pieces,
         }
     }
 }

@@ -4,6 +4,7 @@ use std::{fmt, str::FromStr, time::Duration};
 
 use bitcoin::{Txid, block::Header};
 use dsn_chain::{BlockId, Share};
+use dsn_codec::parity::{Root, Span};
 use dsn_policy::{Holdings, SectorSet};
 
 /// How to get a whole block back.
@@ -19,11 +20,15 @@ pub enum Strategy {
     Direct,
     /// The block in one piece, from a peer that has it in its window or archive.
     Whole,
+    /// Reed-Solomon pieces from holders under `parity` placement. The strategies that use shares
+    /// turn to this by themselves when a sector cannot be had.
+    Parity,
 }
 
 impl Strategy {
     /// Every strategy.
-    pub const ALL: &[Self] = &[Self::Fountain, Self::OneShot, Self::Direct, Self::Whole];
+    pub const ALL: &[Self] =
+        &[Self::Fountain, Self::OneShot, Self::Direct, Self::Whole, Self::Parity];
 
     fn name(self) -> &'static str {
         match self {
@@ -31,6 +36,7 @@ impl Strategy {
             Self::OneShot => "one-shot",
             Self::Direct => "direct",
             Self::Whole => "whole",
+            Self::Parity => "parity",
         }
     }
 }
@@ -43,7 +49,7 @@ impl fmt::Display for Strategy {
 
 /// A name that is not a [`Strategy`]'s.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[error("unknown strategy {0:?}: use fountain, one-shot, direct or whole")]
+#[error("unknown strategy {0:?}: use fountain, one-shot, direct, whole or parity")]
 pub struct UnknownStrategy(String);
 
 impl FromStr for Strategy {
@@ -72,6 +78,9 @@ pub enum Goal {
     /// What a holder of these sectors keeps: their transactions, and the manifest only if it is in
     /// one of them. Otherwise a multiproof does the manifest's job, for far fewer bytes.
     Share(SectorSet),
+    /// These parity pieces, of a block that is known to have this root. It is for audits.
+    #[doc(hidden)]
+    Pieces(Span, Root),
 }
 
 /// A block and what is wanted of it.
@@ -81,18 +90,26 @@ pub struct Target {
     pub(crate) header: Header,
     pub(crate) goal: Goal,
     pub(crate) known: Share,
+    pub(crate) in_bulk: bool,
 }
 
 impl Target {
     /// `header` must be the header of block `id`. Every answer is checked against it.
     pub fn new(id: BlockId, header: Header, goal: Goal) -> Self {
-        Self { id, header, goal, known: Share::default() }
+        Self { id, header, goal, known: Share::default(), in_bulk: false }
     }
 
     /// Starts from what this node already holds, which is then not asked for.
     #[must_use]
     pub fn with_known(self, known: Share) -> Self {
         Self { known, ..self }
+    }
+
+    /// Marks it as one of many that are being recovered at once. Answers then queue behind each
+    /// other, so a holder is not taken to be slow until it is late.
+    #[must_use]
+    pub fn in_bulk(self) -> Self {
+        Self { in_bulk: true, ..self }
     }
 }
 

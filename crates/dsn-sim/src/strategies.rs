@@ -1,9 +1,9 @@
-//! The four strategies side by side, on given blocks.
+//! The strategies side by side, on given blocks.
 
 use std::{fmt, time::Duration};
 
 use dsn_chain::{Block, Network};
-use dsn_policy::{Factor, Placement};
+use dsn_policy::{Factor, Placement, parity};
 use dsn_recovery::{Goal, Output, Strategy, liar::Lying};
 use rand::{
     RngExt, SeedableRng,
@@ -12,7 +12,7 @@ use rand::{
 };
 
 use crate::{
-    Swarm,
+    Keeps, Swarm,
     findings::{Findings, Row, Table},
 };
 
@@ -20,7 +20,8 @@ use crate::{
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Scenario {
-    /// How many DSNs there are. `whole` gets as many archives as a sector has copies instead.
+    /// How many DSNs there are. `whole` gets as many archives as a sector has copies instead,
+    /// and `parity` as many DSNs under `parity` placement.
     pub peers: u32,
     /// Their factor under `sectors` placement.
     pub factor: Factor,
@@ -62,6 +63,9 @@ impl Scenario {
     fn populate(&self, empty: Swarm, strategy: Strategy, rng: &mut SmallRng) -> Swarm {
         let mut swarm = match (strategy, self.placement) {
             (Strategy::Whole, _) => empty.with_archives(self.peers.div_ceil(self.factor.get())),
+            (Strategy::Parity, _) | (_, Placement::Parity) => {
+                empty.with_parity(self.peers, self.factor)
+            }
             (_, Placement::Soliton) => empty.with_draws(self.peers, rng.random()),
             _ => empty.with_seats(self.peers, self.factor),
         };
@@ -77,8 +81,15 @@ impl Scenario {
         for peer in peers.by_ref().take(count(self.silent)) {
             peer.lying = Some(Lying::Silent);
         }
+        let about_parity =
+            [&Lying::ABOUT_PARITY[..], &[Lying::WrongPayload, Lying::Silent]].concat();
         for peer in peers.by_ref().take(count(self.liars)) {
-            peer.lying = Lying::ALL.choose(rng).copied();
+            let lies = if matches!(peer.keeps, Keeps::Parity(..)) {
+                &about_parity[..]
+            } else {
+                &Lying::ALL
+            };
+            peer.lying = lies.choose(rng).copied();
         }
         for peer in peers.take(count(self.churn)) {
             peer.leaves_at = Some(self.latency.mul_f64(rng.random_range(0.0..3.0)));
@@ -109,6 +120,7 @@ impl fmt::Display for Scenario {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.placement {
             Placement::Soliton => write!(f, "{} DSNs under soliton placement", self.peers)?,
+            Placement::Parity => write!(f, "{} parity DSNs at factor {}", self.peers, self.factor)?,
             _ => write!(f, "{} DSNs at factor {}", self.peers, self.factor)?,
         }
         write!(f, ", {} ms away", self.latency.as_millis())?;
@@ -150,8 +162,8 @@ fn measure(
             sum.recovered += 1.0;
             sum.block_bytes += block[0].bytes().len() as f64;
             sum.wire_bytes += run.wire_bytes as f64;
-            sum.codewords += f64::from(done.report.codewords);
-            sum.coded += f64::from(done.report.coded);
+            sum.codewords += f64::from(done.report.codewords + done.report.pieces);
+            sum.coded += f64::from(done.report.coded + done.report.pieces);
             sum.round_trips += f64::from(done.report.round_trips);
             sum.peers += done.report.peers.len() as f64;
             sum.seconds += done.at.as_secs_f64();
@@ -173,8 +185,11 @@ fn measure(
 fn table(network: Network, blocks: &[Block], cases: &[Scenario], trials: u32, seed: u64) -> Table {
     let pairs = cases.iter().flat_map(|case| Strategy::ALL.iter().map(move |&each| (case, each)));
     // Under `soliton` placement there is no factor to say how many archives would be as good.
-    let fair = |(case, strategy): &(&Scenario, Strategy)| {
-        (case.placement, *strategy) != (Placement::Soliton, Strategy::Whole)
+    let fair = |(case, strategy): &(&Scenario, Strategy)| match (case.placement, strategy) {
+        (Placement::Soliton, Strategy::Whole | Strategy::Parity) => false,
+        (Placement::Parity, _) => matches!(strategy, Strategy::Whole | Strategy::Parity),
+        (_, Strategy::Parity) => parity::has_seats(case.factor),
+        _ => true,
     };
     let rows = pairs.filter(fair).map(|pair| measure(network, blocks, pair, trials, seed));
     let title = format!("{}. Means of {} recoveries.", cases[0], trials as usize * blocks.len());

@@ -2,13 +2,17 @@
 
 use std::{
     collections::{BTreeMap, HashMap},
+    sync::{Arc, OnceLock},
     time::Duration,
 };
 
 use bitcoin::hashes::Hash;
 use bytes::Bytes;
 use dsn_chain::{Block, BlockId, Network, Share};
-use dsn_policy::{Factor, Holdings, SectorSet, manifest_sector, soliton_draw, transaction_sector};
+use dsn_codec::parity::{PIECES, Pieces, Span, WHOLE_UP_TO, encode};
+use dsn_policy::{
+    Factor, Holdings, SectorSet, manifest_sector, parity, soliton_draw, transaction_sector,
+};
 use dsn_recovery::{
     Event, Failure, Goal, Holder, Kept, Library, Lie, MAX_RESPONSE_BYTES, Output, Recovery, Report,
     RequestId, Target,
@@ -28,6 +32,8 @@ pub enum Keeps {
     Drawn([u8; 32]),
     /// All of it, as an archive does.
     Whole,
+    /// The pieces of the seat with this factor and number, under `parity` placement.
+    Parity(Factor, u32),
 }
 
 impl Keeps {
@@ -35,7 +41,10 @@ impl Keeps {
     pub fn of(self, block: &Block) -> Kept {
         let hash = block.id().hash.to_byte_array();
         match self {
-            Self::Whole => Kept::Block(block.clone()),
+            Self::Parity(factor, seat) if block.bytes().len() > WHOLE_UP_TO => {
+                Kept::Pieces(encode(block.bytes(), parity::spans(parity::seat(factor, seat))).1)
+            }
+            Self::Whole | Self::Parity(..) => Kept::Block(block.clone()),
             Self::Sectors(sectors) => {
                 let keep = |index| sectors.contains(transaction_sector(&hash, index));
                 let share = block.share(keep, sectors.contains(manifest_sector(&hash)));
@@ -60,6 +69,7 @@ impl Keeps {
             Self::Sectors(sectors) => holdings.sectors.push((sectors, all)),
             Self::Drawn(_) => holdings.drawn = Some(all),
             Self::Whole => holdings.whole.push(all),
+            Self::Parity(factor, seat) => holdings.pieces.push((parity::seat(factor, seat), all)),
         }
         holdings
     }
@@ -143,7 +153,11 @@ pub struct Swarm {
     pub bytes_per_second: f64,
     network: Network,
     blocks: HashMap<BlockId, Block>,
+    encoded: Arc<Encoded>,
 }
+
+/// All the parity pieces of each block, so that it is not encoded again for every answer.
+type Encoded = HashMap<BlockId, OnceLock<Vec<Pieces>>>;
 
 /// What reaches the client one round trip after a request.
 enum Arrival {
@@ -155,14 +169,22 @@ enum Arrival {
 impl Swarm {
     /// A swarm with no peers yet, no loss, and a link of 100 Mbit/s.
     pub fn new(network: Network, blocks: &[Block]) -> Self {
+        let encoded = Arc::new(blocks.iter().map(|block| (block.id(), OnceLock::new())).collect());
         let blocks = blocks.iter().map(|block| (block.id(), block.clone())).collect();
-        Self { peers: Vec::new(), loss: 0.0, bytes_per_second: 12.5e6, network, blocks }
+        Self { peers: Vec::new(), loss: 0.0, bytes_per_second: 12.5e6, network, blocks, encoded }
     }
 
     /// Adds `count` DSNs in consecutive seats, which is how joining one by one spreads them.
     #[must_use]
     pub fn with_seats(mut self, count: u32, factor: Factor) -> Self {
         self.peers.extend((0..count).map(|seat| Peer::new(Keeps::Sectors(factor.run(seat)))));
+        self
+    }
+
+    /// Adds `count` DSNs in consecutive seats under `parity` placement.
+    #[must_use]
+    pub fn with_parity(mut self, count: u32, factor: Factor) -> Self {
+        self.peers.extend((0..count).map(|seat| Peer::new(Keeps::Parity(factor, seat))));
         self
     }
 
@@ -226,6 +248,7 @@ impl Swarm {
             {
                 match arrival {
                     Arrival::Response(peer, response) => {
+                        recovery.handle_progress(id, 1, now);
                         transit.start(id, response, (peer, &self.peers[peer]), now);
                     }
                     Arrival::Failure => recovery.handle_failure(id, now),
@@ -249,7 +272,7 @@ impl Swarm {
     /// What a peer that `keeps` so much can serve of these blocks.
     #[doc(hidden)]
     pub fn library(&self, keeps: Keeps) -> impl Library {
-        Shelf { blocks: &self.blocks, keeps }
+        Shelf { swarm: self, keeps }
     }
 
     /// What comes back for a request sent at `now`, if anything does.
@@ -264,7 +287,8 @@ impl Swarm {
         if rng.random_bool(self.loss) || peer.leaves_at.is_some_and(|left| left <= now) {
             return Some(Arrival::Failure);
         }
-        let library = self.library(peer.keeps);
+        let forges = peer.lying == Some(Lying::ForgedEncoding);
+        let library = self.library(if forges { Keeps::Whole } else { peer.keeps });
         let response = match peer.lying {
             _ if now < peer.busy_until => Some(dsn_recovery::busy()),
             Some(lying) => Some(liar::serve(lying, request, &library, rng.random())?),
@@ -277,12 +301,21 @@ impl Swarm {
 }
 
 struct Shelf<'a> {
-    blocks: &'a HashMap<BlockId, Block>,
+    swarm: &'a Swarm,
     keeps: Keeps,
 }
 
 impl Library for Shelf<'_> {
     fn get(&self, id: BlockId) -> Option<Kept> {
-        Some(self.keeps.of(self.blocks.get(&id)?))
+        let block = self.swarm.blocks.get(&id)?;
+        match self.keeps {
+            Keeps::Parity(factor, seat) if block.bytes().len() > WHOLE_UP_TO => {
+                let all = || encode(block.bytes(), Span::cover(0..PIECES)).1;
+                let all = self.swarm.encoded.get(&id)?.get_or_init(all);
+                let span = parity::spans(parity::seat(factor, seat)).next()?;
+                Some(Kept::Pieces(all.iter().filter_map(|it| it.narrow(span)).collect()))
+            }
+            keeps => Some(keeps.of(block)),
+        }
     }
 }

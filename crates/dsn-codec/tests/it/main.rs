@@ -1,4 +1,5 @@
 //! Tests of the codec through its public interface.
 
 mod decoder;
+mod parity;
 mod soliton;

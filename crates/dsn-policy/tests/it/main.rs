@@ -2,4 +2,5 @@
 
 mod decisions;
 mod entropy;
+mod parity;
 mod placement;

@@ -6,6 +6,7 @@
 //! so other work on the machine does little to the ratios.
 
 mod codes;
+mod parity;
 mod transcript;
 
 use std::{env, hint::black_box, path::PathBuf, process::ExitCode};
@@ -65,6 +66,16 @@ fn main() -> ExitCode {
     println!("\nAll the holders together, from shares in memory");
     let others = vec![("dsn, direct", direct.iter().map(Transcript::serve).collect())];
     race(bytes, others, vec![("dsn, fountain", fountain.iter().map(Transcript::serve).collect())]);
+
+    println!("\nMaking parity pieces, with their root and a seat's branch");
+    let others =
+        vec![("reed-solomon-simd and SHA-256", blocks.iter().map(parity::bare_encode).collect())];
+    race(bytes, others, vec![("dsn, parity", blocks.iter().map(parity::encode).collect())]);
+
+    println!("\nThe whole client on parity pieces: messages, roots, decoding and every check");
+    let pieces = record(Strategy::Parity);
+    let others = vec![("reed-solomon-simd", blocks.iter().map(parity::bare_decode).collect())];
+    race(bytes, others, vec![("dsn, parity", pieces.iter().map(Transcript::replay).collect())]);
 
     let sum = |of: fn(&Transcript) -> f64| fountain.iter().map(of).sum::<f64>();
     println!(

@@ -38,7 +38,10 @@ pub(crate) struct Transcript<'a> {
 impl<'a> Transcript<'a> {
     pub(crate) fn record(block: &'a Block, strategy: Strategy) -> Self {
         let swarm = Swarm::new(Network::Mainnet, slice::from_ref(block));
-        let swarm = swarm.with_seats(16, Factor::new(4).unwrap()).with_archives(1);
+        let swarm = match strategy {
+            Strategy::Parity => swarm.with_parity(16, Factor::new(4).unwrap()),
+            _ => swarm.with_seats(16, Factor::new(4).unwrap()).with_archives(1),
+        };
         let mut exchanges = Vec::new();
         let (got, report) = drive(&swarm, block, strategy, |peer, request| {
             let library = One(swarm.peers[peer].keeps.of(block));

@@ -43,6 +43,9 @@ impl Job {
         exposed: &mut Vec<(usize, Lie)>,
     ) -> Result<Worth, Lie> {
         self.planned = None;
+        if let Some(span) = ask.span {
+            return self.absorb_pieces(ask, span, answer, exposed);
+        }
         if ask.want == Want::Manifest && self.body.is_some() {
             return Ok(Worth::Useful);
         }
@@ -98,13 +101,17 @@ impl Job {
     }
 
     fn absorb_block(&mut self, data: &[u8]) -> Result<Worth, Lie> {
-        let block = Block::check(Bytes::copy_from_slice(data), self.target.id.height, self.network)
+        self.found = Some(Output::Block(self.checked_block(Bytes::copy_from_slice(data))?));
+        Ok(Worth::Proven)
+    }
+
+    pub(super) fn checked_block(&self, bytes: Bytes) -> Result<Block, Lie> {
+        let block = Block::check(bytes, self.target.id.height, self.network)
             .map_err(|error| Lie::Block(error.to_string()))?;
         if block.id() != self.target.id {
             return Err(Lie::Block("it has another header".to_owned()));
         }
-        self.found = Some(Output::Block(block));
-        Ok(Worth::Proven)
+        Ok(block)
     }
 
     fn absorb_inventory(&mut self, ask: &Ask, data: &[u8]) -> Result<Worth, Lie> {

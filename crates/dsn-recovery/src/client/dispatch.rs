@@ -1,6 +1,9 @@
 //! Letting jobs plan within the memory limit, and turning their queries into requests.
 
-use std::{collections::VecDeque, time::Duration};
+use std::{
+    collections::{BTreeSet, VecDeque},
+    time::Duration,
+};
 
 use prost::Message;
 use rand::RngExt;
@@ -65,6 +68,7 @@ impl<P: Copy> Recovery<P> {
         let job = self.jobs[place].as_mut().filter(|job| job.planned != epoch)?;
         job.planned = epoch;
         job.use_known_manifest();
+        job.use_rebuilt_block();
         if let Some(result) = job.outcome() {
             return Some(result);
         }
@@ -82,6 +86,11 @@ impl<P: Copy> Recovery<P> {
     fn finish(&mut self, place: usize, result: Result<Output, Failure>) {
         let Some(job) = self.jobs[place].take() else { return };
         job.add_progress(&mut self.done);
+        // So that the next recovery does not have to find out again.
+        let unheard = self.outbox.flights().filter(|(_, it)| it.slow && !it.begun && !it.late);
+        let unheard: BTreeSet<_> = unheard.map(|(_, flight)| flight.peer).collect();
+        let silent = |peer| Event::Silent { peer: self.peers.name(peer) };
+        self.events.extend(unheard.into_iter().map(silent));
         let report = job.tally.report(job.known(), |peer| self.peers.name(peer));
         self.events.push_back(Event::Done { id: job.target.id, result, report });
         while self.jobs.get(self.first).is_some_and(Option::is_none) {
@@ -128,7 +137,11 @@ impl<P: Copy> Recovery<P> {
             orders.push(order);
         }
         if !orders.is_empty() {
+            let is_awaited = matches!(&self.jobs[..], [Some(job)] if !job.target.in_bulk);
             let flight = Flight {
+                watched: is_awaited && orders.iter().all(|order| order.ask.span.is_some()),
+                begun: false,
+                slow: false,
                 peer,
                 orders,
                 sent: now,

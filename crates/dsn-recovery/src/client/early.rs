@@ -32,7 +32,7 @@ const MAX_PARKED_BYTES: usize = 2 * MAX_BLOCK_BYTES;
 #[derive(Debug)]
 pub(super) struct Early {
     /// The sectors that may be asked for early. Empty for a goal that needs the manifest first.
-    needed: SectorSet,
+    pub(super) needed: SectorSet,
     /// Those whose query is on its way or answered.
     pub(super) asked: SectorSet,
     /// The sectors to get a proof of, for as long as one may stand in for the manifest.

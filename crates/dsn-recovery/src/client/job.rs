@@ -4,12 +4,12 @@ use std::{collections::BTreeMap, ops::Range};
 
 use bitcoin::hashes::Hash;
 use bytes::Bytes;
-use dsn_chain::{Manifest, Network, Share};
-use dsn_codec::{Decoder, Rejected};
+use dsn_chain::{Block, Manifest, Network, Share};
+use dsn_codec::{Decoder, Rejected, parity::Span};
 use dsn_policy::{SectorSet, manifest_sector, soliton_draw, transaction_sector};
 use dsn_wire::{RecoveryQuery, recovery_query::Want};
 
-use super::{early::Early, pace::Pace};
+use super::{early::Early, pace::Pace, parity::Parity};
 use crate::{Failure, Goal, Output, Progress, Strategy, Target, pack, report::Tally};
 
 /// The mean size of a recent transaction. The header commits to no length, so plans use this.
@@ -26,6 +26,8 @@ pub(super) struct Ask {
     pub(super) indices: Vec<u32>,
     /// In place of `indices` while the block's count is unknown: all that may lie in these sectors.
     pub(super) sectors: Option<SectorSet>,
+    /// For `Want::Pieces`: the pieces that `indices` lists.
+    pub(super) span: Option<Span>,
     /// Its request ends with it. Otherwise queries about one block share a request, so that the
     /// peer reads the block once.
     pub(super) apart: bool,
@@ -79,7 +81,7 @@ impl Body {
 
     /// What this node holds is checked like anything else. Were it wrong, the codeword of an
     /// honest peer would take the blame.
-    fn add_own(&mut self, index: u32, bytes: &[u8]) {
+    pub(super) fn add_own(&mut self, index: u32, bytes: &[u8]) {
         if self.decoder.add(OWN, &[index], bytes).is_ok() {
             self.peel(drop);
         }
@@ -104,6 +106,9 @@ pub(super) struct Job {
     pub(super) target: Target,
     pub(super) early: Early,
     pub(super) body: Option<Body>,
+    pub(super) parity: Parity,
+    /// The block, if parity has just given it.
+    pub(super) rebuilt: Option<Block>,
     /// An output that needed no decoding.
     pub(super) found: Option<Output>,
     pub(super) notes: BTreeMap<usize, Note>,
@@ -127,6 +132,8 @@ impl Job {
             early: Early::new(&target),
             target,
             body: None,
+            parity: Parity::default(),
+            rebuilt: None,
             found: None,
             notes: BTreeMap::new(),
             unwaved: SectorSet::EMPTY,
@@ -163,12 +170,17 @@ impl Job {
         self.target.goal == Goal::Block(strategy)
     }
 
+    pub(super) fn uses_parity_alone(&self) -> bool {
+        matches!(self.target.goal, Goal::Block(Strategy::Parity) | Goal::Pieces(..))
+    }
+
     /// Starts from the manifest that this node holds, if it holds a sound one.
     pub(super) fn use_known_manifest(&mut self) {
         let Target { id, header, known, .. } = &mut self.target;
         if let Some(bytes) = known.manifest.take()
             && let Ok(manifest) = Manifest::check(bytes, header, id.height, self.network)
             && !self.uses(Strategy::Whole)
+            && !self.uses_parity_alone()
         {
             self.set_manifest(manifest);
         }
@@ -180,7 +192,7 @@ impl Job {
             Goal::Block(_) | Goal::Transaction(_) => (0..count).collect(),
             Goal::Sectors(set) | Goal::Share(set) => self.indices_in(0..count, set),
             Goal::Draw(seed) => soliton_draw(&seed, self.hash(), count),
-            Goal::Manifest => Vec::new(),
+            Goal::Manifest | Goal::Pieces(..) => Vec::new(),
         };
         let (decoder, round_trip) = (Decoder::new(count), self.tally.round_trips);
         let mut body = Body { manifest, decoder, wanted, needed: Vec::new(), round_trip };
@@ -218,7 +230,7 @@ impl Job {
                 block.map(Output::Block).map_err(|error| Failure::InvalidBlock(error.to_string()))
             }
             Goal::Transaction(txid) => Err(Failure::NotInBlock(*txid)),
-            Goal::Sectors(_) | Goal::Draw(_) | Goal::Manifest => {
+            Goal::Sectors(_) | Goal::Draw(_) | Goal::Manifest | Goal::Pieces(..) => {
                 Ok(Output::Share(body.share(0..body.decoder.symbols(), true)))
             }
             Goal::Share(sectors) => {
@@ -251,12 +263,22 @@ impl Job {
 
     /// The query is no longer waited for: it was answered, is late, or came to nothing.
     pub(super) fn stop_awaiting(&mut self, ask: &Ask) {
-        *self.awaited_like(ask) -= 1;
+        match ask.span {
+            Some(span) => self.parity.stop_awaiting(ask.peer, span),
+            None => *self.awaited_like(ask) -= 1,
+        }
         self.planned = None;
     }
 
+    pub(super) fn start_awaiting(&mut self, ask: &Ask) {
+        match ask.span {
+            Some(span) => self.parity.expect(ask.peer, span),
+            None => *self.awaited_like(ask) += 1,
+        }
+    }
+
     /// The count of awaited queries that `ask` belongs in.
-    pub(super) fn awaited_like(&mut self, ask: &Ask) -> &mut u32 {
+    fn awaited_like(&mut self, ask: &Ask) -> &mut u32 {
         match ask.want {
             Want::Manifest | Want::Block => &mut self.awaited_singles,
             _ => &mut self.awaited,
@@ -281,6 +303,7 @@ impl Job {
     pub(super) fn forget_liar(&mut self, peer: usize) {
         self.notes.remove(&peer);
         self.early.forget(peer);
+        self.parity.forget(peer);
         if let Some(body) = &mut self.body {
             body.decoder.discard(peer as u32);
         }
@@ -289,12 +312,13 @@ impl Job {
     /// The memory that the job has now, roughly.
     pub(super) fn memory(&self) -> usize {
         let decoding = |body: &Body| 2 * body.manifest.bytes().len() + body.decoder.memory();
-        self.body.as_ref().map_or_else(|| self.early.memory(), decoding)
+        self.body.as_ref().map_or_else(|| self.early.memory(), decoding) + self.parity.memory()
     }
 
     /// The memory that it will have by the end, as far as can be told.
     pub(super) fn expected_memory(&self, pace: &Pace) -> usize {
         let expected = match &self.body {
+            _ if self.parity.engaged => pace.typical_block(),
             Some(body) => {
                 let padding = if self.uses(Strategy::OneShot) { 6 } else { 1 };
                 2 * body.manifest.bytes().len() + body.wanted.len() * TRANSACTION_BYTES * padding
@@ -324,5 +348,6 @@ impl Job {
             total.peeled += (body.wanted.len() - body.missing().count()) as u32;
         }
         total.codewords += self.tally.codewords;
+        total.pieces += self.tally.pieces;
     }
 }

@@ -6,6 +6,7 @@ mod early;
 mod job;
 mod outbox;
 mod pace;
+mod parity;
 mod peers;
 mod plan;
 mod supply;
@@ -23,6 +24,7 @@ use self::{
     job::{Ask, Job, TRANSACTION_BYTES},
     outbox::{Flight, Order, Outbox},
     pace::Pace,
+    parity::spares::Timings,
     peers::{DEADLINE, Peers, Standing},
 };
 use crate::{Event, Holder, Lie, MAX_RESPONSE_BYTES, Progress, Report, RequestId, Target, pack};
@@ -50,6 +52,7 @@ pub struct Recovery<P> {
     /// Jobs from here on must wait for memory.
     horizon: usize,
     pace: Pace,
+    timings: Timings,
     peers: Peers<P>,
     outbox: Outbox,
     events: VecDeque<Event<P>>,
@@ -78,6 +81,7 @@ impl<P: Copy> Recovery<P> {
             first: 0,
             horizon: 0,
             pace: Pace::default(),
+            timings: Timings::default(),
             peers: Peers::new(holders, &mut rng),
             outbox: Outbox::default(),
             events: VecDeque::new(),
@@ -99,6 +103,7 @@ impl<P: Copy> Recovery<P> {
 
     /// Takes the response to a request, however late. An unknown `id` is ignored.
     pub fn handle_response(&mut self, id: RequestId, response: Bytes, now: Duration) {
+        self.note_first_byte(id, now);
         let Some(flight) = self.land(id) else { return };
         self.review_soon(now);
         let peer = flight.peer;
@@ -115,6 +120,9 @@ impl<P: Copy> Recovery<P> {
             Ok(answers) if answers.is_empty() => self.peers.refused(peer, now, self.last_progress),
             Ok(answers) => {
                 self.peers.answered(peer, flight.sent, now);
+                if flight.watched {
+                    self.timings.ended(&flight, self.peers.latency(peer), now);
+                }
                 let mut short = answers.len() < flight.orders.len();
                 for (order, (answer, len)) in flight.orders.iter().zip(answers) {
                     if lies.iter().any(|(liar, _)| *liar == peer) {
@@ -142,6 +150,9 @@ impl<P: Copy> Recovery<P> {
     /// Takes the news that the first `bytes` of a response have arrived. A slow holder is then not
     /// taken for a silent one. Calling this is optional, and an unknown `id` is ignored.
     pub fn handle_progress(&mut self, id: RequestId, bytes: usize, now: Duration) {
+        if bytes > 0 {
+            self.note_first_byte(id, now);
+        }
         if let Some(flight) = self.outbox.flight_mut(id)
             && (flight.arrived + PROGRESS_BYTES..=MAX_RESPONSE_BYTES).contains(&bytes)
         {
@@ -192,6 +203,15 @@ impl<P: Copy> Recovery<P> {
         Some(job.tally.report(job.known(), |peer| self.peers.name(peer)))
     }
 
+    fn note_first_byte(&mut self, id: RequestId, now: Duration) {
+        if let Some(flight) = self.outbox.flight_mut(id)
+            && !std::mem::replace(&mut flight.begun, true)
+            && flight.watched
+        {
+            self.timings.began(flight, self.peers.latency(flight.peer), now);
+        }
+    }
+
     fn absorb(
         &mut self,
         place: usize,
@@ -201,7 +221,8 @@ impl<P: Copy> Recovery<P> {
         lies: &mut Vec<(usize, Lie)>,
     ) -> Worth {
         let Some(job) = &mut self.jobs[place] else { return Worth::Useful };
-        let count_was_known = job.transaction_count().is_some();
+        let (count_was_known, was_rebuilt) =
+            (job.transaction_count().is_some(), job.rebuilt.is_some());
         let worth = job.absorb(ask, answer, lies).unwrap_or_else(|lie| {
             lies.push((ask.peer, lie));
             Worth::Short
@@ -213,7 +234,9 @@ impl<P: Copy> Recovery<P> {
         if worth == Worth::Proven {
             self.peers.delivered(ask.peer);
         }
-        if ask.want == Want::Block {
+        if let Some(block) = job.rebuilt.as_ref().filter(|_| !was_rebuilt) {
+            self.pace.add_block(block.bytes().len());
+        } else if ask.want == Want::Block {
             self.pace.add_block(answer.data.len());
         } else if let Some(count) = job.transaction_count().filter(|_| !count_was_known) {
             self.pace.add_block(count as usize * TRANSACTION_BYTES);
@@ -310,7 +333,9 @@ impl<P: Copy> Recovery<P> {
                 self.events.push_back(Event::Silent { peer: self.peers.name(peer) });
             }
         }
-        self.review_at = self.outbox.flights().map(|(_, flight)| self.expiry(flight)).min();
+        let watch = self.watch_for_slow_holders(now);
+        self.review_at =
+            self.outbox.flights().map(|(_, flight)| self.expiry(flight)).chain(watch).min();
     }
 }
 

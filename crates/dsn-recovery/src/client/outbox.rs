@@ -33,6 +33,12 @@ pub(super) struct Flight {
     pub(super) arrived: usize,
     /// Its jobs have stopped waiting for it.
     pub(super) late: bool,
+    /// Some of its response has arrived.
+    pub(super) begun: bool,
+    /// It is for the pieces of a block that somebody is waiting for.
+    pub(super) watched: bool,
+    /// It is not late yet, but spare holders have been asked.
+    pub(super) slow: bool,
 }
 
 #[derive(Debug, Default)]
@@ -83,6 +89,10 @@ impl Outbox {
 
     pub(super) fn flights(&self) -> impl Iterator<Item = (RequestId, &Flight)> {
         self.flights.iter().map(|(&id, flight)| (id, flight))
+    }
+
+    pub(super) fn flights_mut(&mut self) -> impl Iterator<Item = &mut Flight> {
+        self.flights.values_mut()
     }
 
     pub(super) fn flight_mut(&mut self, id: RequestId) -> Option<&mut Flight> {

@@ -122,6 +122,15 @@ impl<P: Copy> Peers<P> {
         self.holders[peer].peer
     }
 
+    pub(super) fn latency(&self, peer: usize) -> Option<Duration> {
+        self.holders[peer].latency.map(|latency| latency.min(DEADLINE))
+    }
+
+    /// Whether a peer that is not gone has a request that is late.
+    pub(super) fn is_anyone_late(&self) -> bool {
+        self.anyone_silent && self.peers.iter().any(|it| !it.gone && it.overdue_requests > 0)
+    }
+
     pub(super) fn epoch(&self) -> u64 {
         self.epoch
     }

@@ -49,7 +49,57 @@ type Plan = Result<Vec<Ask>, Failure>;
 impl Job {
     /// Decides what to ask now.
     pub(super) fn plan<P: Copy>(&mut self, peers: &Peers<P>, pace: &Pace, turn: Turn) -> Plan {
-        let asks = match &self.body {
+        let asks = self.choose_layer(peers, pace, turn)?;
+        asks.iter().for_each(|ask| self.start_awaiting(ask));
+        Ok(asks)
+    }
+
+    /// Uses the shares if they will do, since a part of a block is then cheap, and parity if not.
+    fn choose_layer<P: Copy>(&mut self, peers: &Peers<P>, pace: &Pace, turn: Turn) -> Plan {
+        let is_new = self.rounds == 0 && self.body.is_none();
+        self.parity.engaged |= self.uses_parity_alone() || (is_new && self.sees_a_hole(peers));
+        let mut parity_may_come = false;
+        if self.parity.engaged {
+            match self.plan_parity(peers, pace) {
+                plan if self.uses_parity_alone() => return plan,
+                Ok(asks) if !asks.is_empty() || self.parity.is_awaiting() => return Ok(asks),
+                plan => parity_may_come = plan.is_ok(),
+            }
+        }
+        let plan = self.plan_shares(peers, pace, turn);
+        let is_stuck = match &plan {
+            Err(failure) => {
+                matches!(failure, Failure::Manifest { .. } | Failure::Transactions { .. })
+            }
+            // Parity moves the whole block, so for a part of one it is better to wait.
+            Ok(asks) => {
+                let is_idle = asks.is_empty() && self.awaited + self.awaited_singles == 0;
+                let is_urgent = matches!(self.target.goal, Goal::Block(_) | Goal::Transaction(_));
+                is_idle && is_urgent && !self.uses(Strategy::Whole) && peers.is_anyone_late()
+            }
+        };
+        if is_stuck && parity_may_come {
+            return Ok(Vec::new());
+        }
+        if is_stuck
+            && !self.parity.engaged
+            && let Ok(asks) = self.plan_parity(peers, pace)
+        {
+            self.parity.engaged = true;
+            return Ok(asks);
+        }
+        plan
+    }
+
+    /// Whether the adverts show that a whole block is to be had from parity, and not from sectors.
+    fn sees_a_hole<P: Copy>(&self, peers: &Peers<P>) -> bool {
+        matches!(self.target.goal, Goal::Block(strategy) if strategy != Strategy::Whole)
+            && self.has_enough_parity(peers)
+            && !Supply::new(self, peers, 0).reach.is_superset(&self.early.needed)
+    }
+
+    fn plan_shares<P: Copy>(&mut self, peers: &Peers<P>, pace: &Pace, turn: Turn) -> Plan {
+        Ok(match &self.body {
             None => {
                 let early = self.plan_early(peers, pace, turn);
                 let mut asks = self.plan_single(peers, pace, &early)?;
@@ -68,9 +118,7 @@ impl Job {
                 self.rounds += u32::from(!asks.is_empty());
                 asks
             }
-        };
-        asks.iter().for_each(|ask| *self.awaited_like(ask) += 1);
-        Ok(asks)
+        })
     }
 
     /// Asks for something that comes in one piece: the manifest, a proof or the whole block. A
@@ -132,6 +180,7 @@ impl Job {
             want,
             indices,
             sectors: None,
+            span: None,
             apart: false,
             max_codewords: codewords as u32,
             max_bytes: 0,

@@ -1,12 +1,14 @@
 //! The side that answers. It keeps no state between requests.
 
 mod draw;
+pub(crate) mod parity;
 
 use std::ops::Range;
 
 use bitcoin::{BlockHash, hashes::Hash};
 use bytes::Bytes;
 use dsn_chain::{Block, BlockId, Share};
+use dsn_codec::parity::Pieces;
 use dsn_policy::SectorSet;
 use dsn_wire::{RecoveryAnswer, RecoveryQuery, RecoveryResponse, recovery_query::Want};
 use prost::Message;
@@ -33,6 +35,9 @@ pub enum Kept {
         /// The transactions, and the manifest if this node keeps it.
         share: Share,
     },
+    /// Some of its parity pieces.
+    #[doc(hidden)]
+    Pieces(Vec<Pieces>),
 }
 
 /// Where [`serve`] finds what this node holds.
@@ -109,6 +114,9 @@ fn answer(
     work: &mut usize,
 ) -> RecoveryAnswer {
     *work += kept.size();
+    if query.want() == Want::Pieces {
+        return parity::answer(&runs, kept, work).unwrap_or_else(absent);
+    }
     let data = |data| RecoveryAnswer { data, ..RecoveryAnswer::default() };
     let held = kept.select(&runs);
     match (query.want(), kept) {
@@ -121,7 +129,7 @@ fn answer(
                 None => data(manifest),
             }
         }),
-        (Want::Unspecified | Want::Block, _) => absent(),
+        (Want::Unspecified | Want::Block | Want::Pieces, _) => absent(),
         _ if held.is_empty() => absent(),
         (Want::Inventory, _) => {
             data(pack::pack_indices(&held.iter().map(|(index, _)| *index).collect::<Vec<_>>()))
@@ -154,12 +162,14 @@ impl Kept {
         match self {
             Self::Block(block) => Some(block.manifest().bytes().clone()),
             Self::Share { share, .. } => share.manifest.clone(),
+            Self::Pieces(_) => None,
         }
     }
 
     fn size(&self) -> usize {
         match self {
             Self::Block(block) => block.bytes().len(),
+            Self::Pieces(all) => all.iter().map(|pieces| pieces.data().len()).sum(),
             Self::Share { share, .. } => {
                 let transactions: usize = share.transactions.iter().map(|(_, tx)| tx.len()).sum();
                 transactions + share.manifest.as_ref().map_or(0, Bytes::len)
@@ -179,6 +189,7 @@ impl Kept {
                 let held = |run: Range<u32>| transactions.get(place(run.start)..place(run.end));
                 runs.filter_map(held).flatten().cloned().collect()
             }
+            Self::Pieces(_) => Vec::new(),
         }
     }
 }

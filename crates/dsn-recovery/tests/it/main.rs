@@ -4,6 +4,7 @@ mod goals;
 mod liars;
 mod limits;
 mod mainnet;
+mod parity;
 mod progress;
 mod shares;
 mod strategies;

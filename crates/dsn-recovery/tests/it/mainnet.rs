@@ -66,8 +66,11 @@ fn every_strategy_gives_back_every_odd_block() {
     assert!(blocks.len() >= 38);
     for &strategy in Strategy::ALL {
         let swarm = Swarm::new(Network::Mainnet, &blocks);
-        let mut swarms = vec![swarm.clone().with_archives(1)];
-        swarms.extend((strategy != Strategy::Whole).then(|| swarm.with_seats(13, factor(4))));
+        let swarms = match strategy {
+            Strategy::Parity => vec![swarm.with_parity(4, factor(4))],
+            Strategy::Whole => vec![swarm.with_archives(1)],
+            _ => vec![swarm.clone().with_archives(1), swarm.with_seats(13, factor(4))],
+        };
         for swarm in swarms {
             let run = swarm.recover(&blocks, Goal::Block(strategy), 1);
             assert_exact(&run, &blocks);
@@ -83,4 +86,19 @@ fn real_blocks_survive_a_third_lying() {
     let blocks = &mainnet_run()[..2];
     let swarm = Swarm::new(Network::Mainnet, blocks).with_seats(16, factor(4));
     assert_survives_a_third_lying(&swarm, blocks, FOUNTAIN);
+}
+
+#[test]
+#[ignore = "needs DSN_TEST_DATA"]
+fn parity_moves_little_more_than_the_block() {
+    let blocks = mainnet_run();
+    let empty = Swarm::new(Network::Mainnet, &blocks);
+    for m in [4, 8, 16, 32, 64] {
+        let swarm = empty.clone().with_parity(3 * m, factor(m));
+        for block in blocks.chunks(1) {
+            let run = swarm.recover(block, Goal::Block(Strategy::Parity), 1);
+            assert_exact(&run, block);
+            assert!(run.wire_bytes as f64 <= 1.05 * size(block), "factor {m}: {}", run.wire_bytes);
+        }
+    }
 }

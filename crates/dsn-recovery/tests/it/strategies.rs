@@ -8,7 +8,7 @@ use crate::support::*;
 #[test]
 fn every_strategy_gives_back_blocks_of_every_size() {
     let blocks = &CHAIN.sized;
-    for &strategy in Strategy::ALL {
+    for &strategy in Strategy::ALL.iter().filter(|it| **it != Strategy::Parity) {
         let mut swarms = vec![empty(blocks).with_archives(1), dsns(blocks, 3).with_archives(1)];
         if strategy != Strategy::Whole {
             swarms.extend([dsns(blocks, 16), empty(blocks).with_seats(100, factor(100))]);

@@ -85,7 +85,7 @@ fn a_vanished_only_holder_fails_the_recovery_quickly() {
 fn lost_requests_are_sent_again() {
     for (seed, &strategy) in (0..20).zip(Strategy::ALL.iter().cycle()) {
         println!("seed {seed}");
-        let mut swarm = dsns(&CHAIN.sized, 8).with_archives(2);
+        let mut swarm = dsns(&CHAIN.sized, 8).with_archives(2).with_parity(8, factor(4));
         swarm.loss = 0.15;
         assert_exact(&swarm.recover(&CHAIN.sized, Goal::Block(strategy), seed), &CHAIN.sized);
     }

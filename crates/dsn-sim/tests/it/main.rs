@@ -40,6 +40,11 @@ fn sectors_are_lost_as_often_as_all_their_holders_fail() {
     // A hundred of the paper's nodes hold fewer than 3,000 transactions between them.
     assert_near(&findings, 16, "at_100", 100.0, 0.0);
     assert_near(&findings, 16, "at_10000", 0.0, 0.0);
+    // Of 16 on parity, 13 must fail. With 75% failing, the binomial distribution gives 40.5%.
+    assert_near(&findings, 23, "at_16", 40.5, 15.0);
+    assert_near(&findings, 21, "at_16", 0.0, 0.0);
+    // With 4 of them on sectors, one of those must fail and 9 of the other 12: 64.6%.
+    assert_near(&findings, 39, "at_16", 64.6, 15.0);
 }
 
 #[test]
@@ -113,7 +118,7 @@ fn what_was_never_measured_is_null_and_not_zero() {
 #[test]
 fn every_strategy_recovers_in_every_standard_swarm() {
     let findings = dsn_sim::strategies(Network::Regtest, &block(60), 1, 1);
-    for (table, rows) in findings.tables.iter().zip([12, 12, 9]) {
+    for (table, rows) in findings.tables.iter().zip([15, 15, 9]) {
         let recovered = (0..).map_while(|row| table.number(row, "percent_recovered"));
         assert_eq!(recovered.collect::<Vec<_>>(), vec![100.0; rows], "{table}");
     }

@@ -1,0 +1,86 @@
+//! Seats under `parity` placement, and how many failures a swarm can bear.
+
+pub use dsn_codec::parity::{NEEDED, PIECES, Span};
+
+use crate::{Coverage, Factor, SECTORS, SectorSet};
+
+/// A set of parity pieces. There are as many pieces as sectors, so one type serves for both.
+pub type PieceSet = SectorSet;
+
+const _: () = assert!(PIECES == SECTORS);
+
+/// Whether `factor` cuts the pieces into seats: it is a power of two up to 256.
+pub fn has_seats(factor: Factor) -> bool {
+    factor.get().is_power_of_two() && factor.get() <= NEEDED.into()
+}
+
+/// The number of seats at `factor`. Any quarter of them rebuild everything.
+pub fn seats(factor: Factor) -> u32 {
+    u32::from(PIECES / seat_len(factor))
+}
+
+/// The pieces of seat `number`, mod [`seats`]. A factor without seats is taken as the next lower
+/// one that has them.
+pub fn seat(factor: Factor, number: u32) -> PieceSet {
+    let first = (number % seats(factor)) as u16 * seat_len(factor);
+    PieceSet::run(first, first + seat_len(factor))
+}
+
+fn seat_len(factor: Factor) -> u16 {
+    (NEEDED >> factor.get().ilog2()).max(1)
+}
+
+/// The factor and number of the seat that is exactly `pieces`.
+pub fn seat_of(pieces: PieceSet) -> Option<(Factor, u32)> {
+    let span = spans(pieces).next().filter(|span| span.count() == pieces.len())?;
+    Some((Factor::new((NEEDED / span.count()).into()).ok()?, (span.first() / span.count()).into()))
+}
+
+/// The fewest spans that make up `pieces`, ascending.
+pub fn spans(pieces: PieceSet) -> impl Iterator<Item = Span> {
+    pieces.runs().flat_map(|run| Span::cover(*run.start()..*run.end() + 1))
+}
+
+/// The pieces of `span`.
+pub fn pieces_of(span: Span) -> PieceSet {
+    PieceSet::run(span.first(), span.numbers().end)
+}
+
+/// The fewest holders whose failure leaves too few different pieces: 0 if there are too few now.
+///
+/// Each of `seats` is one holder's. A set that is not a seat is not counted.
+pub fn failures_to_lose(seats: impl IntoIterator<Item = PieceSet>) -> u32 {
+    // Seats are nodes of a binary tree over the pieces, with node 1 at the top.
+    let mut holders = vec![0; 2 * usize::from(PIECES)];
+    for (factor, number) in seats.into_iter().filter_map(seat_of) {
+        holders[(self::seats(factor) + number) as usize] += 1;
+    }
+    cheapest(&holders, 1, PIECES.into())[usize::from(NEEDED) - 1]
+}
+
+/// Entry n is the fewest failures after which at most n of the `size` pieces under `node` remain.
+fn cheapest(holders: &[u32], node: usize, size: usize) -> Vec<u32> {
+    // Unless all its own holders fail, every piece remains.
+    let mut costs = vec![u32::MAX; size.min(NEEDED.into())];
+    if size == 1 {
+        costs[0] = holders[node];
+    } else {
+        let [left, right] = [2 * node, 2 * node + 1].map(|half| cheapest(holders, half, size / 2));
+        for (remaining, left) in left.iter().enumerate() {
+            for (cost, right) in costs.iter_mut().skip(remaining).zip(&right) {
+                *cost = (*cost).min(holders[node] + left + right);
+            }
+        }
+    }
+    costs.push(0);
+    costs
+}
+
+/// How many holders may fail, whichever they are, with nothing lost. `None` if something is missing
+/// already.
+///
+/// History is lost only when some sector has no holder *and* too few pieces remain. No holder is in
+/// both layers, so the failures that this takes add up.
+pub fn tolerates(sectors: &Coverage, seats: impl IntoIterator<Item = PieceSet>) -> Option<u32> {
+    (u32::from(sectors.min_copies()) + failures_to_lose(seats)).checked_sub(1)
+}
