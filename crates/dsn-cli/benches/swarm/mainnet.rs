@@ -1,10 +1,13 @@
 //! Full mainnet bodies, repeated under regtest headers.
 
-use std::{fs, path::PathBuf, process::Command};
+use std::path::PathBuf;
 
 use tempfile::TempDir;
 
-use crate::harness::{Node, Swarm, data, succeed};
+use crate::harness::{
+    Node, Swarm, data,
+    rechain::{read_records, rechain},
+};
 
 pub(crate) const REGTEST: &str = "--network regtest";
 
@@ -19,12 +22,8 @@ impl Chain {
     pub(crate) fn new(repeat: u32) -> Self {
         let dir = tempfile::tempdir().unwrap();
         let file = dir.path().join("chain.dat");
-        let mut rechain = Command::new("python3");
-        rechain.arg(data("../tools/rechain")).arg(&file).args(["--repeat", &repeat.to_string()]);
-        succeed(rechain.arg(data("chains/mainnet-831328-831335.dat")));
-        let table = fs::read_to_string(dir.path().join("chain.dat.tsv")).unwrap();
-        let sizes =
-            table.lines().map(|line| line.split('\t').nth(3).unwrap().parse().unwrap()).collect();
+        let blocks = read_records(&data("chains/mainnet-831328-831335.dat"));
+        let sizes = rechain(&file, &blocks, repeat as usize);
         Self { file, sizes, _dir: dir }
     }
 

@@ -1,9 +1,11 @@
 //! Chains for the tests to import.
 
-use std::{fs, path::Path};
+use std::fs;
 
 use dsn_testchain::Generator;
 use tempfile::NamedTempFile;
+
+pub(crate) use crate::harness::rechain::read_records;
 
 pub(crate) const REGTEST: &str = "--network regtest";
 
@@ -55,17 +57,4 @@ impl Chain {
         fs::write(&file, records.collect::<Vec<_>>().concat()).unwrap();
         file
     }
-}
-
-/// The blocks of a clean `blk` file, read without the product's own importer.
-pub(crate) fn read_records(path: &Path) -> Vec<Vec<u8>> {
-    let (bytes, mut blocks) = (fs::read(path).unwrap(), Vec::new());
-    let mut rest = &bytes[..];
-    while let Some((head, tail)) = rest.split_first_chunk::<8>() {
-        let (block, after) =
-            tail.split_at(u32::from_le_bytes(head[4..].try_into().unwrap()) as usize);
-        blocks.push(block.to_vec());
-        rest = after;
-    }
-    blocks
 }

@@ -22,6 +22,7 @@ mod mine;
 mod mistakes;
 mod operations;
 mod real_blocks;
+mod releases;
 mod sim;
 mod swarm;
 mod transactions;

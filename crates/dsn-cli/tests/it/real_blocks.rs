@@ -1,12 +1,12 @@
-//! Real blocks through swarms of 16 DSNs.
+//! Real blocks through swarms of 16 DSNs, and generated ones for a checkout without the data.
 
-use std::{fs, path::Path, process::Command};
+use std::{fs, path::Path};
 
 use sha2::{Digest, Sha256};
 
 use crate::{
-    chains::{MAINNET_CHECKPOINT, REGTEST, read_records},
-    harness::{Swarm, assert_recovers, data, fail, succeed, total},
+    chains::{Chain, MAINNET_CHECKPOINT, REGTEST, read_records},
+    harness::{Swarm, assert_recovers, data, fail, rechain::rechain, succeed, total},
 };
 
 /// Kills the archive and three DSNs, and waits until the others have noticed.
@@ -68,50 +68,59 @@ fn mainnet_blocks_outlive_the_archive_and_three_dsns() {
     assert!(error.contains("sector") && !out.exists(), "{error}");
 }
 
-/// Checks recovered files against a table of height, hash, count, size and SHA-256.
-fn assert_matches_table(swarm: &Swarm, table: &Path) {
-    let table = fs::read_to_string(table).unwrap();
-    let rows: Vec<Vec<&str>> = table.lines().map(|line| line.split('\t').collect()).collect();
-    let rows: Vec<_> = rows.iter().filter(|row| row[0] != "height").collect();
-    let out = tempfile::tempdir().unwrap();
-    succeed(
-        swarm
-            .client(&format!("{}..{}", rows[0][0], rows[rows.len() - 1][0]))
-            .arg("--out")
-            .arg(out.path()),
-    );
-    for row in rows {
-        let block = fs::read(out.path().join(format!("{}.bin", row[0]))).unwrap();
-        assert_eq!(hex::encode(Sha256::digest(block)), row[4], "height {}", row[0]);
+/// Recovers every block, and checks the files against the SHA-256 of each, from height `first`.
+fn assert_digests(swarm: &Swarm, first: u32, digests: &[String]) {
+    let (out, last) = (tempfile::tempdir().unwrap(), first + digests.len() as u32 - 1);
+    succeed(swarm.client(&format!("{first}..{last}")).arg("--out").arg(out.path()));
+    for (height, expected) in (first..).zip(digests) {
+        let block = fs::read(out.path().join(format!("{height}.bin"))).unwrap();
+        assert_eq!(digest(&block), *expected, "height {height}");
     }
 }
 
+fn digest(block: &[u8]) -> String {
+    hex::encode(Sha256::digest(block))
+}
+
 /// A 17th DSN syncs from the other DSNs alone, and then stands in for the last of its seat.
-fn outlives_its_seeders(blocks: &Path, table: &Path, tip: u32) {
+fn outlives_its_seeders(blocks: &Path, first: u32, digests: &[String]) {
+    let tip = first + digests.len() as u32 - 1;
     let mut swarm = Swarm::seed(REGTEST, blocks, tip);
     swarm.join_seated(16, 4, tip);
     thin_out(&mut swarm, [1, 5, 9], tip, 1);
-    assert_matches_table(&swarm, table);
+    assert_digests(&swarm, first, digests);
 
     swarm.join(1, |_| "--factor 4 --window 1 --repair-delay 3600".into());
     assert_eq!(swarm.dsns[16].wait_synced(tip)["sectors"], serde_json::json!([[256, 511]]));
     swarm.dsns[13].kill();
     swarm.wait_covered(tip, 1);
-    assert_matches_table(&swarm, table);
+    assert_digests(&swarm, first, digests);
+}
+
+#[test]
+fn generated_blocks_outlive_the_archive_and_four_dsns() {
+    let mut chain = Chain::new(170, 2, 1100);
+    chain.mine(1, 10);
+    let digests: Vec<_> = chain.blocks.iter().map(|block| digest(block)).collect();
+    outlives_its_seeders(chain.file().path(), 1, &digests);
 }
 
 #[test]
 #[ignore = "needs DSN_TEST_DATA"]
 fn every_block_of_a_core_directory_comes_back() {
-    outlives_its_seeders(&data("core/blocks"), &data("core/chain.tsv"), 409);
+    let table = fs::read_to_string(data("core/chain.tsv")).unwrap();
+    let digests: Vec<_> =
+        table.lines().skip(1).map(|row| row.split('\t').nth(4).unwrap().into()).collect();
+    assert_eq!(digests.len(), 410);
+    outlives_its_seeders(&data("core/blocks"), 0, &digests);
 }
 
 #[test]
 #[ignore = "needs DSN_TEST_DATA"]
 fn bodies_from_every_era_come_back() {
-    let dir = tempfile::tempdir().unwrap();
-    let (chain, table) = (dir.path().join("eras.dat"), dir.path().join("eras.dat.tsv"));
-    let bodies = fs::read_dir(data("blocks")).unwrap().map(|entry| entry.unwrap().path());
-    succeed(Command::new("python3").arg(data("../tools/rechain")).arg(&chain).args(bodies));
-    outlives_its_seeders(&chain, &table, read_records(&chain).len() as u32);
+    let chain = tempfile::NamedTempFile::new().unwrap();
+    let paths = fs::read_dir(data("blocks")).unwrap().map(|entry| entry.unwrap().path());
+    rechain(chain.path(), &paths.map(|path| fs::read(path).unwrap()).collect::<Vec<_>>(), 1);
+    let digests: Vec<_> = read_records(chain.path()).iter().map(|block| digest(block)).collect();
+    outlives_its_seeders(chain.path(), 1, &digests);
 }

@@ -1,6 +1,7 @@
 //! Running `dsn` commands, and waiting for what comes of them.
 
 mod node;
+pub(crate) mod rechain;
 pub(crate) mod shaper;
 mod sockets;
 mod swarm;
@@ -21,10 +22,18 @@ pub(crate) use self::{node::Node, swarm::Swarm};
 /// Generous, because it is only ever reached by a test that fails.
 const DEADLINE: Duration = Duration::from_secs(120);
 
-/// The binary, untouched by the developer's own `DSN_*` settings. `DSN_BINARY` names another one,
-/// such as an older release to compare with.
+/// The binary under test. `DSN_BINARY` names another one, such as an older release to compare with.
+pub(crate) fn binary() -> PathBuf {
+    std::env::var_os("DSN_BINARY").unwrap_or(env!("CARGO_BIN_EXE_dsn").into()).into()
+}
+
+/// A command for the binary under test.
 pub(crate) fn dsn() -> Command {
-    let binary = std::env::var_os("DSN_BINARY").unwrap_or(env!("CARGO_BIN_EXE_dsn").into());
+    dsn_at(&binary())
+}
+
+/// A command for `binary`, untouched by the developer's own `DSN_*` settings.
+pub(crate) fn dsn_at(binary: &Path) -> Command {
     let mut command = Command::new(binary);
     for (name, _) in
         std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("DSN_"))

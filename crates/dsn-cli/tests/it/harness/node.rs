@@ -12,10 +12,12 @@ use std::{
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{DEADLINE, dsn, succeed, wait_for};
+use super::{DEADLINE, binary, dsn_at, succeed, wait_for};
 
 /// A `dsn node` process and its data directory. Dropping it kills the one and removes the other.
 pub(crate) struct Node {
+    /// What its next process and its commands run.
+    pub binary: PathBuf,
     home: TempDir,
     child: Option<Child>,
 }
@@ -23,7 +25,7 @@ pub(crate) struct Node {
 impl Node {
     /// A data directory with no process yet.
     pub(crate) fn new() -> Self {
-        Self { home: tempfile::tempdir().unwrap(), child: None }
+        Self { binary: binary(), home: tempfile::tempdir().unwrap(), child: None }
     }
 
     /// Starts a node with `flags`, split at spaces, and waits until it answers.
@@ -108,7 +110,7 @@ impl Node {
 
     /// A subcommand, with its arguments split at spaces, aimed at this data directory.
     pub(crate) fn command(&self, words: &str) -> Command {
-        let mut command = dsn();
+        let mut command = dsn_at(&self.binary);
         command.args(words.split_whitespace()).arg("--data-dir").arg(self.dir());
         command
     }
