@@ -132,6 +132,7 @@ impl Placement {
     ) -> (impl Fn(u32) -> bool + use<>, bool) {
         let (sectors, drawn, manifest) = match self {
             Self::Sectors => (sectors, Vec::new(), sectors.contains(manifest_sector(&hash))),
+            Self::Parity => (SectorSet::EMPTY, Vec::new(), false),
             Self::Soliton => {
                 (SectorSet::EMPTY, soliton_draw(node_seed, &hash, transaction_count), true)
             }

@@ -143,7 +143,7 @@ impl Net {
     /// Books bytes that are sent some other way against the upload limit, if there is one, and
     /// says how long they have to wait.
     pub(crate) fn pace(&self, bytes: usize) -> Option<std::time::Duration> {
-        self.budget.pace(bytes, std::time::Instant::now())
+        self.uplink.pace(bytes, Instant::now())
     }
 
     /// Passes a command to the worker. After shutdown it goes nowhere, which is as good.
