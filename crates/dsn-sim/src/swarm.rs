@@ -8,11 +8,9 @@ use std::{
 
 use bitcoin::hashes::Hash;
 use bytes::Bytes;
-use dsn_chain::{Block, BlockId, Network, Share};
+use dsn_chain::{Block, BlockId, Network};
 use dsn_codec::parity::{PIECES, Pieces, Span, WHOLE_UP_TO, encode};
-use dsn_policy::{
-    Factor, Holdings, SectorSet, manifest_sector, parity, soliton_draw, transaction_sector,
-};
+use dsn_policy::{Factor, Holdings, Placement, SectorSet, parity};
 use dsn_recovery::{
     Event, Failure, Goal, Holder, Kept, Library, Lie, MAX_RESPONSE_BYTES, Output, Recovery, Report,
     RequestId, Target,
@@ -39,28 +37,18 @@ pub enum Keeps {
 impl Keeps {
     /// What such a peer has of `block`.
     pub fn of(self, block: &Block) -> Kept {
-        let hash = block.id().hash.to_byte_array();
-        match self {
+        let (placement, sectors, seed) = match self {
             Self::Parity(factor, seat) if block.bytes().len() > WHOLE_UP_TO => {
-                Kept::Pieces(encode(block.bytes(), parity::spans(parity::seat(factor, seat))).1)
+                let spans = parity::spans(parity::seat(factor, seat));
+                return Kept::Pieces(encode(block.bytes(), spans).1);
             }
-            Self::Whole | Self::Parity(..) => Kept::Block(block.clone()),
-            Self::Sectors(sectors) => {
-                let keep = |index| sectors.contains(transaction_sector(&hash, index));
-                let share = block.share(keep, sectors.contains(manifest_sector(&hash)));
-                Kept::Share { sectors, share }
-            }
-            Self::Drawn(seed) => {
-                let transaction_count = block.transaction_count();
-                let drawn = soliton_draw(&seed, &hash, transaction_count).into_iter();
-                let share = Share {
-                    transaction_count,
-                    manifest: Some(block.manifest().bytes().clone()),
-                    transactions: drawn.filter_map(|i| Some((i, block.transaction(i)?))).collect(),
-                };
-                Kept::Share { sectors: SectorSet::EMPTY, share }
-            }
-        }
+            Self::Whole | Self::Parity(..) => return Kept::Block(block.clone()),
+            Self::Sectors(sectors) => (Placement::Sectors, sectors, [0; 32]),
+            Self::Drawn(seed) => (Placement::Soliton, SectorSet::EMPTY, seed),
+        };
+        let (hash, count) = (block.id().hash.to_byte_array(), block.transaction_count());
+        let (keeps, with_manifest) = placement.selection(sectors, &seed, hash, count);
+        Kept::Share { sectors, share: block.share(keeps, with_manifest) }
     }
 
     fn holdings(self) -> Holdings {
@@ -272,7 +260,7 @@ impl Swarm {
     /// What a peer that `keeps` so much can serve of these blocks.
     #[doc(hidden)]
     pub fn library(&self, keeps: Keeps) -> impl Library {
-        Shelf { swarm: self, keeps }
+        PeerLibrary { swarm: self, keeps }
     }
 
     /// What comes back for a request sent at `now`, if anything does.
@@ -300,12 +288,13 @@ impl Swarm {
     }
 }
 
-struct Shelf<'a> {
+/// What one peer has of the swarm's blocks, cut when it is asked for.
+struct PeerLibrary<'a> {
     swarm: &'a Swarm,
     keeps: Keeps,
 }
 
-impl Library for Shelf<'_> {
+impl Library for PeerLibrary<'_> {
     fn get(&self, id: BlockId) -> Option<Kept> {
         let block = self.swarm.blocks.get(&id)?;
         match self.keeps {

@@ -51,11 +51,11 @@ enum Experiment {
     Decoding,
     /// Overhead and storage from K = 100 to 100,000
     Scaling,
-    /// The four strategies, in swarms with and without trouble
+    /// The recovery strategies, in swarms with and without trouble
     Strategies,
     /// The chance of losing data, against swarm size, factor and failure rate
     Durability,
-    /// The four strategies, in a swarm of your choice
+    /// The recovery strategies, in a swarm of your choice
     Swarm(SwarmFlags),
     /// A year of nights, reboots, departures and false claims, with the nodes' own keeper
     Year(YearFlags),
@@ -82,7 +82,7 @@ struct SwarmFlags {
     /// Each keeps 1/M of every block, under sectors placement
     #[arg(long, value_name = "M", default_value = "16")]
     factor: Factor,
-    /// How they choose their shares: sectors or soliton
+    /// How they choose their shares: sectors, parity or soliton
     #[arg(long, default_value_t)]
     placement: Placement,
     /// The round-trip time, in milliseconds

@@ -1,4 +1,4 @@
-//! Checking an answer and taking it in.
+//! Checking a peer's answer against the block's header or manifest, and adding it to its job.
 
 use bytes::Bytes;
 use dsn_chain::{Block, Manifest};
@@ -16,9 +16,9 @@ use crate::{
 const MAX_DECODER_BYTES: usize = 128 << 20;
 const LARGE_CODEWORD: usize = 16 << 10;
 
-/// What an honest answer was worth.
+/// How an answer that is no lie compares with what was asked.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Worth {
+pub(super) enum Verdict {
     /// Less than the peer's advert promised.
     Short,
     /// As asked.
@@ -41,13 +41,13 @@ impl Job {
         ask: &Ask,
         answer: &RecoveryAnswer,
         exposed: &mut Vec<(usize, Lie)>,
-    ) -> Result<Worth, Lie> {
+    ) -> Result<Verdict, Lie> {
         self.planned = None;
         if let Some(span) = ask.span {
             return self.absorb_pieces(ask, span, answer, exposed);
         }
         if ask.want == Want::Manifest && self.body.is_some() {
-            return Ok(Worth::Useful);
+            return Ok(Verdict::Useful);
         }
         if let Some(sectors) = ask.sectors.filter(|_| ask.want != Want::Manifest) {
             return self.absorb_early(ask, sectors, answer, exposed);
@@ -70,7 +70,7 @@ impl Job {
     }
 
     /// An advert can be out of date, so this proves nothing.
-    fn absorb_absence(&mut self, ask: &Ask) -> Worth {
+    fn absorb_absence(&mut self, ask: &Ask) -> Verdict {
         let asked = self.sectors(&ask.indices);
         let note = self.notes.entry(ask.peer).or_default();
         match ask.want {
@@ -78,31 +78,31 @@ impl Job {
             Want::Inventory | Want::Sum => {
                 // A drawn share may well have none of the transactions asked about.
                 note.inventory = Some(Vec::new());
-                return Worth::Useful;
+                return Verdict::Useful;
             }
             _ => note.spent |= asked,
         }
         self.take_back(ask);
-        Worth::Short
+        Verdict::Short
     }
 
     fn absorb_manifest(
         &mut self,
         data: &[u8],
         exposed: &mut Vec<(usize, Lie)>,
-    ) -> Result<Worth, Lie> {
+    ) -> Result<Verdict, Lie> {
         // A copy, because a slice would keep the whole response in memory.
         let (data, height) = (Bytes::copy_from_slice(data), self.target.id.height);
         let manifest = Manifest::check(data, &self.target.header, height, self.network);
         let manifest = manifest.map_err(|error| Lie::Manifest(error.to_string()))?;
         exposed.extend(self.forger_of_proof(&manifest).map(|peer| (peer, Lie::Proof)));
         self.set_manifest(manifest);
-        Ok(Worth::Useful)
+        Ok(Verdict::Useful)
     }
 
-    fn absorb_block(&mut self, data: &[u8]) -> Result<Worth, Lie> {
+    fn absorb_block(&mut self, data: &[u8]) -> Result<Verdict, Lie> {
         self.found = Some(Output::Block(self.checked_block(Bytes::copy_from_slice(data))?));
-        Ok(Worth::Proven)
+        Ok(Verdict::Proven)
     }
 
     pub(super) fn checked_block(&self, bytes: Bytes) -> Result<Block, Lie> {
@@ -114,23 +114,23 @@ impl Job {
         Ok(block)
     }
 
-    fn absorb_inventory(&mut self, ask: &Ask, data: &[u8]) -> Result<Worth, Lie> {
+    fn absorb_inventory(&mut self, ask: &Ask, data: &[u8]) -> Result<Verdict, Lie> {
         let runs = pack::unpack_indices(data)?;
         let beyond = runs.last().map(|run| run.end - 1) > ask.indices.last().copied();
         if beyond || data.len() > 3 * ask.indices.len() {
             return Err(Lie::Excess("indices"));
         }
         self.notes.entry(ask.peer).or_default().inventory = Some(data.to_vec());
-        Ok(Worth::Useful)
+        Ok(Verdict::Useful)
     }
 
-    fn absorb_lookup(&mut self, ask: &Ask, answer: &RecoveryAnswer) -> Result<Worth, Lie> {
+    fn absorb_lookup(&mut self, ask: &Ask, answer: &RecoveryAnswer) -> Result<Verdict, Lie> {
         let mut reader = CodewordReader::new(answer);
         let (Some(codeword), Some(body)) = (reader.next()?, &self.body) else {
             let searched = self.sectors(&ask.indices);
             let note = self.notes.entry(ask.peer).or_default();
             (note.spent, note.covered) = (note.spent | searched, note.covered | searched);
-            return Ok(Worth::Useful);
+            return Ok(Verdict::Useful);
         };
         let (&[index], bytes) = (codeword.members, codeword.payload) else {
             return Err(Lie::Excess("members"));
@@ -141,7 +141,7 @@ impl Job {
         }
         self.tally.add_codeword(ask.peer, 1, body.decoder.known());
         self.found = Some(Output::Transaction { index, bytes: Bytes::copy_from_slice(bytes) });
-        Ok(Worth::Proven)
+        Ok(Verdict::Proven)
     }
 
     fn absorb_codewords(
@@ -182,18 +182,18 @@ impl Job {
     }
 
     /// Every answer uses up something of its peer, so that no peer can be asked for ever.
-    fn note_codewords(&mut self, ask: &Ask) -> Worth {
+    fn note_codewords(&mut self, ask: &Ask) -> Verdict {
         let unknown = |index: &u32| self.body.as_ref().is_some_and(|b| !b.decoder.is_known(*index));
         match ask.want {
             Want::Plain => {
                 let withheld: Vec<_> = ask.indices.iter().copied().filter(unknown).collect();
                 if withheld.is_empty() {
-                    return Worth::Proven;
+                    return Verdict::Proven;
                 }
                 let withheld = self.sectors(&withheld);
                 let note = self.notes.entry(ask.peer).or_default();
                 note.spent |= withheld;
-                return Worth::Short;
+                return Verdict::Short;
             }
             Want::Sum => self.notes.entry(ask.peer).or_default().inventory = Some(Vec::new()),
             Want::Spray => {
@@ -203,6 +203,6 @@ impl Job {
             }
             _ => {}
         }
-        Worth::Useful
+        Verdict::Useful
     }
 }

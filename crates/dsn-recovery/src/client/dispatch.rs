@@ -10,10 +10,10 @@ use rand::RngExt;
 
 use super::{
     Recovery,
-    outbox::{Flight, Order},
-    pace::MAX_WORKING_SET,
+    estimates::MAX_WORKING_SET,
+    outbox::{JobQuery, SentRequest},
     peers::Standing,
-    plan::Turn,
+    plan::Position,
 };
 use crate::{Event, Failure, MAX_REQUEST_BYTES, Output, limits::MAX_QUERIES, pack};
 
@@ -26,7 +26,7 @@ impl<P: Copy> Recovery<P> {
         // Queries queued for a peer that cannot take them now go back, to be planned afresh.
         for peer in self.outbox.queued_peers() {
             if self.peers.standing(peer) != Standing::Ready {
-                self.outbox.take_queue(peer).iter().for_each(|order| self.recall(order));
+                self.outbox.take_queue(peer).iter().for_each(|queued| self.recall(queued));
             }
         }
         self.plan();
@@ -44,7 +44,7 @@ impl<P: Copy> Recovery<P> {
         // Blocks can be far larger than expected, and jobs beyond the horizon keep what they got.
         let held: usize = self.jobs[self.first..].iter().flatten().map(|job| job.memory()).sum();
         let mut used = held.saturating_sub(MAX_WORKING_SET);
-        let room = self.pace.working_set();
+        let room = self.estimates.working_set();
         self.horizon = self.first;
         while self.horizon < self.jobs.len() && (used < room || self.horizon <= self.first) {
             let place = self.horizon;
@@ -52,17 +52,17 @@ impl<P: Copy> Recovery<P> {
             if let Some(result) = self.plan_job(place) {
                 self.finish(place, result);
             } else if let Some(job) = &self.jobs[place] {
-                used += job.expected_memory(&self.pace);
+                used += job.expected_memory(&self.estimates);
             }
         }
     }
 
     /// Returns the job's result, if it has come to one.
     fn plan_job(&mut self, place: usize) -> Option<Result<Output, Failure>> {
-        let turn = match place {
-            _ if self.jobs.len() == 1 => Turn::Only,
-            _ if place == self.first => Turn::First,
-            _ => Turn::Later,
+        let position = match place {
+            _ if self.jobs.len() == 1 => Position::Only,
+            _ if place == self.first => Position::First,
+            _ => Position::Later,
         };
         let epoch = Some(self.peers.epoch());
         let job = self.jobs[place].as_mut().filter(|job| job.planned != epoch)?;
@@ -72,13 +72,13 @@ impl<P: Copy> Recovery<P> {
         if let Some(result) = job.outcome() {
             return Some(result);
         }
-        let asks = match job.plan(&self.peers, &self.pace, turn) {
+        let asks = match job.plan(&self.peers, &self.estimates, position) {
             Ok(asks) => asks,
             Err(failure) => return Some(Err(failure)),
         };
         for ask in asks {
             self.peers.add_load(ask.peer, ask.expected_bytes);
-            self.outbox.push(Order { job: place, ask });
+            self.outbox.push(JobQuery { job: place, ask });
         }
         None
     }
@@ -87,8 +87,8 @@ impl<P: Copy> Recovery<P> {
         let Some(job) = self.jobs[place].take() else { return };
         job.add_progress(&mut self.done);
         // So that the next recovery does not have to find out again.
-        let unheard = self.outbox.flights().filter(|(_, it)| it.slow && !it.begun && !it.late);
-        let unheard: BTreeSet<_> = unheard.map(|(_, flight)| flight.peer).collect();
+        let unheard = self.outbox.requests().filter(|(_, it)| it.slow && !it.begun && !it.late);
+        let unheard: BTreeSet<_> = unheard.map(|(_, request)| request.peer).collect();
         let silent = |peer| Event::Silent { peer: self.peers.name(peer) };
         self.events.extend(unheard.into_iter().map(silent));
         let report = job.tally.report(job.known(), |peer| self.peers.name(peer));
@@ -99,7 +99,7 @@ impl<P: Copy> Recovery<P> {
     }
 
     /// Hands a query that was never sent back to its job.
-    fn recall(&mut self, Order { job, ask }: &Order) {
+    fn recall(&mut self, JobQuery { job, ask }: &JobQuery) {
         self.peers.remove_load(ask.peer, ask.expected_bytes);
         if let Some(job) = &mut self.jobs[*job] {
             job.stop_awaiting(ask);
@@ -108,50 +108,50 @@ impl<P: Copy> Recovery<P> {
     }
 
     /// Sends one request, with as many queries from the front of `queue` as go well together.
-    fn send(&mut self, peer: usize, queue: &mut VecDeque<Order>, now: Duration) {
-        let (mut request, mut orders) = (Vec::new(), Vec::<Order>::new());
+    fn send(&mut self, peer: usize, queue: &mut VecDeque<JobQuery>, now: Duration) {
+        let (mut request, mut queries) = (Vec::new(), Vec::<JobQuery>::new());
         let (mut expected_bytes, mut weight) = (0, 0);
-        while orders.len() < MAX_QUERIES
-            && let Some(order) = queue.pop_front()
+        while queries.len() < MAX_QUERIES
+            && let Some(queued) = queue.pop_front()
         {
-            let sibling = orders.last().filter(|last| last.job == order.job);
+            let sibling = queries.last().filter(|last| last.job == queued.job);
             if sibling.map_or(weight >= REQUEST_WEIGHT, |last| last.ask.apart) {
-                queue.push_front(order);
+                queue.push_front(queued);
                 break;
             }
-            let Some(job) = self.jobs[order.job].as_mut().filter(|_| order.job < self.horizon)
+            let Some(job) = self.jobs[queued.job].as_mut().filter(|_| queued.job < self.horizon)
             else {
-                self.recall(&order);
+                self.recall(&queued);
                 continue;
             };
-            let query = job.query(&order.ask, self.rng.random());
+            let query = job.query(&queued.ask, self.rng.random());
             if request.len() + pack::entry_len(query.encoded_len()) > MAX_REQUEST_BYTES {
-                queue.push_front(order);
+                queue.push_front(queued);
                 break;
             }
             job.tally.add_bytes(Some(peer), pack::append_entry(&mut request, &query));
-            expected_bytes += order.ask.expected_bytes;
+            expected_bytes += queued.ask.expected_bytes;
             // However small the answer, the peer may have to read the whole block for it.
-            let reading = if sibling.is_some() { 0 } else { self.pace.typical_block() / 32 };
-            weight += order.ask.expected_bytes.max(reading);
-            orders.push(order);
+            let reading = if sibling.is_some() { 0 } else { self.estimates.typical_block() / 32 };
+            weight += queued.ask.expected_bytes.max(reading);
+            queries.push(queued);
         }
-        if !orders.is_empty() {
+        if !queries.is_empty() {
             let is_awaited = matches!(&self.jobs[..], [Some(job)] if !job.target.in_bulk);
-            let flight = Flight {
-                watched: is_awaited && orders.iter().all(|order| order.ask.span.is_some()),
+            let sent = SentRequest {
+                watched: is_awaited && queries.iter().all(|queued| queued.ask.span.is_some()),
                 begun: false,
                 slow: false,
                 peer,
-                orders,
+                queries,
                 sent: now,
                 expected_bytes,
                 backlog: self.peers.load(),
-                received_before: self.pace.received(),
+                received_before: self.estimates.received(),
                 arrived: 0,
                 late: false,
             };
-            let (id, peer) = (self.outbox.launch(flight), self.peers.name(peer));
+            let (id, peer) = (self.outbox.add_request(sent), self.peers.name(peer));
             self.events.push_back(Event::Send { id, peer, request: request.into() });
             self.review_soon(now);
         }

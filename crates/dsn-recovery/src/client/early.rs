@@ -15,12 +15,12 @@ use dsn_policy::{SECTORS, SectorSet, manifest_sector, transaction_sector};
 use dsn_wire::{RecoveryAnswer, recovery_query::Want};
 
 use super::{
-    absorb::Worth,
+    absorb::Verdict,
+    availability::Availability,
+    estimates::Estimates,
     job::{Ask, Job, TRANSACTION_BYTES},
-    pace::Pace,
     peers::Peers,
-    plan::{FIRST_WINDOW, MIN_WAVE, Turn},
-    supply::Supply,
+    plan::{FIRST_WINDOW, MIN_WAVE, Position},
 };
 use crate::{Goal, Lie, Output, Strategy, Target, pack::CodewordReader};
 
@@ -101,10 +101,10 @@ fn part(block_bytes: usize, sectors: SectorSet) -> usize {
 
 /// The most payload in a wave over about `count` transactions. A wave leaves out the large ones,
 /// so this has room for a fuller block than expected.
-fn wave_bytes(count: usize, turn: Turn) -> usize {
+fn wave_bytes(count: usize, position: Position) -> usize {
     match count * TRANSACTION_BYTES {
         // Where a little less coding saves a round trip, it is worth it.
-        bytes if turn == Turn::Only && bytes < 2 * FIRST_WINDOW => bytes.min(FIRST_WINDOW),
+        bytes if position == Position::Only && bytes < 2 * FIRST_WINDOW => bytes.min(FIRST_WINDOW),
         bytes => bytes,
     }
 }
@@ -114,14 +114,15 @@ impl Job {
     pub(super) fn plan_early<P: Copy>(
         &mut self,
         peers: &Peers<P>,
-        pace: &Pace,
-        turn: Turn,
+        estimates: &Estimates,
+        position: Position,
     ) -> Vec<Ask> {
-        let typical_block = pace.typical_block();
+        let typical_block = estimates.typical_block();
         let typical_count = typical_block / TRANSACTION_BYTES;
         // Until sizes are known, one whole block is all that is asked for blindly. Small blocks
         // have nothing in most sectors, and their manifests say which to ask for.
-        let waits = (turn == Turn::Later && !pace.has_seen_a_block()) || typical_count < MIN_WAVE;
+        let waits = (position == Position::Later && !estimates.has_seen_a_block())
+            || typical_count < MIN_WAVE;
         if waits && matches!(self.target.goal, Goal::Block(_)) && self.early.asked.is_empty() {
             return Vec::new();
         }
@@ -133,8 +134,8 @@ impl Job {
         if unasked.is_empty() {
             return Vec::new();
         }
-        let supply = Supply::new(self, peers, 0);
-        if !supply.reach.is_superset(&unasked) {
+        let availability = Availability::new(self, peers, 0);
+        if !availability.reach.is_superset(&unasked) {
             // Only the manifest can say whether the hole matters.
             self.early.provable = None;
             return Vec::new();
@@ -143,7 +144,7 @@ impl Job {
             let laps = typical_count.div_ceil(SECTORS.into());
             let most = typical_count.min(usize::from(sectors.len()) * laps);
             let (want, max_bytes) = match self.uses(Strategy::Fountain) && most >= MIN_WAVE {
-                true => (Want::Wave, wave_bytes(most, turn) as u32),
+                true => (Want::Wave, wave_bytes(most, position) as u32),
                 false => (Want::Plain, 0),
             };
             Ask {
@@ -155,7 +156,7 @@ impl Job {
             }
         };
         let asks: Vec<_> =
-            supply.share_out_sectors(self, peers, unasked).into_iter().map(ask).collect();
+            availability.share_out_sectors(self, peers, unasked).into_iter().map(ask).collect();
         asks.iter().for_each(|ask| self.early.asked |= ask.sectors.unwrap_or_default());
         asks
     }
@@ -183,11 +184,11 @@ impl Job {
         sectors: SectorSet,
         answer: &RecoveryAnswer,
         exposed: &mut Vec<(usize, Lie)>,
-    ) -> Result<Worth, Lie> {
+    ) -> Result<Verdict, Lie> {
         if let Some(body) = &self.body {
             let indices = self.indices_in(1..body.decoder.symbols(), sectors);
             if indices.is_empty() && answer.absent {
-                return Ok(Worth::Useful);
+                return Ok(Verdict::Useful);
             }
             let max_codewords = indices.len() as u32;
             let exact = Ask { indices, sectors: None, max_codewords, ..ask.clone() };
@@ -195,7 +196,7 @@ impl Job {
         }
         if self.early.memory() + answer.tags.len() + answer.payloads.len() > MAX_PARKED_BYTES {
             (self.early.needed, self.early.provable) = (SectorSet::EMPTY, None);
-            return Ok(Worth::Useful);
+            return Ok(Verdict::Useful);
         }
         // Copies, because slices would keep the whole response in memory.
         let [tags, payloads] =
@@ -203,10 +204,10 @@ impl Job {
         let copy = RecoveryAnswer { absent: answer.absent, tags, payloads, ..Default::default() };
         self.early.parked.push((ask.clone(), copy));
         self.try_proof();
-        Ok(Worth::Useful)
+        Ok(Verdict::Useful)
     }
 
-    pub(super) fn absorb_proof(&mut self, ask: &Ask, proof: &[u8]) -> Result<Worth, Lie> {
+    pub(super) fn absorb_proof(&mut self, ask: &Ask, proof: &[u8]) -> Result<Verdict, Lie> {
         if ask.sectors.is_none() {
             return Err(Lie::Manifest("it sent a proof in its place".to_owned()));
         }
@@ -214,7 +215,7 @@ impl Job {
             self.early.proof = Some((ask.peer, Bytes::copy_from_slice(proof)));
             self.try_proof();
         }
-        Ok(Worth::Useful)
+        Ok(Verdict::Useful)
     }
 
     /// The sender of the proof, if it is not the one that `manifest` gives.

@@ -1,4 +1,4 @@
-//! The state of one target.
+//! A job: what has been asked, received and decoded so far for one [`Target`].
 
 use std::{collections::BTreeMap, ops::Range};
 
@@ -9,7 +9,7 @@ use dsn_codec::{Decoder, Rejected, parity::Span};
 use dsn_policy::{SectorSet, manifest_sector, soliton_draw, transaction_sector};
 use dsn_wire::{RecoveryQuery, recovery_query::Want};
 
-use super::{early::Early, pace::Pace, parity::Parity};
+use super::{early::Early, estimates::Estimates, parity::Parity};
 use crate::{Failure, Goal, Output, Progress, Strategy, Target, pack, report::Tally};
 
 /// The mean size of a recent transaction. The header commits to no length, so plans use this.
@@ -41,7 +41,7 @@ pub(super) struct Ask {
 
 /// What a job has learnt about one peer.
 #[derive(Debug, Default)]
-pub(super) struct Note {
+pub(super) struct PeerNotes {
     /// It did not have the manifest or the whole block.
     pub(super) declined: bool,
     /// Sectors that it is not asked for again.
@@ -111,7 +111,7 @@ pub(super) struct Job {
     pub(super) rebuilt: Option<Block>,
     /// An output that needed no decoding.
     pub(super) found: Option<Output>,
-    pub(super) notes: BTreeMap<usize, Note>,
+    pub(super) notes: BTreeMap<usize, PeerNotes>,
     /// Sectors whose wave has yet to be sent.
     pub(super) unwaved: SectorSet,
     /// How many rounds of queries have been planned since the start or the manifest.
@@ -316,15 +316,17 @@ impl Job {
     }
 
     /// The memory that it will have by the end, as far as can be told.
-    pub(super) fn expected_memory(&self, pace: &Pace) -> usize {
+    pub(super) fn expected_memory(&self, estimates: &Estimates) -> usize {
         let expected = match &self.body {
-            _ if self.parity.engaged => pace.typical_block(),
+            _ if self.parity.engaged => estimates.typical_block(),
             Some(body) => {
                 let padding = if self.uses(Strategy::OneShot) { 6 } else { 1 };
                 2 * body.manifest.bytes().len() + body.wanted.len() * TRANSACTION_BYTES * padding
             }
-            None if pace.has_seen_a_block() => self.early.expected_memory(pace.typical_block()),
-            None => pace.typical_block(),
+            None if estimates.has_seen_a_block() => {
+                self.early.expected_memory(estimates.typical_block())
+            }
+            None => estimates.typical_block(),
         };
         self.memory().max(expected)
     }

@@ -1,15 +1,20 @@
-//! The side that asks: runs one job for each target over a shared set of peers.
+//! The side that asks. [`Recovery`] runs one *job* for each target, over a shared set of peers.
+//!
+//! A job decides which queries to put to whom (`plan`, `early`, `parity`). Queries to one peer are
+//! packed into requests (`dispatch`, `outbox`), and each answer is checked and handed to its job
+//! (`absorb`). A request that takes too long becomes *late*: its jobs ask others, though its
+//! response is still used if it comes.
 
 mod absorb;
+mod availability;
 mod dispatch;
 mod early;
+mod estimates;
 mod job;
 mod outbox;
-mod pace;
 mod parity;
 mod peers;
 mod plan;
-mod supply;
 
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
@@ -20,10 +25,10 @@ use prost::Message;
 use rand::{SeedableRng, rngs::SmallRng};
 
 use self::{
-    absorb::Worth,
+    absorb::Verdict,
+    estimates::Estimates,
     job::{Ask, Job, TRANSACTION_BYTES},
-    outbox::{Flight, Order, Outbox},
-    pace::Pace,
+    outbox::{JobQuery, Outbox, SentRequest},
     parity::spares::Timings,
     peers::{DEADLINE, Peers, Standing},
 };
@@ -51,7 +56,7 @@ pub struct Recovery<P> {
     first: usize,
     /// Jobs from here on must wait for memory.
     horizon: usize,
-    pace: Pace,
+    estimates: Estimates,
     timings: Timings,
     peers: Peers<P>,
     outbox: Outbox,
@@ -80,7 +85,7 @@ impl<P: Copy> Recovery<P> {
             jobs: targets.into_iter().map(|t| Some(Box::new(Job::new(network, t)))).collect(),
             first: 0,
             horizon: 0,
-            pace: Pace::default(),
+            estimates: Estimates::default(),
             timings: Timings::default(),
             peers: Peers::new(holders, &mut rng),
             outbox: Outbox::default(),
@@ -104,43 +109,43 @@ impl<P: Copy> Recovery<P> {
     /// Takes the response to a request, however late. An unknown `id` is ignored.
     pub fn handle_response(&mut self, id: RequestId, response: Bytes, now: Duration) {
         self.note_first_byte(id, now);
-        let Some(flight) = self.land(id) else { return };
+        let Some(request) = self.end_request(id) else { return };
         self.review_soon(now);
-        let peer = flight.peer;
-        self.pace.add_response(
+        let peer = request.peer;
+        self.estimates.add_response(
             response.len(),
-            flight.received_before,
-            now.saturating_sub(flight.sent),
+            request.received_before,
+            now.saturating_sub(request.sent),
         );
         let mut unattributed = response.len();
         let mut answered = 0;
         let mut lies = Vec::new();
-        match read_answers(&response, flight.orders.len()) {
+        match read_answers(&response, request.queries.len()) {
             Err(lie) => lies.push((peer, lie)),
             Ok(answers) if answers.is_empty() => self.peers.refused(peer, now, self.last_progress),
             Ok(answers) => {
-                self.peers.answered(peer, flight.sent, now);
-                if flight.watched {
-                    self.timings.ended(&flight, self.peers.latency(peer), now);
+                self.peers.answered(peer, request.sent, now);
+                if request.watched {
+                    self.timings.ended(&request, self.peers.latency(peer), now);
                 }
-                let mut short = answers.len() < flight.orders.len();
-                for (order, (answer, len)) in flight.orders.iter().zip(answers) {
+                let mut short = answers.len() < request.queries.len();
+                for (queued, (answer, len)) in request.queries.iter().zip(answers) {
                     if lies.iter().any(|(liar, _)| *liar == peer) {
                         break;
                     }
                     answered += 1;
-                    let Some(job) = &mut self.jobs[order.job] else { continue };
+                    let Some(job) = &mut self.jobs[queued.job] else { continue };
                     job.tally.add_bytes(Some(peer), len);
                     unattributed = unattributed.saturating_sub(len);
-                    short |=
-                        self.absorb(order.job, &order.ask, &answer, now, &mut lies) == Worth::Short;
+                    short |= self.absorb(queued.job, &queued.ask, &answer, now, &mut lies)
+                        == Verdict::Short;
                 }
                 if short {
                     self.peers.fell_short(peer);
                 }
             }
         }
-        self.take_back(&flight, answered);
+        self.take_back(&request, answered);
         if let Some(Some(job)) = self.jobs.get_mut(self.first) {
             job.tally.add_bytes(None, unattributed);
         }
@@ -153,18 +158,18 @@ impl<P: Copy> Recovery<P> {
         if bytes > 0 {
             self.note_first_byte(id, now);
         }
-        if let Some(flight) = self.outbox.flight_mut(id)
-            && (flight.arrived + PROGRESS_BYTES..=MAX_RESPONSE_BYTES).contains(&bytes)
+        if let Some(request) = self.outbox.request_mut(id)
+            && (request.arrived + PROGRESS_BYTES..=MAX_RESPONSE_BYTES).contains(&bytes)
         {
-            (flight.arrived, self.last_progress) = (bytes, now);
+            (request.arrived, self.last_progress) = (bytes, now);
         }
     }
 
     /// Takes the news that a request will get no response. An unknown `id` is ignored.
     pub fn handle_failure(&mut self, id: RequestId, now: Duration) {
-        let Some(flight) = self.land(id) else { return };
-        self.take_back(&flight, 0);
-        self.peers.failed(flight.peer, now, self.last_progress);
+        let Some(request) = self.end_request(id) else { return };
+        self.take_back(&request, 0);
+        self.peers.failed(request.peer, now, self.last_progress);
     }
 
     /// Adds a holder, or replaces what is known of one. A peer that was given up stays so.
@@ -204,11 +209,11 @@ impl<P: Copy> Recovery<P> {
     }
 
     fn note_first_byte(&mut self, id: RequestId, now: Duration) {
-        if let Some(flight) = self.outbox.flight_mut(id)
-            && !std::mem::replace(&mut flight.begun, true)
-            && flight.watched
+        if let Some(request) = self.outbox.request_mut(id)
+            && !std::mem::replace(&mut request.begun, true)
+            && request.watched
         {
-            self.timings.began(flight, self.peers.latency(flight.peer), now);
+            self.timings.began(request, self.peers.latency(request.peer), now);
         }
     }
 
@@ -219,30 +224,30 @@ impl<P: Copy> Recovery<P> {
         answer: &RecoveryAnswer,
         now: Duration,
         lies: &mut Vec<(usize, Lie)>,
-    ) -> Worth {
-        let Some(job) = &mut self.jobs[place] else { return Worth::Useful };
+    ) -> Verdict {
+        let Some(job) = &mut self.jobs[place] else { return Verdict::Useful };
         let (count_was_known, was_rebuilt) =
             (job.transaction_count().is_some(), job.rebuilt.is_some());
-        let worth = job.absorb(ask, answer, lies).unwrap_or_else(|lie| {
+        let verdict = job.absorb(ask, answer, lies).unwrap_or_else(|lie| {
             lies.push((ask.peer, lie));
-            Worth::Short
+            Verdict::Short
         });
-        if worth == Worth::Short {
-            return worth;
+        if verdict == Verdict::Short {
+            return verdict;
         }
         self.last_progress = now;
-        if worth == Worth::Proven {
+        if verdict == Verdict::Proven {
             self.peers.delivered(ask.peer);
         }
         if let Some(block) = job.rebuilt.as_ref().filter(|_| !was_rebuilt) {
-            self.pace.add_block(block.bytes().len());
+            self.estimates.add_block(block.bytes().len());
         } else if ask.want == Want::Block {
-            self.pace.add_block(answer.data.len());
+            self.estimates.add_block(answer.data.len());
         } else if let Some(count) = job.transaction_count().filter(|_| !count_was_known) {
-            self.pace.add_block(count as usize * TRANSACTION_BYTES);
+            self.estimates.add_block(count as usize * TRANSACTION_BYTES);
             self.release_parked(place, now, lies);
         }
-        worth
+        verdict
     }
 
     /// Deals with the answers that waited for the manifest or the proof that has now come.
@@ -252,29 +257,29 @@ impl<P: Copy> Recovery<P> {
         for (ask, answer) in job.early.take_parked() {
             if proven {
                 self.peers.delivered(ask.peer);
-            } else if self.absorb(place, &ask, &answer, now, lies) == Worth::Short {
+            } else if self.absorb(place, &ask, &answer, now, lies) == Verdict::Short {
                 self.peers.fell_short(ask.peer);
             }
         }
     }
 
-    /// Ends a flight, whatever became of it.
-    fn land(&mut self, id: RequestId) -> Option<Flight> {
-        let flight = self.outbox.land(id)?;
-        self.peers.remove_load(flight.peer, flight.expected_bytes);
-        if flight.late {
-            self.peers.caught_up(flight.peer);
+    /// Ends a request, whatever became of it.
+    fn end_request(&mut self, id: RequestId) -> Option<SentRequest> {
+        let request = self.outbox.end_request(id)?;
+        self.peers.remove_load(request.peer, request.expected_bytes);
+        if request.late {
+            self.peers.caught_up(request.peer);
         } else {
-            stop_awaiting(&mut self.jobs, &flight.orders);
+            stop_awaiting(&mut self.jobs, &request.queries);
         }
-        Some(flight)
+        Some(request)
     }
 
-    /// Hands the queries of a flight back to their jobs, but for the first `answered`.
-    fn take_back(&mut self, flight: &Flight, answered: usize) {
-        for order in flight.orders[answered..].iter().filter(|_| !flight.late) {
-            if let Some(job) = &mut self.jobs[order.job] {
-                job.take_back(&order.ask);
+    /// Hands the queries of a request back to their jobs, but for the first `answered`.
+    fn take_back(&mut self, request: &SentRequest, answered: usize) {
+        for queued in request.queries[answered..].iter().filter(|_| !request.late) {
+            if let Some(job) = &mut self.jobs[queued.job] {
+                job.take_back(&queued.ask);
             }
         }
     }
@@ -290,22 +295,22 @@ impl<P: Copy> Recovery<P> {
 
     /// Stops listening to a peer that is gone.
     fn abandon(&mut self, peer: usize) {
-        let flights = self.outbox.flights().filter(|(_, flight)| flight.peer == peer);
-        for id in flights.map(|(id, _)| id).collect::<Vec<_>>() {
-            if let Some(flight) = self.land(id) {
-                self.take_back(&flight, 0);
+        let requests = self.outbox.requests().filter(|(_, request)| request.peer == peer);
+        for id in requests.map(|(id, _)| id).collect::<Vec<_>>() {
+            if let Some(request) = self.end_request(id) {
+                self.take_back(&request, 0);
             }
         }
     }
 
-    /// When a flight becomes late, or when a late one is given up.
-    fn expiry(&self, flight: &Flight) -> Duration {
-        let transfer = self.pace.transfer_time(flight.backlog).min(DEADLINE);
-        if flight.late {
-            flight.sent.max(self.last_progress) + DEADLINE + transfer
+    /// When a request becomes late, or when a late one is given up.
+    fn expiry(&self, request: &SentRequest) -> Duration {
+        let transfer = self.estimates.transfer_time(request.backlog).min(DEADLINE);
+        if request.late {
+            request.sent.max(self.last_progress) + DEADLINE + transfer
         } else {
-            let earned = Pace::time_earned(flight.arrived, flight.expected_bytes);
-            self.peers.due(flight.peer, flight.sent) + transfer.max(earned)
+            let earned = Estimates::time_earned(request.arrived, request.expected_bytes);
+            self.peers.due(request.peer, request.sent) + transfer.max(earned)
         }
     }
 
@@ -319,30 +324,30 @@ impl<P: Copy> Recovery<P> {
         if self.review_at.is_none_or(|at| now < at) {
             return;
         }
-        let expired = self.outbox.flights().filter(|(_, flight)| self.expiry(flight) <= now);
+        let expired = self.outbox.requests().filter(|(_, request)| self.expiry(request) <= now);
         for id in expired.map(|(id, _)| id).collect::<Vec<_>>() {
-            let Some(flight) = self.outbox.flight_mut(id) else { continue };
-            let peer = flight.peer;
-            if std::mem::replace(&mut flight.late, true) {
+            let Some(request) = self.outbox.request_mut(id) else { continue };
+            let peer = request.peer;
+            if std::mem::replace(&mut request.late, true) {
                 self.peers.give_up(peer);
                 self.abandon(peer);
                 continue;
             }
-            stop_awaiting(&mut self.jobs, &flight.orders);
+            stop_awaiting(&mut self.jobs, &request.queries);
             if self.peers.fell_silent(peer) && self.peers.standing(peer) != Standing::Gone {
                 self.events.push_back(Event::Silent { peer: self.peers.name(peer) });
             }
         }
         let watch = self.watch_for_slow_holders(now);
         self.review_at =
-            self.outbox.flights().map(|(_, flight)| self.expiry(flight)).chain(watch).min();
+            self.outbox.requests().map(|(_, request)| self.expiry(request)).chain(watch).min();
     }
 }
 
-fn stop_awaiting(jobs: &mut [Option<Box<Job>>], orders: &[Order]) {
-    for order in orders {
-        if let Some(job) = &mut jobs[order.job] {
-            job.stop_awaiting(&order.ask);
+fn stop_awaiting(jobs: &mut [Option<Box<Job>>], queries: &[JobQuery]) {
+    for queued in queries {
+        if let Some(job) = &mut jobs[queued.job] {
+            job.stop_awaiting(&queued.ask);
         }
     }
 }

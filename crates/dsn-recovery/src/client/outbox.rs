@@ -9,20 +9,20 @@ use super::job::Ask;
 use crate::RequestId;
 
 /// Requests in flight to one peer: enough to keep its link and its disk busy together.
-pub(super) const MAX_FLIGHTS: usize = 4;
+pub(super) const MAX_OPEN_REQUESTS: usize = 4;
 
-/// A job's query.
+/// A query, and the place of the job that it is for.
 #[derive(Debug)]
-pub(super) struct Order {
+pub(super) struct JobQuery {
     pub(super) job: usize,
     pub(super) ask: Ask,
 }
 
 /// A request that has been sent.
 #[derive(Debug)]
-pub(super) struct Flight {
+pub(super) struct SentRequest {
     pub(super) peer: usize,
-    pub(super) orders: Vec<Order>,
+    pub(super) queries: Vec<JobQuery>,
     pub(super) sent: Duration,
     pub(super) expected_bytes: usize,
     /// The bytes expected from all peers when it was sent. Its response shares the link with them.
@@ -44,15 +44,15 @@ pub(super) struct Flight {
 #[derive(Debug, Default)]
 pub(super) struct Outbox {
     /// No queue is empty.
-    queues: BTreeMap<usize, VecDeque<Order>>,
-    flights: BTreeMap<RequestId, Flight>,
-    in_flight: BTreeMap<usize, usize>,
+    queues: BTreeMap<usize, VecDeque<JobQuery>>,
+    requests: BTreeMap<RequestId, SentRequest>,
+    open_by_peer: BTreeMap<usize, usize>,
     sent: u64,
 }
 
 impl Outbox {
-    pub(super) fn push(&mut self, order: Order) {
-        self.queues.entry(order.ask.peer).or_default().push_back(order);
+    pub(super) fn push(&mut self, queued: JobQuery) {
+        self.queues.entry(queued.ask.peer).or_default().push_back(queued);
     }
 
     /// The peers that have queries queued.
@@ -61,41 +61,41 @@ impl Outbox {
     }
 
     pub(super) fn has_room(&self, peer: usize) -> bool {
-        self.in_flight.get(&peer).is_none_or(|&flights| flights < MAX_FLIGHTS)
+        self.open_by_peer.get(&peer).is_none_or(|&requests| requests < MAX_OPEN_REQUESTS)
     }
 
-    pub(super) fn take_queue(&mut self, peer: usize) -> VecDeque<Order> {
+    pub(super) fn take_queue(&mut self, peer: usize) -> VecDeque<JobQuery> {
         self.queues.remove(&peer).unwrap_or_default()
     }
 
-    pub(super) fn restore_queue(&mut self, peer: usize, queue: VecDeque<Order>) {
+    pub(super) fn restore_queue(&mut self, peer: usize, queue: VecDeque<JobQuery>) {
         if !queue.is_empty() {
             self.queues.insert(peer, queue);
         }
     }
 
-    pub(super) fn launch(&mut self, flight: Flight) -> RequestId {
+    pub(super) fn add_request(&mut self, request: SentRequest) -> RequestId {
         self.sent += 1;
-        *self.in_flight.entry(flight.peer).or_default() += 1;
-        self.flights.insert(RequestId(self.sent), flight);
+        *self.open_by_peer.entry(request.peer).or_default() += 1;
+        self.requests.insert(RequestId(self.sent), request);
         RequestId(self.sent)
     }
 
-    pub(super) fn land(&mut self, id: RequestId) -> Option<Flight> {
-        let flight = self.flights.remove(&id)?;
-        self.in_flight.entry(flight.peer).and_modify(|flights| *flights -= 1);
-        Some(flight)
+    pub(super) fn end_request(&mut self, id: RequestId) -> Option<SentRequest> {
+        let request = self.requests.remove(&id)?;
+        self.open_by_peer.entry(request.peer).and_modify(|requests| *requests -= 1);
+        Some(request)
     }
 
-    pub(super) fn flights(&self) -> impl Iterator<Item = (RequestId, &Flight)> {
-        self.flights.iter().map(|(&id, flight)| (id, flight))
+    pub(super) fn requests(&self) -> impl Iterator<Item = (RequestId, &SentRequest)> {
+        self.requests.iter().map(|(&id, request)| (id, request))
     }
 
-    pub(super) fn flights_mut(&mut self) -> impl Iterator<Item = &mut Flight> {
-        self.flights.values_mut()
+    pub(super) fn requests_mut(&mut self) -> impl Iterator<Item = &mut SentRequest> {
+        self.requests.values_mut()
     }
 
-    pub(super) fn flight_mut(&mut self, id: RequestId) -> Option<&mut Flight> {
-        self.flights.get_mut(&id)
+    pub(super) fn request_mut(&mut self, id: RequestId) -> Option<&mut SentRequest> {
+        self.requests.get_mut(&id)
     }
 }

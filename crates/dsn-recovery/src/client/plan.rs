@@ -10,12 +10,12 @@ use dsn_policy::{SectorSet, manifest_sector};
 use dsn_wire::recovery_query::Want;
 
 use super::{
+    availability::{Availability, Portion},
     early::PROOF_BYTES,
+    estimates::Estimates,
     job::{Ask, Body, Job, TRANSACTION_BYTES},
-    outbox::MAX_FLIGHTS,
-    pace::Pace,
+    outbox::MAX_OPEN_REQUESTS,
     peers::{Peers, Standing, WHOLE_COST},
-    supply::{Portion, Supply},
 };
 use crate::{Failure, Goal, Strategy, limits::wave_size};
 
@@ -36,7 +36,7 @@ const TOP_UP_PIECE: usize = 48;
 
 /// A job's place among the unfinished ones.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Turn {
+pub(super) enum Position {
     /// There never was another, so only the time to its end matters.
     Only,
     First,
@@ -48,25 +48,35 @@ type Plan = Result<Vec<Ask>, Failure>;
 
 impl Job {
     /// Decides what to ask now.
-    pub(super) fn plan<P: Copy>(&mut self, peers: &Peers<P>, pace: &Pace, turn: Turn) -> Plan {
-        let asks = self.choose_layer(peers, pace, turn)?;
+    pub(super) fn plan<P: Copy>(
+        &mut self,
+        peers: &Peers<P>,
+        estimates: &Estimates,
+        position: Position,
+    ) -> Plan {
+        let asks = self.choose_layer(peers, estimates, position)?;
         asks.iter().for_each(|ask| self.start_awaiting(ask));
         Ok(asks)
     }
 
     /// Uses the shares if they will do, since a part of a block is then cheap, and parity if not.
-    fn choose_layer<P: Copy>(&mut self, peers: &Peers<P>, pace: &Pace, turn: Turn) -> Plan {
+    fn choose_layer<P: Copy>(
+        &mut self,
+        peers: &Peers<P>,
+        estimates: &Estimates,
+        position: Position,
+    ) -> Plan {
         let is_new = self.rounds == 0 && self.body.is_none();
         self.parity.engaged |= self.uses_parity_alone() || (is_new && self.sees_a_hole(peers));
         let mut parity_may_come = false;
         if self.parity.engaged {
-            match self.plan_parity(peers, pace) {
+            match self.plan_parity(peers, estimates) {
                 plan if self.uses_parity_alone() => return plan,
                 Ok(asks) if !asks.is_empty() || self.parity.is_awaiting() => return Ok(asks),
                 plan => parity_may_come = plan.is_ok(),
             }
         }
-        let plan = self.plan_shares(peers, pace, turn);
+        let plan = self.plan_shares(peers, estimates, position);
         let is_stuck = match &plan {
             Err(failure) => {
                 matches!(failure, Failure::Manifest { .. } | Failure::Transactions { .. })
@@ -83,7 +93,7 @@ impl Job {
         }
         if is_stuck
             && !self.parity.engaged
-            && let Ok(asks) = self.plan_parity(peers, pace)
+            && let Ok(asks) = self.plan_parity(peers, estimates)
         {
             self.parity.engaged = true;
             return Ok(asks);
@@ -95,23 +105,29 @@ impl Job {
     fn sees_a_hole<P: Copy>(&self, peers: &Peers<P>) -> bool {
         matches!(self.target.goal, Goal::Block(strategy) if strategy != Strategy::Whole)
             && self.has_enough_parity(peers)
-            && !Supply::new(self, peers, 0).reach.is_superset(&self.early.needed)
+            && !Availability::new(self, peers, 0).reach.is_superset(&self.early.needed)
     }
 
-    fn plan_shares<P: Copy>(&mut self, peers: &Peers<P>, pace: &Pace, turn: Turn) -> Plan {
+    fn plan_shares<P: Copy>(
+        &mut self,
+        peers: &Peers<P>,
+        estimates: &Estimates,
+        position: Position,
+    ) -> Plan {
         Ok(match &self.body {
             None => {
-                let early = self.plan_early(peers, pace, turn);
-                let mut asks = self.plan_single(peers, pace, &early)?;
+                let early = self.plan_early(peers, estimates, position);
+                let mut asks = self.plan_single(peers, estimates, &early)?;
                 self.rounds += u32::from(!asks.is_empty());
                 asks.extend(early);
                 asks
             }
             Some(_) if self.awaited > 0 && self.unwaved.is_empty() => Vec::new(),
             Some(body) => {
-                let supply = Supply::new(self, peers, body.decoder.symbols());
+                let availability = Availability::new(self, peers, body.decoder.symbols());
                 let missing = body.missing().collect();
-                let asks = Planner { job: self, body, peers, turn, supply, missing }.plan()?;
+                let asks =
+                    Planner { job: self, body, peers, position, availability, missing }.plan()?;
                 if self.uses(Strategy::Fountain) {
                     asks.iter().for_each(|ask| self.unwaved -= self.sectors(&ask.indices));
                 }
@@ -123,7 +139,12 @@ impl Job {
 
     /// Asks for something that comes in one piece: the manifest, a proof or the whole block. A
     /// peer that must read the block anyway, for one of the `others`, goes first.
-    fn plan_single<P: Copy>(&self, peers: &Peers<P>, pace: &Pace, others: &[Ask]) -> Plan {
+    fn plan_single<P: Copy>(
+        &self,
+        peers: &Peers<P>,
+        estimates: &Estimates,
+        others: &[Ask],
+    ) -> Plan {
         if self.awaited_singles > 0 || self.early.has_proof() {
             return Ok(Vec::new());
         }
@@ -149,11 +170,11 @@ impl Job {
         if ready.is_empty() && !hopeful {
             return Err(if whole { Failure::NoWholeCopy } else { Failure::Manifest { sector } });
         }
-        let (sectors, typical_block) = (self.early.provable, pace.typical_block());
+        let (sectors, typical_block) = (self.early.provable, estimates.typical_block());
         // While the link is unmeasured, the manifest's arrival tells how long to wait for the rest.
         let apart = !others.is_empty()
             && matches!(self.target.goal, Goal::Block(_))
-            && !pace.knows_the_rate();
+            && !estimates.knows_the_rate();
         let (want, count, expected_bytes) = match whole {
             true => (Want::Block, 1, typical_block),
             false => {
@@ -195,8 +216,8 @@ struct Planner<'a, P> {
     job: &'a Job,
     body: &'a Body,
     peers: &'a Peers<P>,
-    turn: Turn,
-    supply: Supply,
+    position: Position,
+    availability: Availability,
     missing: Vec<u32>,
 }
 
@@ -211,7 +232,7 @@ impl<P: Copy> Planner<'_, P> {
             return Ok(asks);
         }
         asks = if self.job.uses(Strategy::OneShot) { self.one_shot() } else { self.top_up() };
-        if asks.is_empty() && !self.supply.hopeful {
+        if asks.is_empty() && !self.availability.hopeful {
             return Err(self.lacking(&self.missing));
         }
         Ok(asks)
@@ -219,7 +240,7 @@ impl<P: Copy> Planner<'_, P> {
 
     /// Fails at once, before more is downloaded, if all the holders together could not finish.
     fn check_reach(&self) -> Result<(), Failure> {
-        let may_give = |index| self.supply.may_give(self.job, index);
+        let may_give = |index| self.availability.may_give(self.job, index);
         if self.job.awaited > 0 || self.missing.iter().all(|&index| may_give(index)) {
             return Ok(());
         }
@@ -237,7 +258,7 @@ impl<P: Copy> Planner<'_, P> {
     }
 
     fn share_out(&self, indices: &[u32]) -> impl Iterator<Item = Portion> + use<P> {
-        self.supply.share_out(self.job, self.peers, indices).into_iter()
+        self.availability.share_out(self.job, self.peers, indices).into_iter()
     }
 
     fn plain(&self, portion: Portion) -> Ask {
@@ -247,10 +268,10 @@ impl<P: Copy> Planner<'_, P> {
 
     /// Splits a lone fountain's top-up into requests that travel side by side.
     fn in_pieces(&self, (peer, indices): Portion) -> Vec<Ask> {
-        if self.turn != Turn::Only || !self.job.uses(Strategy::Fountain) {
+        if self.position != Position::Only || !self.job.uses(Strategy::Fountain) {
             return vec![self.plain((peer, indices))];
         }
-        let pieces = indices.len().div_ceil(TOP_UP_PIECE).min(MAX_FLIGHTS);
+        let pieces = indices.len().div_ceil(TOP_UP_PIECE).min(MAX_OPEN_REQUESTS);
         // Dealt out in turn, since large transactions often lie side by side.
         let piece = |first| indices.iter().copied().skip(first).step_by(pieces).collect();
         (0..pieces).map(|first| Ask { apart: true, ..self.plain((peer, piece(first))) }).collect()
@@ -274,11 +295,11 @@ impl<P: Copy> Planner<'_, P> {
     /// Asks for the fewest uncoded transactions that release the rest: all of them, if no codewords
     /// are waiting.
     fn top_up(&self) -> Vec<Ask> {
-        let sectors = self.supply.ready_sectors();
+        let sectors = self.availability.ready_sectors();
         let by_sector = |index| sectors.contains(self.job.sector(index));
         let by_name = |index| {
             let ready = |&peer: &usize| self.peers.standing(peer) == Standing::Ready;
-            self.supply.named_holder(index).filter(ready)
+            self.availability.named_holder(index).filter(ready)
         };
         let available = |index| by_sector(index) || by_name(index).is_some();
         let (chosen, stuck): (Vec<_>, Vec<_>) = if self.job.uses(Strategy::Fountain) {
@@ -298,7 +319,7 @@ impl<P: Copy> Planner<'_, P> {
             // An advert does not say what a drawn share has. K of them nearly always cover a block.
             let count = self.body.decoder.symbols() as usize + 16;
             let survey = |&peer| self.job.ask(Want::Inventory, (peer, self.missing.clone()), 0);
-            asks.extend(self.supply.unsurveyed.iter().take(count).map(survey));
+            asks.extend(self.availability.unsurveyed.iter().take(count).map(survey));
         }
         asks
     }
@@ -310,12 +331,12 @@ impl<P: Copy> Planner<'_, P> {
         let enough = |n: usize| n + n / 8 + n.isqrt();
         let padded = |ask: Ask| Ask { expected_bytes: 5 * ask.expected_bytes, ..ask };
 
-        if !self.supply.unsurveyed.is_empty() {
+        if !self.availability.unsurveyed.is_empty() {
             let all = &self.body.wanted;
             let short = enough(all.len()).saturating_sub(self.job.tally.codewords as usize);
             let sum = |&peer| padded(self.job.ask(Want::Sum, (peer, all.clone()), 1));
             return self
-                .supply
+                .availability
                 .unsurveyed
                 .iter()
                 .take(short.max(more(all.len())))
@@ -339,21 +360,21 @@ impl<P: Copy> Planner<'_, P> {
         let mut portions: Vec<Portion> = match self.job.rounds {
             0 => self.share_out(&self.missing).collect(),
             _ => {
-                let offers = self.supply.offers.iter();
+                let offers = self.availability.offers.iter();
                 let all = offers.map(|o| (o.peer, self.job.within(&self.missing, o.sectors)));
                 all.filter(|(_, indices)| !indices.is_empty()).take(MAX_LOOKUP_PEERS).collect()
             }
         };
         if portions.is_empty() {
-            let drawn = self.supply.unsurveyed.iter().take(MAX_LOOKUP_PEERS);
+            let drawn = self.availability.unsurveyed.iter().take(MAX_LOOKUP_PEERS);
             portions.extend(drawn.map(|&peer| (peer, self.missing.clone())));
         }
         if portions.is_empty() {
             let unsearched = self.job.within(&self.missing, SectorSet::ALL - self.covered());
-            let may_give = |&index: &u32| self.supply.may_give(self.job, index);
+            let may_give = |&index: &u32| self.availability.may_give(self.job, index);
             if unsearched.is_empty() && !self.missing.iter().any(may_give) {
                 return Err(Failure::NotInBlock(txid));
-            } else if !self.supply.hopeful || !self.missing.iter().any(may_give) {
+            } else if !self.availability.hopeful || !self.missing.iter().any(may_give) {
                 return Err(self.lacking(&unsearched));
             }
         }

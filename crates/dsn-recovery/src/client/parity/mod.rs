@@ -3,7 +3,8 @@
 //! A header cannot check a piece, but every answer leads to a root, and all honest holders have the
 //! same one. So pieces are grouped by root, and a group that reaches 256 is decoded and checked
 //! against the header. If that fails, everyone in the group has lied. If it passes, everyone with
-//! another root than the block's own has.
+//! another root than the block's own has. That takes encoding the block, so it is found out only
+//! if two roots were seen.
 
 mod plan;
 pub(super) mod spares;
@@ -17,7 +18,7 @@ use dsn_policy::parity::{PieceSet, pieces_of};
 use dsn_wire::RecoveryAnswer;
 
 use super::{
-    absorb::Worth,
+    absorb::Verdict,
     job::{Ask, Job},
 };
 use crate::{Goal, Lie, Output};
@@ -111,15 +112,15 @@ impl Job {
         span: Span,
         answer: &RecoveryAnswer,
         exposed: &mut Vec<(usize, Lie)>,
-    ) -> Result<Worth, Lie> {
+    ) -> Result<Verdict, Lie> {
         let source = self.parity.sources.entry(ask.peer).or_default();
         source.answers += 1;
         if answer.absent {
             source.declined = true;
-            return Ok(Worth::Short);
+            return Ok(Verdict::Short);
         }
         if self.rebuilt.is_some() {
-            return Ok(Worth::Useful);
+            return Ok(Verdict::Useful);
         }
         self.tally.round_trips = self.tally.round_trips.max(ask.round_trip);
         if !answer.data.is_empty() {
@@ -128,7 +129,7 @@ impl Job {
             }
             let block = self.checked_block(Bytes::copy_from_slice(&answer.data))?;
             self.settle(block, None, exposed);
-            return Ok(Worth::Proven);
+            return Ok(Verdict::Proven);
         }
 
         let pieces = read(span, answer)?;
@@ -136,7 +137,7 @@ impl Job {
         self.tally.add_pieces(ask.peer, span.count());
         if let Goal::Pieces(_, known) = self.target.goal {
             self.found = Some((root == known).then_some(Output::Pieces).ok_or(Lie::Pieces)?);
-            return Ok(Worth::Proven);
+            return Ok(Verdict::Proven);
         }
         parity.disputed |= parity.sources.values().any(|it| it.root.is_some_and(|it| it != root));
         let source = parity.sources.entry(ask.peer).or_default();
@@ -151,10 +152,10 @@ impl Job {
         if parity.memory() > MAX_PARITY_BYTES {
             parity.shed();
         }
-        Ok(Worth::Useful)
+        Ok(Verdict::Useful)
     }
 
-    fn decode(&mut self, root: Root, exposed: &mut Vec<(usize, Lie)>) -> Result<Worth, Lie> {
+    fn decode(&mut self, root: Root, exposed: &mut Vec<(usize, Lie)>) -> Result<Verdict, Lie> {
         let bytes = parity::decode(self.parity.group(root).flat_map(|(_, it)| &it.pieces));
         let Some(block) = bytes.and_then(|bytes| self.checked_block(bytes.into()).ok()) else {
             // The true root's pieces would have given the true block.
@@ -163,7 +164,7 @@ impl Job {
             return Err(Lie::Pieces);
         };
         self.settle(block, Some(root), exposed);
-        Ok(Worth::Useful)
+        Ok(Verdict::Useful)
     }
 
     /// Ends with `block`, which came from the group under `root` if from any.

@@ -9,8 +9,8 @@ use dsn_wire::recovery_query::Want;
 use crate::{
     Failure, Goal,
     client::{
+        estimates::Estimates,
         job::{Ask, Job},
-        pace::Pace,
         peers::{Peers, Standing},
     },
 };
@@ -21,7 +21,7 @@ const MAX_ANSWERS: u32 = 64;
 const SURVEY_PIECES: u16 = 3 * NEEDED;
 
 /// A holder that may yet give pieces of the block.
-struct Offer {
+struct PieceOffer {
     peer: usize,
     pieces: PieceSet,
     root: Option<Root>,
@@ -29,7 +29,7 @@ struct Offer {
     ready: bool,
 }
 
-fn union<'a>(start: PieceSet, offers: impl IntoIterator<Item = &'a Offer>) -> PieceSet {
+fn union<'a>(start: PieceSet, offers: impl IntoIterator<Item = &'a PieceOffer>) -> PieceSet {
     offers.into_iter().fold(start, |all, offer| all | offer.pieces)
 }
 
@@ -44,12 +44,12 @@ impl Job {
     pub(in crate::client) fn plan_parity<P: Copy>(
         &self,
         peers: &Peers<P>,
-        pace: &Pace,
+        estimates: &Estimates,
     ) -> Result<Vec<Ask>, Failure> {
         let offers = self.offers(peers);
         let ready = || offers.iter().filter(|offer| offer.ready);
         let ask = |(peer, span): (usize, Span)| {
-            let block_len = self.parity.block_len.unwrap_or(pace.typical_block());
+            let block_len = self.parity.block_len.unwrap_or(estimates.typical_block());
             Ask {
                 span: Some(span),
                 expected_bytes: usize::from(span.count()) * piece_len(block_len),
@@ -57,7 +57,7 @@ impl Job {
             }
         };
         if let Goal::Pieces(span, _) = self.target.goal {
-            let holds = |offer: &&Offer| offer.pieces.is_superset(&pieces_of(span));
+            let holds = |offer: &&PieceOffer| offer.pieces.is_superset(&pieces_of(span));
             let holder = ready().find(holds).filter(|_| self.parity.pending.is_empty());
             return match offers.iter().find(holds) {
                 Some(_) => Ok(holder.map(|it| ask((it.peer, span))).into_iter().collect()),
@@ -65,7 +65,7 @@ impl Job {
             };
         }
 
-        let mut groups: BTreeMap<Option<Root>, Vec<&Offer>> = BTreeMap::new();
+        let mut groups: BTreeMap<Option<Root>, Vec<&PieceOffer>> = BTreeMap::new();
         offers.iter().for_each(|offer| groups.entry(offer.root).or_default().push(offer));
         let unknown = groups.remove(&None).unwrap_or_default();
         let roots = self.parity.sources.values().filter_map(|source| source.root);
@@ -80,10 +80,10 @@ impl Job {
 
         // A small block comes whole, so one holder of any piece may be enough.
         let is_untried = self.parity.block_len.is_none();
-        if is_untried && (found < NEEDED || pace.typical_block() <= 2 * WHOLE_UP_TO) {
+        if is_untried && (found < NEEDED || estimates.typical_block() <= 2 * WHOLE_UP_TO) {
             let first = ready().next().filter(|_| !self.parity.is_awaiting());
             let most = if found < NEEDED { 1 } else { NEEDED };
-            let span = |it: &Offer| Some((it.peer, spans(it.pieces).next()?.at_most(most)));
+            let span = |it: &PieceOffer| Some((it.peer, spans(it.pieces).next()?.at_most(most)));
             return match offers.is_empty() {
                 true => Err(Failure::Pieces { found }),
                 false => Ok(first.and_then(span).map(ask).into_iter().collect()),
@@ -113,7 +113,7 @@ impl Job {
     }
 
     /// The holders that are not gone, the best first.
-    fn offers<P: Copy>(&self, peers: &Peers<P>) -> Vec<Offer> {
+    fn offers<P: Copy>(&self, peers: &Peers<P>) -> Vec<PieceOffer> {
         let offer = |(peer, holdings): (usize, &dsn_policy::Holdings)| {
             let (pieces, source) =
                 (holdings.pieces_at(self.target.id.height), self.parity.sources.get(&peer));
@@ -124,7 +124,7 @@ impl Job {
             }
             let is_slow = self.parity.pending.iter().any(|it| it.peer == peer && it.slow);
             let ready = peers.standing(peer) == Standing::Ready && !is_slow;
-            Some(Offer { peer, pieces, root: source.and_then(|it| it.root), ready })
+            Some(PieceOffer { peer, pieces, root: source.and_then(|it| it.root), ready })
         };
         let mut offers: Vec<_> = peers.remaining().filter_map(offer).collect();
         offers.sort_by_cached_key(|offer| peers.cost(offer.peer));
@@ -138,7 +138,7 @@ impl Job {
     fn share_out<'a>(
         &self,
         received: PieceSet,
-        offers: impl Iterator<Item = &'a Offer>,
+        offers: impl Iterator<Item = &'a PieceOffer>,
     ) -> Vec<(usize, Span)> {
         let mut offers: Vec<_> = offers.collect();
         let coming = self.parity.pending.iter().filter(|it| !it.slow);
@@ -170,7 +170,7 @@ impl Job {
 }
 
 /// One piece from each of the first `offers`.
-fn survey<'a>(offers: impl Iterator<Item = &'a Offer>) -> Vec<(usize, Span)> {
+fn survey<'a>(offers: impl Iterator<Item = &'a PieceOffer>) -> Vec<(usize, Span)> {
     let mut room = SURVEY_PIECES;
     let chosen = offers.take_while(|offer| {
         let fits = room > 0;

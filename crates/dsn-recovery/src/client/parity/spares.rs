@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use crate::client::{Recovery, outbox::Flight};
+use crate::client::{Recovery, outbox::SentRequest};
 
 /// How often to look whether responses have begun. A caller may report that only when it is woken.
 const WATCH_EVERY: Duration = Duration::from_millis(10);
@@ -20,7 +20,7 @@ pub(in crate::client) struct Timings {
     /// The time until the first byte.
     delays: Vec<Duration>,
     /// The time until the last, for each megabyte that was expected.
-    paces: Vec<Duration>,
+    times_per_megabyte: Vec<Duration>,
 }
 
 fn insert(sorted: &mut Vec<Duration>, time: Duration) {
@@ -31,38 +31,38 @@ fn median(sorted: &[Duration]) -> Option<Duration> {
     sorted.get(sorted.len() / 2).copied()
 }
 
-fn megabytes(flight: &Flight) -> f64 {
-    flight.expected_bytes.max(1) as f64 / 1e6
+fn megabytes(request: &SentRequest) -> f64 {
+    request.expected_bytes.max(1) as f64 / 1e6
 }
 
 impl Timings {
     pub(in crate::client) fn began(
         &mut self,
-        flight: &Flight,
+        request: &SentRequest,
         latency: Option<Duration>,
         now: Duration,
     ) {
-        insert(&mut self.delays, now.saturating_sub(flight.sent + latency.unwrap_or(UNDIALLED)));
+        insert(&mut self.delays, now.saturating_sub(request.sent + latency.unwrap_or(UNDIALLED)));
     }
 
     pub(in crate::client) fn ended(
         &mut self,
-        flight: &Flight,
+        request: &SentRequest,
         latency: Option<Duration>,
         now: Duration,
     ) {
-        let time = now.saturating_sub(flight.sent + latency.unwrap_or_default());
-        insert(&mut self.paces, time.div_f64(megabytes(flight)));
+        let time = now.saturating_sub(request.sent + latency.unwrap_or_default());
+        insert(&mut self.times_per_megabyte, time.div_f64(megabytes(request)));
     }
 
-    /// When the flight counts as slow, once there is another to compare it with.
-    fn slow_at(&self, flight: &Flight, latency: Option<Duration>) -> Option<Duration> {
+    /// When the request counts as slow, once there is another to compare it with.
+    fn slow_at(&self, request: &SentRequest, latency: Option<Duration>) -> Option<Duration> {
         let latency = latency.unwrap_or(UNDIALLED);
-        let usual = match flight.begun {
+        let usual = match request.begun {
             false => (latency + median(&self.delays)?).mul_f64(1.1),
-            true => (latency + median(&self.paces)?.mul_f64(megabytes(flight))) * 2,
+            true => (latency + median(&self.times_per_megabyte)?.mul_f64(megabytes(request))) * 2,
         };
-        Some(flight.sent + usual + SLACK)
+        Some(request.sent + usual + SLACK)
     }
 }
 
@@ -71,14 +71,14 @@ impl<P: Copy> Recovery<P> {
     pub(in crate::client) fn watch_for_slow_holders(&mut self, now: Duration) -> Option<Duration> {
         let [Some(job)] = &mut self.jobs[..] else { return None };
         let mut next = None;
-        for flight in self.outbox.flights_mut().filter(|it| it.watched && !it.slow && !it.late) {
-            let slow_at = self.timings.slow_at(flight, self.peers.latency(flight.peer));
+        for request in self.outbox.requests_mut().filter(|it| it.watched && !it.slow && !it.late) {
+            let slow_at = self.timings.slow_at(request, self.peers.latency(request.peer));
             if slow_at.is_some_and(|at| at <= now) {
-                flight.slow = true;
-                job.parity.stop_counting_on(flight.peer);
+                request.slow = true;
+                job.parity.stop_counting_on(request.peer);
                 job.planned = None;
             } else {
-                let watch = (!flight.begun).then_some(now + WATCH_EVERY);
+                let watch = (!request.begun).then_some(now + WATCH_EVERY);
                 next = [next, slow_at, watch].into_iter().flatten().min();
             }
         }

@@ -20,8 +20,9 @@ const MAX_SPLIT: usize = 8;
 /// A peer and the transactions to ask it about.
 pub(super) type Portion = (usize, Vec<u32>);
 
+/// Sectors that one peer can be asked for now.
 #[derive(Debug)]
-pub(super) struct Offer {
+pub(super) struct SectorOffer {
     pub(super) peer: usize,
     pub(super) sectors: SectorSet,
     cost: Duration,
@@ -29,8 +30,8 @@ pub(super) struct Offer {
 
 /// What the holders offer for one block now. Lists are of ready peers, the best first.
 #[derive(Debug, Default)]
-pub(super) struct Supply {
-    pub(super) offers: Vec<Offer>,
+pub(super) struct Availability {
+    pub(super) offers: Vec<SectorOffer>,
     /// Holders of a drawn share that have not said what is in it.
     pub(super) unsurveyed: Vec<usize>,
     /// The sectors of ready and paused holders.
@@ -43,10 +44,10 @@ pub(super) struct Supply {
     pub(super) hopeful: bool,
 }
 
-impl Supply {
+impl Availability {
     pub(super) fn new<P: Copy>(job: &Job, peers: &Peers<P>, transactions: u32) -> Self {
         let height = job.target.id.height;
-        let mut supply = Self::default();
+        let mut availability = Self::default();
         let mut surveyed = Vec::new();
         for (peer, holdings) in peers.remaining() {
             let note = job.notes.get(&peer);
@@ -59,9 +60,9 @@ impl Supply {
             let share = holdings.sectors_at(height);
             let whole = if holdings.whole_at(height) { SectorSet::ALL } else { SectorSet::EMPTY };
             for (sectors, cost) in [(share - spent, cost), (whole - spent, cost + WHOLE_COST)] {
-                supply.reach |= sectors;
+                availability.reach |= sectors;
                 if ready && !sectors.is_empty() {
-                    supply.offers.push(Offer { peer, sectors, cost });
+                    availability.offers.push(SectorOffer { peer, sectors, cost });
                 }
             }
             if holdings.drawn_at(height) && spent.is_empty() {
@@ -69,25 +70,25 @@ impl Supply {
                     Some([]) => {}
                     Some(inventory) => surveyed.push((!ready, cost, peer, inventory)),
                     None => {
-                        supply.open_ended = true;
-                        supply.unsurveyed.extend(ready.then_some(peer));
+                        availability.open_ended = true;
+                        availability.unsurveyed.extend(ready.then_some(peer));
                     }
                 }
             }
-            supply.hopeful |= !ready;
+            availability.hopeful |= !ready;
         }
-        supply.offers.sort_by_key(|offer| offer.cost);
-        supply.unsurveyed.sort_by_cached_key(|&peer| peers.cost(peer));
+        availability.offers.sort_by_key(|offer| offer.cost);
+        availability.unsurveyed.sort_by_cached_key(|&peer| peers.cost(peer));
         surveyed.sort_unstable();
         for (_, _, peer, inventory) in surveyed {
-            supply.named.resize(transactions as usize, None);
+            availability.named.resize(transactions as usize, None);
             for index in pack::unpack_indices(inventory).into_iter().flatten().flatten() {
-                if let Some(holder) = supply.named.get_mut(index as usize) {
+                if let Some(holder) = availability.named.get_mut(index as usize) {
                     holder.get_or_insert(peer);
                 }
             }
         }
-        supply
+        availability
     }
 
     /// The sectors that can be asked for now.

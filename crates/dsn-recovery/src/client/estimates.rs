@@ -1,4 +1,4 @@
-//! What the answers so far say about this node's link and about the blocks.
+//! Estimates of this node's download rate and of the blocks' size, from the responses so far.
 //!
 //! Responses that wait their turn on a full link look just like silent peers.
 //! Asking others would then fill it further. Knowing the link's rate prevents both.
@@ -19,14 +19,14 @@ const MIN_SAMPLE: u64 = 32 << 10;
 const ASSUMED_BLOCK: usize = 1 << 20;
 
 #[derive(Debug, Default)]
-pub(super) struct Pace {
+pub(super) struct Estimates {
     received: u64,
     /// The best rate seen. The link is at least this fast.
     rate: Option<f64>,
     typical_block: Option<usize>,
 }
 
-impl Pace {
+impl Estimates {
     /// The bytes of all responses so far.
     pub(super) fn received(&self) -> u64 {
         self.received
