@@ -7,6 +7,7 @@ mod bitcoin_message;
 mod chain;
 mod decoder;
 mod files;
+mod pieces;
 mod recovery;
 mod sample;
 mod store;
@@ -23,9 +24,10 @@ pub struct Target {
 }
 
 /// Every target.
-pub static TARGETS: [Target; 10] = [
+pub static TARGETS: [Target; 11] = [
     Target { name: "request", run: recovery::request, seeds: recovery::request_seeds },
     Target { name: "response", run: recovery::response, seeds: recovery::response_seeds },
+    Target { name: "pieces", run: pieces::run, seeds: pieces::seeds },
     Target { name: "advert", run: advert::run, seeds: advert::seeds },
     Target { name: "manifest", run: chain::manifest, seeds: chain::manifest_seeds },
     Target { name: "proof", run: chain::proof, seeds: chain::proof_seeds },

@@ -2,15 +2,19 @@
 
 use std::time::Duration;
 
+use bitcoin::hashes::Hash;
 use bytes::Bytes;
-use dsn_chain::BlockId;
-use dsn_policy::{Factor, Holdings, SectorSet, manifest_sector, transaction_sector};
+use dsn_chain::{Block, BlockId};
+use dsn_policy::{Factor, Holdings, Placement, SectorSet, transaction_sector};
 use dsn_recovery::{
-    Event, Goal, Holder, Kept, Library, MAX_RESPONSE_BYTES, Output, Recovery, Strategy, Target,
-    serve,
+    Event, Failure, Goal, Holder, Kept, Library, MAX_RESPONSE_BYTES, Output, Recovery, Strategy,
+    Target, serve,
 };
 
-use crate::sample::{NETWORK, large_block};
+use crate::{
+    pieces,
+    sample::{NETWORK, large_block},
+};
 
 /// Peer 0 has the whole block and may lie. The others are honest, and have half of it each.
 const LIAR: u32 = 0;
@@ -28,14 +32,12 @@ impl Peer {
 
 impl Library for Peer {
     fn get(&self, id: BlockId) -> Option<Kept> {
-        let (block, sectors, hash) = (large_block(), self.sectors(), id.hash.as_ref());
-        let keep = |index| sectors.contains(transaction_sector(hash, index));
+        let (block, sectors, hash) = (large_block(), self.sectors(), id.hash.to_byte_array());
+        let (keeps, with_manifest) =
+            Placement::Sectors.selection(sectors, &[0; 32], hash, block.transaction_count());
         (id == block.id()).then(|| match self.0 {
             LIAR => Kept::Block(block.clone()),
-            _ => Kept::Share {
-                sectors,
-                share: block.share(keep, sectors.contains(manifest_sector(hash))),
-            },
+            _ => Kept::Share { sectors, share: block.share(keeps, with_manifest) },
         })
     }
 }
@@ -70,21 +72,33 @@ fn recover(scenario: u8, mut tamper: impl FnMut(&Bytes, Bytes) -> Bytes) {
         holder
     };
     let holders = (0..if with_honest { 3 } else { 1 }).map(holder).collect();
-    let (target, mut now) = (Target::new(block.id(), block.header(), goal), Duration::ZERO);
-    let mut recovery = Recovery::new(NETWORK, vec![target], holders, 1, now);
+    let answer = |peer, request: Bytes| {
+        let honest = serve(request.clone(), &Peer(peer)).unwrap();
+        if peer == LIAR { tamper(&request, honest) } else { honest }
+    };
+    match drive(block, goal, holders, |peer| peer == LIAR, answer) {
+        Ok(output) => check(goal, output),
+        Err(failure) => assert!(!must_succeed, "one liar made it fail: {failure}"),
+    }
+}
 
+/// Runs a recovery to its end, and panics if it has none or blames a peer that may not lie.
+pub(crate) fn drive(
+    block: &Block,
+    goal: Goal,
+    holders: Vec<Holder<u32>>,
+    may_lie: impl Fn(u32) -> bool,
+    mut answer: impl FnMut(u32, Bytes) -> Bytes,
+) -> Result<Output, Failure> {
+    let (target, mut now) = (Target::new(block.id(), block.header(), goal), Duration::ZERO);
+    let mut recovery = Recovery::new(NETWORK, vec![target], holders.into(), 1, now);
     for _ in 0..MAX_EVENTS {
         match recovery.poll(now) {
             Some(Event::Send { id, peer, request, .. }) => {
-                let honest = serve(request.clone(), &Peer(peer)).unwrap();
-                let response = if peer == LIAR { tamper(&request, honest) } else { honest };
-                recovery.handle_response(id, response, now);
+                recovery.handle_response(id, answer(peer, request), now);
             }
-            Some(Event::Liar { peer, lie, .. }) => assert_eq!(peer, LIAR, "blamed for: {lie}"),
-            Some(Event::Done { result: Ok(output), .. }) => return check(goal, output),
-            Some(Event::Done { result: Err(failure), .. }) => {
-                return assert!(!must_succeed, "one liar made it fail: {failure}");
-            }
+            Some(Event::Liar { peer, lie, .. }) => assert!(may_lie(peer), "blamed for: {lie}"),
+            Some(Event::Done { result, .. }) => return result,
             Some(_) => {}
             None => now = recovery.next_timeout().expect("stalled").max(now),
         }
@@ -109,10 +123,11 @@ fn check(goal: Goal, output: Output) {
     }
 }
 
-/// The input is a request, to a holder of the whole block and to one of a share.
+/// The input is a request, to a holder of the whole block, to one of a share and to one of pieces.
 pub(crate) fn request(input: &[u8]) {
-    for peer in [LIAR, 1] {
-        let response = serve(Bytes::copy_from_slice(input), &Peer(peer));
+    let request = || Bytes::copy_from_slice(input);
+    let uncoded = [LIAR, 1].map(|peer| serve(request(), &Peer(peer)));
+    for response in uncoded.into_iter().chain([serve(request(), &pieces::Seat::new(2, 0))]) {
         assert!(response.map_or(0, |response| response.len()) <= MAX_RESPONSE_BYTES);
     }
 }
@@ -141,7 +156,7 @@ fn exchanges(record: impl Fn(u8, u8, &[u8], &[u8]) -> Vec<u8>) -> Vec<Vec<u8>> {
 }
 
 pub(crate) fn request_seeds() -> Vec<Vec<u8>> {
-    exchanges(|_, _, request, _| request.to_vec())
+    [exchanges(|_, _, request, _| request.to_vec()), pieces::requests()].concat()
 }
 
 pub(crate) fn response_seeds() -> Vec<Vec<u8>> {

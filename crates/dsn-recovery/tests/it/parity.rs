@@ -151,8 +151,15 @@ fn spares_make_up_for_silent_holders_long_before_they_are_late() {
 fn assert_all_liars_and_only_they_are_blamed(run: &Run, swarm: &Swarm) {
     let is_liar = |peer: usize| swarm.peers[peer].lying.is_some_and(|it| LIES.contains(&it));
     assert!(run.liars.iter().all(|(peer, _)| is_liar(*peer)), "{:?}", run.liars);
-    for heard in run.finished.iter().flat_map(|it| &it.report.peers).filter(|it| it.pieces > 0) {
-        assert_eq!(run.liars.iter().any(|(peer, _)| *peer == heard.peer), is_liar(heard.peer));
+    for done in &run.finished {
+        let heard: Vec<_> = done.report.peers.iter().filter(|it| it.pieces > 0).collect();
+        for peer in heard.iter().map(|it| it.peer) {
+            // With only one root in sight, and the true block from it, nobody encodes to check it.
+            let is_harmless =
+                heard.len() == 1 && swarm.peers[peer].lying == Some(Lying::ForgedProof);
+            let is_blamed = run.liars.iter().any(|(liar, _)| *liar == peer);
+            assert!(is_blamed == is_liar(peer) || is_harmless, "{peer}: {:?}", swarm.peers[peer]);
+        }
     }
 }
 
