@@ -1,9 +1,13 @@
 //! What a flood costs a node, and how closely it keeps to `--max-upload`. Linux only. All traffic
 //! is between this process and nodes that it starts on loopback. See docs/limits.md.
 //!
-//! `cargo bench --bench limits -- [flood] [upload]`
+//! `cargo bench --bench limits -- [flood] [unread] [upload]`
 
-#![allow(dead_code, reason = "the modules are shared with the tests and the other benchmark")]
+#![allow(
+    dead_code,
+    unused_imports,
+    reason = "the modules are shared with the tests and the other benchmark"
+)]
 
 #[path = "../tests/it/chains.rs"]
 mod chains;
@@ -44,7 +48,9 @@ fn main() {
         upload(&chain);
     }
     if wanted("flood") {
-        floods(&chain);
+        floods(&chain, "");
+    } else if wanted("unread") {
+        floods(&chain, "unread");
     }
 }
 
@@ -85,7 +91,8 @@ fn upload(chain: &Chain) {
 /// One burst of a flood.
 type Burst<'a> = &'a (dyn Fn(&Impostor, PeerId) + Sync);
 
-fn floods(chain: &Chain) {
+/// Runs those whose name starts with `prefix`.
+fn floods(chain: &Chain, prefix: &str) {
     let blocks = Blocks::of(chain);
     let (small, large) = (block_request(&blocks, 1, 1), block_request(&blocks, chain.tip() - 1, 8));
     let padding = Bytes::from(vec![0; 256 << 10]);
@@ -132,7 +139,7 @@ fn floods(chain: &Chain) {
         ("orphan headers", 1, &|peer, _| gossip(peer, HEADERS, &orphan)),
     ];
     thread::scope(|scope| {
-        for (name, peers, burst) in kinds {
+        for (name, peers, burst) in kinds.into_iter().filter(|it| it.0.starts_with(prefix)) {
             let small = &small;
             scope.spawn(move || {
                 let report = flood(&archive(chain, "").archive, peers, burst, small);

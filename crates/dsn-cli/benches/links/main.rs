@@ -16,6 +16,9 @@ mod mainnet;
 #[allow(dead_code, reason = "shared with the other benchmarks")]
 #[path = "../swarm/measure.rs"]
 mod measure;
+#[allow(dead_code, reason = "shared with the other benchmarks")]
+#[path = "../swarm/million.rs"]
+mod million;
 
 mod bitcoin_network;
 mod idle;
@@ -24,6 +27,8 @@ mod limited_range;
 mod loopback_range;
 mod new_block;
 mod one_block;
+mod parity;
+mod stage;
 mod txindex;
 
 /// Each has a file of its own, or shares one with a row that measures the same thing.
@@ -36,6 +41,10 @@ const ROWS: &[(&str, fn())] = &[
     ("joining", joining::run),
     ("idle", idle::run),
     ("txindex", txindex::run),
+    ("parity-disk", parity::disk),
+    ("parity-wire", parity::wire),
+    ("parity-silent", parity::silent),
+    ("parity-million", parity::million),
     ("bitcoin-serve", bitcoin_network::serve),
     ("bitcoin-fill", bitcoin_network::fill),
 ];

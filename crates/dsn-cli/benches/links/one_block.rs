@@ -9,58 +9,10 @@ use serde_json::Value;
 
 use crate::{
     chains::read_records,
-    harness::{
-        Node, Swarm, json_lines,
-        shaper::{Link, Shaper},
-        succeed, total,
-    },
-    mainnet::{Chain, REGTEST},
+    harness::{shaper::Link, total},
+    mainnet::Chain,
+    stage::{HEIGHTS, Stage, seats},
 };
-
-/// All eight bodies, each once.
-const HEIGHTS: std::ops::RangeInclusive<u32> = 1..=8;
-
-/// Holders behind a link, and a node that keeps next to nothing itself.
-struct Stage {
-    _shaper: Shaper,
-    _holders: Swarm,
-    asker: Node,
-}
-
-impl Stage {
-    /// The holders are `factor` DSNs at that factor, or else one archive.
-    fn new(chain: &Chain, link: Link, factor: Option<usize>) -> Self {
-        let (shaper, mut holders) = (Shaper::new(), chain.seed());
-        let quiet = format!("{REGTEST} --window 1 --repair-delay 3600");
-        let flags = format!("{quiet} --bootstrap {}", holders.archive.address());
-        let join = |link, role: &str| {
-            let node = shaper.start(link, &format!("{flags} {role}"));
-            node.wait_synced(chain.tip());
-            node
-        };
-        let roles = match factor {
-            Some(factor) => {
-                (0..factor).map(|seat| format!("--factor {factor} --seat {seat}")).collect()
-            }
-            None => vec!["--archive".to_owned()],
-        };
-        // The seed is not behind the shaper, so joining is quick.
-        let asker = join(Link::default(), "--factor 1024 --seat 0");
-        holders.dsns = roles.iter().map(|role| join(link, role)).collect();
-        holders.archive.kill();
-        asker.wait(|status| status["peers"] == roles.len());
-        std::thread::sleep(Duration::from_secs(3));
-        Self { _shaper: shaper, _holders: holders, asker }
-    }
-
-    fn recover_each(&self, strategy: Strategy) -> Vec<Value> {
-        let recover = |height| {
-            let words = format!("recover {height} --json --strategy {strategy}");
-            json_lines(&succeed(self.asker.command(&words)))
-        };
-        HEIGHTS.flat_map(recover).collect()
-    }
-}
 
 fn mean(reports: &[Value], field: &str) -> f64 {
     total(reports, field) / reports.len() as f64
@@ -69,7 +21,7 @@ fn mean(reports: &[Value], field: &str) -> f64 {
 /// Four holders, 200 ms away, at any rate.
 pub(crate) fn round_trips() {
     let link = Link::distant(200);
-    let stage = Stage::new(&Chain::new(2), link, Some(4));
+    let stage = Stage::new(&Chain::new(2), link, &seats("sectors", 4, 4));
     for strategy in [Strategy::Fountain, Strategy::Direct] {
         let reports = stage.recover_each(strategy);
         let by_clock = |seconds: f64| seconds / link.round_trip.as_secs_f64();
@@ -108,7 +60,8 @@ pub(crate) fn against_the_simulator() {
             peer.latency = Link::HOME.round_trip;
             peer.bytes_per_second = Link::HOME.uplink.map(|rate| rate as f64);
         }
-        let stage = Stage::new(&chain, Link::HOME, factor.map(|it| it as usize));
+        let roles = factor.map_or(vec!["--archive".to_owned()], |it| seats("sectors", it, it));
+        let stage = Stage::new(&chain, Link::HOME, &roles);
         for &strategy in strategies {
             let real = mean(&stage.recover_each(strategy), "seconds");
             let simulate = |block| model.recover(block, Goal::Block(strategy), 1).finished[0].at;

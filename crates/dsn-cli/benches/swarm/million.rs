@@ -16,19 +16,24 @@ use bitcoin::{
 
 use crate::{harness::Node, measure};
 
-const BLOCKS: u32 = 1_000_000;
+pub(crate) const BLOCKS: u32 = 1_000_000;
 /// Long enough for everything that follows a start to have run.
 const IDLE: Duration = Duration::from_secs(10);
 
-pub(crate) fn run() {
+/// An archive with the chain. Each block has about 150 bytes, and `padding` more.
+pub(crate) fn archive(padding: usize) -> Node {
     let mut archive = Node::new();
     let file = archive.scratch("million.dat");
-    write_chain(&file);
+    write_chain(&file, padding);
     let import = archive
         .command(&format!("import {} --network regtest --archive --window 2", file.display()));
     println!("import   {}", measure::command(import));
     measure::sync(&mut archive, "", BLOCKS);
+    archive
+}
 
+pub(crate) fn run() {
+    let archive = archive(0);
     let mut dsn = Node::new();
     let flags =
         format!("--network regtest --factor 16 --min-copies 1 --bootstrap {}", archive.address());
@@ -45,7 +50,7 @@ pub(crate) fn run() {
     println!("idle     {:.0} MB resident", measure::memory(dsn.pid(), "VmRSS").unwrap());
 }
 
-fn write_chain(path: &Path) {
+fn write_chain(path: &Path, padding: usize) {
     let mut file = BufWriter::new(File::create(path).unwrap());
     let mut header = bitcoin::constants::genesis_block(bitcoin::Network::Regtest).header;
     for height in 1..=BLOCKS {
@@ -56,7 +61,7 @@ fn write_chain(path: &Path) {
             input: vec![TxIn { script_sig, ..TxIn::default() }],
             output: vec![TxOut {
                 value: Amount::ZERO,
-                script_pubkey: ScriptBuf::from_bytes(vec![0x51]),
+                script_pubkey: ScriptBuf::from_bytes(vec![0x51; 1 + padding]),
             }],
         };
         header = block::Header {
