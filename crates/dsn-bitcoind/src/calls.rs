@@ -133,8 +133,8 @@ impl Bitcoind {
         self.call_at::<i64>("/", "pruneblockchain", json!([height])).await.map(drop)
     }
 
-    /// Puts a pruned block back on its disk. Returns its reason if it refuses.
-    pub(crate) async fn put_back(&self, block: &Block) -> Result<Option<String>, Error> {
+    /// Gives it a block that is new to it, or that it has pruned. Returns its reason if it refuses.
+    pub(crate) async fn submit(&self, block: &Block) -> Result<Option<String>, Error> {
         let params = json!([hex::encode(block.bytes())]);
         let verdict: Option<String> = self.call("submitblock", params).await?;
         Ok(verdict.filter(|verdict| !["inconclusive", "duplicate"].contains(&verdict.as_str())))

@@ -11,6 +11,7 @@ use dsn_chain::{Network, Pin};
 use dsn_node::{Node, Ruling};
 use tracing::info;
 
+use crate::branches::Branches;
 use crate::calls::ChainInfo;
 use crate::gap::Gap;
 use crate::pruning::{Losses, Pruner};
@@ -52,6 +53,7 @@ struct Follower {
     /// The network and the login's rights have been checked since bitcoind was last away.
     vetted: bool,
     gap: Gap,
+    branches: Branches,
     pruner: Option<Pruner>,
     losses: Losses,
 }
@@ -64,6 +66,7 @@ impl Follower {
             node,
             vetted: false,
             gap: Gap::default(),
+            branches: Branches::default(),
             pruner,
             losses: Losses::default(),
         }
@@ -79,6 +82,7 @@ impl Follower {
                         info!(url = %self.bitcoind, "following bitcoind");
                     }
                     self.source.problems.cannot_follow(None);
+                    self.branches.hand_over(&self.bitcoind, &self.node).await;
                     self.mind_pruning(&info).await;
                     answered = Instant::now();
                 }
@@ -96,7 +100,7 @@ impl Follower {
                     drop(self.rule(validity::recall(&self.node)).await);
                 }
             }
-            self.source.problems.overruled(validity::overruled(&self.node));
+            self.source.problems.overruled(validity::heavier(&self.node).first().copied());
             tokio::time::sleep(POLL).await;
         }
     }

@@ -13,6 +13,7 @@
 //! # Ok::<(), dsn_bitcoind::Error>(())
 //! ```
 
+mod branches;
 mod calls;
 mod client;
 mod error;

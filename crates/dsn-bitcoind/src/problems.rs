@@ -39,8 +39,8 @@ impl Problems {
         let say = |height| {
             format!(
                 "bitcoind pruned block {height} before this node had read it, and no peer supplies \
-                 it. Join a swarm that has it with --bootstrap. To lose no more, run bitcoind with \
-                 prune=1 and this node with --bitcoind-prune."
+                 it. Join a swarm that has it with --bootstrap, or add --bitcoin-seeds. To lose no \
+                 more, run bitcoind with prune=1 and this node with --bitcoind-prune."
             )
         };
         self.set("bitcoind-pruned-unread", first.map(say));

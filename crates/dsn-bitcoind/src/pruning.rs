@@ -79,7 +79,8 @@ impl Losses {
         }
         self.fewest.take_if(|(fewest, _)| status.missing_blocks < *fewest);
         let (_, since) = self.fewest.get_or_insert((status.missing_blocks, Instant::now()));
-        if status.peers > 0 && since.elapsed() < PEERS_PATIENCE {
+        let has_peers = status.peers > 0 || status.bitcoin.outbound_peers > 0;
+        if has_peers && since.elapsed() < PEERS_PATIENCE {
             return None;
         }
         let first = node.first_lacking(self.read + 1..=last_pruned).await.ok()?;

@@ -4,6 +4,8 @@
 //! or waiting its turn to be downloaded, and the node may run ahead on that. But a block that
 //! bitcoind knows, while it counts no header above its tip, is one that it has found invalid.
 
+use std::cmp::Reverse;
+
 use bitcoin::BlockHash;
 use dsn_chain::BlockId;
 use dsn_node::{Node, Ruling};
@@ -49,12 +51,14 @@ pub(crate) fn recall(node: &Node) -> Option<Ruling> {
     Some(Ruling::new(tip, &children(node, tip)?, rejected))
 }
 
-/// The end of the chain with the most work, if the node is kept off it.
-pub(crate) fn overruled(node: &Node) -> Option<BlockId> {
+/// The ends of the branches that the node is kept off despite their work, the heaviest first.
+pub(crate) fn heavier(node: &Node) -> Vec<BlockId> {
     node.headers(|chain| {
         let work = |tip: &BlockId| chain.chain_work(&tip.hash);
-        let heaviest = chain.side_tips().into_iter().max_by_key(work)?;
-        (work(&heaviest) > work(&chain.tip()?)).then_some(heaviest)
+        let (mut tips, best) = (chain.side_tips(), chain.tip().as_ref().and_then(work));
+        tips.retain(|tip| work(tip) > best);
+        tips.sort_by_cached_key(|tip| Reverse(work(tip)));
+        tips
     })
 }
 

@@ -53,6 +53,8 @@ async fn it_rides_out_faults_and_logs_no_credentials() {
     let log = Arc::new(tempfile::tempfile().unwrap());
     let subscriber = tracing_subscriber::fmt().with_max_level(tracing::Level::TRACE);
     let _logging = tracing::subscriber::set_default(subscriber.with_writer(log.clone()).finish());
+    // With one subscriber alone, `tracing` silences any line that another test's thread gets to first.
+    let _second = tracing::Dispatch::new(tracing::subscriber::NoSubscriber::new());
     let logged = || {
         let mut text = String::new();
         (&*log).rewind().and_then(|()| (&*log).read_to_string(&mut text)).unwrap();
@@ -153,7 +155,7 @@ async fn a_node_that_cannot_follow_is_unhealthy_and_names_the_cause() {
     dsn.follow(core.limited_client());
     dsn.warns_of("rpcallowip").await;
     core.recover();
-    dsn.stops_warning_of("bitcoind").await;
+    dsn.is_content_with_bitcoind().await;
     until("health", async || dsn.get("/health").await.status == 200).await;
 }
 

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use bitcoin::consensus::encode::{deserialize_hex, serialize, serialize_hex};
 use dsn_bitcoind::Bitcoind;
-use serde_json::{Value, json};
+use serde_json::json;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::{Semaphore, watch};
 
@@ -69,7 +69,12 @@ async fn what_bitcoind_pruned_comes_from_the_swarm() {
     info.as_object_mut()
         .unwrap()
         .retain(|key, _| !["pruneheight", "automatic_pruning"].contains(&&**key));
-    assert_eq!(dsn.call("getblockchaininfo", json!([])).await.unwrap(), info);
+    let proxied = dsn.call("getblockchaininfo", json!([])).await.unwrap();
+    // This one moves with the clock.
+    if let Some(progress) = info.get_mut("verificationprogress") {
+        *progress = proxied["verificationprogress"].clone();
+    }
+    assert_eq!(proxied, info);
 
     // Some clients know what to do with Core's exact error, so it is theirs if the swarm fails.
     peer.stop().await;
@@ -324,7 +329,21 @@ async fn recorded_answers_pass_unchanged_and_pruned_ones_are_rebuilt() {
         assert_eq!(dsn.replay(exchange).await, recorded(exchange), "{}", exchange.name);
     }
 
-    core.inject(|request| Some(frame(request, |_, _| Err::<Value, _>(PRUNED))));
+    // One proof is asked for without its block, which an unspent output has to give away.
+    let unplaced = exchanges.iter().find(|e| e.name == "gettxoutproof/no-blockhash").unwrap();
+    let proof: bitcoin::MerkleBlock =
+        deserialize_hex(recorded(unplaced).json()["result"].as_str().unwrap()).unwrap();
+    let height = dsn.node.headers(|it| it.locate(&proof.header.block_hash())).unwrap().id.height;
+    core.inject(move |request| {
+        Some(frame(request, |method, params| match method {
+            "gettxout" => Ok(json!({ "bestblock": "tip", "confirmations": 410 - height })),
+            "getblockheader" if params[0] == "tip" => Ok(json!({ "height": 409 })),
+            "getblockhash" if params[0] == height => {
+                Ok(proof.header.block_hash().to_string().into())
+            }
+            _ => Err(PRUNED),
+        }))
+    });
     let mut tally = Tally::default();
     for exchange in &exchanges {
         let readers = ["getblock/", "named/getblock/", "getrawtransaction/", "gettxoutproof/"];

@@ -44,7 +44,7 @@ async fn bitcoind_is_pruned_to_its_newest_blocks_but_never_past_an_unread_one() 
             &bitcoin::consensus::serialize(block)
         );
     }
-    dsn.stops_warning_of("bitcoind").await;
+    dsn.is_content_with_bitcoind().await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -66,5 +66,5 @@ async fn blocks_that_were_pruned_unread_are_explained_until_they_come() {
     dsn.warns_of("bitcoind pruned block 1 before this node had read it").await;
     dsn.warns_of("--bitcoind-prune").await;
     dsn.add(&chain.blocks[..150]).await;
-    dsn.stops_warning_of("bitcoind").await;
+    dsn.is_content_with_bitcoind().await;
 }

@@ -56,6 +56,8 @@ fn chain() -> Made {
     }
     chain.grow_to(449);
     chain.mine(vec![to(3, 8_000_000, 1)]);
+    // An import reads the two hours before the tip, whatever its timestamp.
+    chain.seconds_apart = 600;
     chain.grow_to(470);
     chain
 }
@@ -95,8 +97,7 @@ impl Scene {
     async fn import(&self, wallet: &str, seed: u8) {
         let info =
             self.core.call("getdescriptorinfo", json!([format!("wpkh({}/*)", keys(seed).1)]));
-        // Core scans from two hours before the timestamp, which must not reach a pruned block.
-        let import = json!({ "desc": info.await["descriptor"], "timestamp": 2_000_000_000 });
+        let import = json!({ "desc": info.await["descriptor"], "timestamp": "now" });
         let imported = self.core.call_wallet(wallet, "importdescriptors", json!([[import]])).await;
         assert_eq!(imported[0]["success"], true, "{imported}");
     }

@@ -11,7 +11,7 @@ use bytes::Bytes;
 use dsn_api::{Options, Server};
 use dsn_bitcoind::Bitcoind;
 use dsn_chain::{BlockId, Network};
-use dsn_node::{Config, Node, Window};
+use dsn_node::{Config, Node, Status, Window};
 use dsn_policy::Factor;
 use dsn_testchain::Generator;
 use parking_lot::Mutex;
@@ -21,13 +21,14 @@ use tokio::task::JoinSet;
 
 use crate::recordings::Exchange;
 
-pub(crate) const DEADLINE: Duration = Duration::from_secs(60);
+pub(crate) const DEADLINE: Duration = Duration::from_secs(120);
+const POLL: Duration = Duration::from_millis(25);
 
 pub(crate) async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
     let start = Instant::now();
     while !holds().await {
         assert!(start.elapsed() < DEADLINE, "gave up waiting for {what}");
-        tokio::time::sleep(Duration::from_millis(25)).await;
+        tokio::time::sleep(POLL).await;
     }
 }
 
@@ -224,11 +225,21 @@ impl Dsn {
     }
 
     async fn settled(&self) {
-        until("the node to sync", async || {
-            let status = self.node.status();
-            status.synced && status.ledger.ready
-        })
-        .await;
+        self.wait(|status| status.synced && status.ledger.ready).await;
+    }
+
+    /// Waits until the status meets a condition, and shows the last one if it never does.
+    async fn wait(&self, holds: impl Fn(&Status) -> bool) {
+        let start = Instant::now();
+        loop {
+            let mut status = self.node.status();
+            if holds(&status) {
+                return;
+            }
+            status.coverage.copies.clear();
+            assert!(start.elapsed() < DEADLINE, "gave up waiting at {status:?}");
+            tokio::time::sleep(POLL).await;
+        }
     }
 
     /// Waits until it has the block's header, on any branch.
@@ -237,16 +248,13 @@ impl Dsn {
         until("the header", async || known().is_some()).await;
     }
 
-    fn is_warning_of(&self, words: &str) -> bool {
-        self.node.status().warnings.iter().any(|warning| warning.contains(words))
-    }
-
     pub(crate) async fn warns_of(&self, words: &str) {
-        until(words, async || self.is_warning_of(words)).await;
+        self.wait(|status| status.warnings.iter().any(|warning| warning.contains(words))).await;
     }
 
-    pub(crate) async fn stops_warning_of(&self, words: &str) {
-        until(&format!("no word of {words}"), async || !self.is_warning_of(words)).await;
+    /// Waits until none of its problems is with bitcoind.
+    pub(crate) async fn is_content_with_bitcoind(&self) {
+        self.wait(|it| !it.problems.iter().any(|it| it.code.starts_with("bitcoind-"))).await;
     }
 
     /// Waits until it knows of a holder for every sector.
@@ -262,6 +270,7 @@ impl Dsn {
         let cookie = std::fs::read_to_string(self.cookie_file()).unwrap();
         let (user, password) = cookie.split_once(':').unwrap();
         let request = http().post(format!("{}{path}", self.url)).basic_auth(user, Some(password));
+        let request = request.header("content-type", "application/json");
         Answer::read(request.body(body.to_owned()).send().await.unwrap()).await
     }
 

@@ -1,6 +1,7 @@
 //! bitcoind decides what is valid.
 
 use bitcoin::Block;
+use dsn_node::Ruling;
 use serde_json::json;
 
 use crate::bitcoind::Core;
@@ -54,7 +55,7 @@ async fn the_node_goes_back_with_bitcoind_and_stays_there_across_a_restart() {
     dsn.follow(core.limited_client());
     core.call("reconsiderblock", json!([hash(chain.at(28))])).await;
     dsn.synced_to(chain.tip()).await;
-    dsn.stops_warning_of("bitcoind").await;
+    dsn.is_content_with_bitcoind().await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -137,6 +138,42 @@ async fn the_swarm_may_be_ahead_but_confirmations_are_bitcoinds() {
     }
     let headers = dsn.get(&format!("/rest/headers/{}.bin?count=9", hash(chain.at(11)))).await;
     assert_eq!(headers.body.len(), 2 * 80);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_node_that_serves_bitcoin_hands_bitcoind_the_branches_that_it_has_not_seen() {
+    let (mut chain, core) = (Made::new(), Core::start().await);
+    chain.grow_to(20);
+    core.submit(&chain.blocks).await;
+    let dsn = follower(&core).start().await;
+    dsn.follow(core.client());
+    dsn.synced_to(chain.tip()).await;
+
+    // Each branch has a peer of its own, and the heaviest is invalid.
+    let (mut rival, mut forged) = (chain.fork(18), chain.fork(17));
+    forged.excess = 10_000_000_000;
+    rival.grow_to(21);
+    forged.grow_to(25);
+    let mut peers = Vec::new();
+    for branch in [&rival, &forged] {
+        let peer = Dsn::archive().with(|config| config.validator = true).start().await;
+        peer.add(&branch.blocks).await;
+        let tip = Ruling::new(branch.tip().block_hash(), &[], Vec::new());
+        peer.node.set_ruling(Vec::new(), tip).await.unwrap();
+        peers.push(peer.stop().await.joining(&dsn).start().await);
+        dsn.knows(branch.tip()).await;
+    }
+    let polls = core.asked("getblockchaininfo").len();
+    until("more polls", async || core.asked("getblockchaininfo").len() > polls + 2).await;
+    assert!(core.asked("submitblock").is_empty(), "it is no peer of bitcoind's yet");
+
+    let mut config = dsn_bitcoin_p2p::Config::default();
+    config.listen = Some("127.0.0.1:0".parse().unwrap());
+    let _peering = dsn_bitcoin_p2p::Peering::start(&dsn.node, config).await.unwrap();
+    dsn.synced_to(rival.tip()).await;
+    assert_eq!(core.call("getblockchaininfo", json!([])).await["bestblockhash"], hash(rival.tip()));
+    assert!(core.asked("submitblock").contains(&json!([crate::bitcoind::hex(forged.at(18))])));
+    dsn.warns_of("bitcoind has rejected it").await;
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -238,7 +238,7 @@ impl Job<'_> {
             let (first, last) = (run[0].id().height, run[run.len() - 1].id().height);
             for tries_left in (0..TRIES).rev() {
                 for block in run {
-                    if let Some(reason) = self.bitcoind.put_back(block).await? {
+                    if let Some(reason) = self.bitcoind.submit(block).await? {
                         return Err(RescanError::Refused { block: block.id(), reason });
                     }
                 }

@@ -13,7 +13,10 @@ use libp2p::PeerId;
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, mpsc, watch};
 
-use super::fetch::{self, BatchSize, Done, Fetcher, Step};
+use super::{
+    Holders, Neighbour,
+    fetch::{self, BatchSize, Done, Fetcher, Step},
+};
 use crate::{RecoverError, limits::RECOVERIES, runtime::Counters};
 
 type Outcome = Result<Recovered, RecoverError>;
@@ -195,7 +198,7 @@ impl Recoveries {
             })
         };
         let mut unsupplied = Vec::new();
-        self.fetcher.run(targets, self.fetcher.view.holders(), |step| match step {
+        self.fetcher.run(targets, self.holders(ids), |step| match step {
             Step::Waiting(recovery) => watch(recovery),
             Step::Done(Done { id, result, report }) => match result {
                 Ok(Output::Block(block)) => {
@@ -217,6 +220,20 @@ impl Recoveries {
             report.wire_bytes += result.as_ref().map_or(0, |(block, _)| block.bytes().len() as u64);
             finish(id, result, report)
         })
+    }
+
+    /// Holdings count only as far as a peer shares this node's best chain. A block off that chain
+    /// is asked of the peers that have left it too.
+    fn holders(&self, ids: &[BlockId]) -> Holders {
+        let view = &self.fetcher.view;
+        if ids.iter().all(|id| view.history.best_at(id.height).is_ok_and(|best| best == *id)) {
+            return view.holders();
+        }
+        let as_advertised = |mut peer: Neighbour| {
+            peer.holdings = peer.advert().holdings.clone();
+            peer.holder()
+        };
+        view.neighbours().into_iter().map(as_advertised).collect()
     }
 }
 

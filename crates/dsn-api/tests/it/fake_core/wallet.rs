@@ -10,6 +10,8 @@ use super::chain::Chain;
 use crate::bitcoind::{KEYPOOL, script_at};
 
 const PRUNED: &str = "Can't rescan beyond pruned data. Use RPC call getblockchaininfo to determine your pruned height.";
+/// An import reads at least the blocks of this many seconds before the tip.
+const IMPORT_WINDOW: u32 = 2 * 60 * 60;
 
 #[derive(Default)]
 pub(super) struct Wallet {
@@ -36,6 +38,10 @@ impl Wallet {
             "importdescriptors" => {
                 self.descriptor = params[0][0]["desc"].as_str().unwrap().into();
                 self.top_up(0);
+                let entries = (0..chain.best.len()).map(|height| chain.at(height));
+                let since = chain.at(chain.best.len() - 1).block.header.time - IMPORT_WINDOW;
+                let recent = entries.filter(|it| it.on_disk && it.block.header.time >= since);
+                recent.flat_map(|it| &it.block.txdata).for_each(|it| self.read(it));
                 json!([{ "success": true }])
             }
             "listdescriptors" => {

@@ -87,6 +87,15 @@ impl Bitcoind {
         });
     }
 
+    pub(super) fn submit(&self, blocks: &[Vec<u8>]) {
+        blocks.iter().for_each(|it| drop(self.call("submitblock", json!([hex::encode(it)]))));
+    }
+
+    /// The flag that makes a node follow it.
+    pub(super) fn flag(&self) -> String {
+        format!("--bitcoind u:p@127.0.0.1:{}", self.rpc_port)
+    }
+
     pub(super) fn log(&self) -> String {
         fs::read_to_string(self.dir.path().join("regtest/debug.log")).unwrap_or_default()
     }

@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     chains::Chain,
-    harness::{assert_recovers, data},
+    harness::{assert_recovers, data, wait_for},
 };
 
 const CORE_TIP: &str = "01dd9d7729551cab2f64feb59b40c0ff2f010c991167cbe813a1dade8a736d78";
@@ -62,14 +62,11 @@ fn a_lone_node_syncs_from_bitcoind_follows_a_reorganisation_and_relays_to_it() {
     let Some(executable) = executable() else { return };
     let port = format!("127.0.0.1:{}", free_port());
     let core = Bitcoind::start(&executable, &format!("-connect=0 -listen -bind={port}"));
-    let submit = |blocks: &[Vec<u8>]| {
-        blocks.iter().for_each(|it| drop(core.call("submitblock", json!([hex::encode(it)]))));
-    };
     // More than one message of headers, and a tip so recent that Core takes transactions.
     let mut chain = Chain::new(1, 2000, 0);
     chain.generator.set_clock(now() - 3600);
     chain.mine(12, 40);
-    submit(&chain.blocks);
+    core.submit(&chain.blocks);
     let node = Node::start(&format!("{REGTEST} --factor 4 --window 6 --bitcoin-peer {port}"));
     node.wait_synced(chain.tip());
 
@@ -77,7 +74,7 @@ fn a_lone_node_syncs_from_bitcoind_follows_a_reorganisation_and_relays_to_it() {
     chain.mine(2, 40);
     fork.mine(3, 40);
     for branch in [&chain, &fork] {
-        submit(&branch.blocks[2113..]);
+        core.submit(&branch.blocks[2113..]);
         assert_eq!(
             node.wait_synced(branch.tip())["tip"]["hash"],
             branch.generator.tip().to_string()
@@ -88,7 +85,61 @@ fn a_lone_node_syncs_from_bitcoind_follows_a_reorganisation_and_relays_to_it() {
 
     let payment = fork.generator.payment();
     send(&node, &payment);
-    core.wait("getrawmempool", json!([]), json!([payment.compute_txid().to_string()]));
+    // The stale branch's transactions are in the mempool too.
+    wait_for(|| core.try_call("getmempoolentry", json!([payment.compute_txid().to_string()])));
     let alone = recover_alone(&node, &format!("170..170 --bitcoin-peer {port}"));
     assert_recovers(alone, 170, &fork.blocks[169..170]);
+}
+
+#[test]
+#[ignore = "needs BITCOIND_EXE"]
+fn a_pruned_bitcoind_gets_everything_through_the_node_that_follows_it() {
+    let Some(executable) = executable() else { return };
+    let [outside, inside] = [(); 2].map(|()| format!("127.0.0.1:{}", free_port()));
+    let full = Bitcoind::start(&executable, &format!("-connect=0 -listen -bind={outside}"));
+    let mut chain = Chain::new(2, 30, 40);
+    chain.mine(289, 0);
+    // Core announces no block until it has a recent one.
+    chain.generator.set_clock(now() - 3600);
+    chain.mine(1, 0);
+    full.submit(&chain.blocks);
+    let pruned = Bitcoind::start(&executable, &format!("-connect={inside} -prune=1 -fastprune"));
+
+    // The swarm has half of history, so old blocks have to come from the Bitcoin peer.
+    let flags = format!("{REGTEST} --factor 4 --window 6 --min-copies 0 --bitcoin-peer {outside}");
+    let neighbour = Node::start(&format!("{flags} --seat 1"));
+    let node = Node::start(&format!(
+        "{flags} --seat 0 --bootstrap {} --bitcoin-listen {inside} --bitcoind-prune 288 {}",
+        neighbour.address(),
+        pruned.flag()
+    ));
+    pruned.wait("getbestblockhash", json!([]), chain.generator.tip().to_string());
+    let old = &chain.blocks[104];
+    wait_for(|| match pruned.try_call("getblock", json!([hash_of(old).to_string(), 0])) {
+        Err(error) if error.contains("pruned data") => Ok(()),
+        _ => Err(node.log()),
+    });
+    let by_rest = node.get(&format!("/rest/block/{}.hex", hash_of(old))).unwrap();
+    assert!(by_rest.trim() == hex::encode(old));
+
+    let block: bitcoin::Block = bitcoin::consensus::deserialize(old).unwrap();
+    let (payment, txid) = (&block.txdata[1], json!([block.txdata[1].compute_txid().to_string()]));
+    let script = json!([format!("raw({:x})", payment.output[0].script_pubkey)]);
+    let descriptor = pruned.call("getdescriptorinfo", script)["descriptor"].take();
+    pruned.call("createwallet", json!(["old", true, true]));
+    pruned.call("importdescriptors", json!([[{"desc": descriptor, "timestamp": "now"}]]));
+    pruned.try_call("gettransaction", txid.clone()).unwrap_err();
+    let told = succeed(node.command("rescan --wallet old --from 100 --slice 100kB"));
+    assert!(told.contains("Rescanned blocks 100 to 421."), "{told}");
+    assert_eq!(pruned.call("gettransaction", txid)["blockheight"], 105);
+
+    // Its only peer serves its own chain back to it, so a rival branch has to be handed over.
+    let mut fork = chain.fork(3);
+    chain.mine(1, 5);
+    fork.mine(2, 5);
+    for branch in [&chain, &fork] {
+        full.submit(&branch.blocks[421..]);
+        pruned.wait("getbestblockhash", json!([]), branch.generator.tip().to_string());
+    }
+    node.wait(|it| it["tip"]["height"] == 423 && it["problems"] == json!([]));
 }
