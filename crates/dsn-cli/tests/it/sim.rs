@@ -20,7 +20,8 @@ fn a_troubled_swarm_needs_no_data() {
     let words = "sim swarm --peers 200 --liars 0.3 --loss 0.05 --blocks 1 --runs 1 --json";
     let json = json_lines(&succeed(dsn().args(words.split(' '))));
     let rows = json[0]["tables"][0]["rows"].as_array().unwrap();
-    assert_eq!(rows.len(), 4);
+    let strategies: Vec<_> = rows.iter().map(|row| row["strategy"].as_str().unwrap()).collect();
+    assert_eq!(strategies, ["fountain", "one-shot", "direct", "whole", "parity"]);
     assert!(rows.iter().all(|row| row["percent_recovered"] == 100), "{rows:?}");
 }
 

@@ -21,11 +21,11 @@ fn hex(bytes: &[u8]) -> String {
 #[test]
 fn the_pieces_are_pinned() {
     let vectors = [
-        (513, "ROOT0", "PIECE0"),
-        (16_384, "ROOT1", "PIECE1"),
-        (16_385, "ROOT2", "PIECE2"),
-        (1_700_001, "ROOT3", "PIECE3"),
-        (4_000_000, "ROOT4", "PIECE4"),
+        (513, "6a1eab4926d646598f9e0cdc1a787017716e2847040a87ceddf60bcb6ed1dd44", "e5497828"),
+        (16_384, "0b5f8471442ba4e683fc0925dc9c8ba7860929179ab7d1c6c87241cc9980e2de", "ef57e4ea"),
+        (16_385, "4178b754ad6ae0cb0a3f072aaa3dd5e9e512d5a7130236ea2a0577418d0a0e70", "f7fcecc1"),
+        (1_700_001, "40996a14e34b17e4d9a05b3c1817bafba2e371b307737f6d4db1a22bf9345046", "929506a0"),
+        (4_000_000, "3158c859ad1f67805ce4c39a5e1409b425a1b8e3bb76f5531050a86ed0e6929c", "fa4d55bd"),
     ];
     let found = vectors.map(|(len, ..)| {
         let (root, last) = encode(&message(len), Span::new(1023, 1));
