@@ -63,12 +63,15 @@ pub(crate) fn against_the_simulator() {
         let roles = factor.map_or(vec!["--archive".to_owned()], |it| seats("sectors", it, it));
         let stage = Stage::new(&chain, Link::HOME, &roles);
         for &strategy in strategies {
-            let real = mean(&stage.recover_each(strategy), "seconds");
+            let reports = stage.recover_each(strategy);
+            let each: Vec<_> = reports.iter().map(|it| it["seconds"].as_f64().unwrap()).collect();
+            let real = mean(&reports, "seconds");
             let simulate = |block| model.recover(block, Goal::Block(strategy), 1).finished[0].at;
             let simulated = blocks.chunks(1).map(simulate).sum::<Duration>().as_secs_f64();
             let simulated = simulated / blocks.len() as f64;
             println!(
-                "{strategy} from {name}: {real:.2} s, simulated {simulated:.2} s, ratio {:.2}",
+                "{strategy} from {name}: {real:.2} s, simulated {simulated:.2} s, ratio {:.2}; \
+                 each: {each:.2?}",
                 simulated / real
             );
         }
