@@ -1,16 +1,16 @@
 //! The factor and window that fit a disk. Every figure here is an estimate.
 
-use dsn_policy::{Factor, SECTORS, window};
+use dsn_policy::{
+    Factor, SECTORS,
+    budget::{BYTES_PER_HEIGHT, Budget, SHARE_OVERHEAD},
+    window,
+};
 
-/// Manifests and indices, as a part of the transactions that they go with.
-const SHARE_OVERHEAD: f64 = 0.07;
 /// Mainnet blocks 831328 to 831335 make 83,147 spendable outputs in 14.3 MB.
 const BLOCK_BYTES_PER_OUTPUT: f64 = 172.0;
 /// What an output takes in the saved UTXO pool, and the most that it takes in memory.
 const POOL_DISK_BYTES: f64 = 20.0;
 const POOL_MEMORY_BYTES: f64 = 64.0;
-/// A logged header, and the frame and index entry of a share.
-const BYTES_PER_HEIGHT: u64 = 84 + 80;
 const BLOCKS_PER_YEAR: u32 = 52_560;
 
 /// Of the 7,972 inputs of mainnet block 866342, those within windows of 1, 2, 4, … blocks.
@@ -133,6 +133,17 @@ impl Plan {
         if fits(&plan) { Ok(plan) } else { Err(plan) }
     }
 
+    /// What a node chooses when it is given `--disk budget`. Its repairs take only what is left.
+    /// `None` if not even the smallest share fits.
+    pub fn for_disk(budget: u64, chain: ChainSize, fixed_window: Option<u32>) -> Option<Self> {
+        let blocks = fixed_window.unwrap_or(Budget(budget).window());
+        let window_bytes = chain.recent_block_bytes.saturating_mul(blocks.into());
+        let factor = Budget(budget).factor_for(chain.height, chain.bytes, window_bytes)?;
+        let plan = Self::new(chain, factor, Some(blocks));
+        let excess = plan.total_bytes().saturating_sub(budget - budget / 10);
+        Some(Self { repair_bytes: plan.repair_bytes.saturating_sub(excess), ..plan })
+    }
+
     /// All of it, with the room for repairs.
     pub fn total_bytes(&self) -> u64 {
         let parts = [self.header_bytes, self.share_bytes, self.repair_bytes, self.window_bytes];
@@ -146,6 +157,13 @@ impl Plan {
             (chain.height.saturating_add(BLOCKS_PER_YEAR), chain.bytes.saturating_add(added));
         let later = Self::new(ChainSize { height, bytes, ..chain }, self.factor, self.fixed_window);
         later.total_bytes().saturating_sub(self.total_bytes())
+    }
+
+    /// The number of such nodes that bear as many failures as `copies` copies do, if one set of them
+    /// keeps sectors and the rest keep parity. `None` if the factor has no parity seats.
+    pub fn peers_with_parity_for(&self, copies: u16) -> Option<u32> {
+        let parity = if copies > 1 { self.factor.get() + u32::from(copies) - 2 } else { 0 };
+        dsn_policy::parity::has_seats(self.factor).then_some(self.factor.get() + parity)
     }
 
     /// The number of such nodes that hold `copies` copies of all history between them.

@@ -27,8 +27,6 @@ use crate::{
 
 const REQUEST_BYTES: usize = 1 << 20;
 const PROGRESS_EVERY: Duration = Duration::from_millis(200);
-/// A node is healthy while it fetches the block that has just been announced.
-const HEALTHY_LAG: u32 = 2;
 
 #[derive(Clone)]
 struct Api {
@@ -96,9 +94,7 @@ async fn health(State(api): State<Api>) -> (StatusCode, String) {
             format!("{}: {}\n", problem.code, problem.message),
         );
     }
-    let following = status.tip.is_some_and(|tip| tip.height > status.base.height + HEALTHY_LAG)
-        && (1..=HEALTHY_LAG).contains(&status.missing_blocks);
-    if status.synced || following {
+    if status.healthy {
         (StatusCode::OK, "ok\n".into())
     } else {
         (StatusCode::SERVICE_UNAVAILABLE, "not synced\n".into())

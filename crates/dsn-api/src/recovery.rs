@@ -33,6 +33,8 @@ pub struct BlockReport {
     pub codewords: u32,
     /// Those of degree above 1.
     pub coded: u32,
+    /// The parity pieces received. 256 rebuild a block.
+    pub pieces: u32,
     /// The number of peers asked.
     pub peers: usize,
     /// The longest chain of requests that each waited for the one before.
@@ -55,6 +57,7 @@ impl From<&Recovered> for BlockReport {
             wire_bytes: report.wire_bytes,
             codewords: report.codewords,
             coded: report.coded,
+            pieces: report.pieces,
             peers: report.peers.len(),
             round_trips: report.round_trips,
             seconds: elapsed.as_secs_f64(),

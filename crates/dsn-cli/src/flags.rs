@@ -1,6 +1,6 @@
 //! Flags that several commands share.
 
-use std::path::PathBuf;
+use std::{num::NonZeroU64, path::PathBuf};
 
 use anyhow::Context;
 use dsn_api::{Client, ClientError};
@@ -87,19 +87,22 @@ impl Chain {
 #[derive(clap::Args)]
 #[command(next_help_heading = "What to keep (the data directory remembers it)")]
 pub(crate) struct Retention {
+    /// Stay within this much disk, such as 50GB. It picks the factor and the window
+    #[arg(long, value_name = "SIZE", value_parser = crate::values::byte_size, conflicts_with = "archive")]
+    disk: Option<NonZeroU64>,
     /// Keep 1/M of old transactions [default: 16]
     #[arg(long, value_name = "M")]
     factor: Option<Factor>,
     /// Keep this many of the newest blocks whole [default: `auto`, which is height / M]
     #[arg(long, value_name = "N")]
     window: Option<Window>,
-    /// Take run number I mod M of the sectors, instead of the least-held run
+    /// Take run I mod M of the sectors, or I mod 4M of the parity pieces, instead of the least-held
     #[arg(long, value_name = "I")]
     seat: Option<u32>,
     /// Keep every block, to seed a swarm
     #[arg(long)]
     archive: bool,
-    /// `sectors`, or the paper's `soliton` [default: sectors]
+    /// `sectors`, `parity`, or the paper's `soliton` [default: sectors]
     #[arg(long)]
     placement: Option<Placement>,
     /// Allow a change that drops the last known copy of a sector
@@ -111,6 +114,7 @@ impl Retention {
     pub(crate) fn apply(&self, config: &mut Config) {
         let keep = &mut config.retention;
         (keep.factor, keep.window, keep.seat) = (self.factor, self.window, self.seat);
+        keep.disk = self.disk;
         (keep.archive, keep.placement, keep.force) = (self.archive, self.placement, self.force);
     }
 

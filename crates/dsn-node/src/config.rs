@@ -8,7 +8,7 @@ use std::{
 };
 
 use dsn_chain::{BlockId, Network};
-use dsn_policy::{Factor, Placement};
+use dsn_policy::{Factor, Placement, keeper::Patience};
 use libp2p::Multiaddr;
 
 /// How to run a node.
@@ -38,8 +38,10 @@ pub struct Config {
     pub min_copies: u16,
     /// The most sectors to hold, repairs included. By default, twice the node's own.
     pub max_sectors: Option<u16>,
-    /// How long a shortage must last before the node repairs it. 20 s by default.
+    /// How long a shortage must last before the node repairs it. By default 12 hours, but 10 minutes
+    /// for a sector with one copy, and 20 s on regtest. Any other value holds for every shortage.
     pub repair_delay: Duration,
+    pub(crate) delay_is_chosen: bool,
     /// Bytes a second to spend on answering peers. Unlimited by default.
     pub max_upload: Option<NonZeroU64>,
     /// How long a proven liar stays banned. A day by default.
@@ -68,9 +70,28 @@ impl Config {
             validator: false,
             min_copies: 3,
             max_sectors: None,
-            repair_delay: Duration::from_secs(20),
+            repair_delay: match network {
+                Network::Regtest => Duration::from_secs(20),
+                _ => Patience::LONG.repair_delay,
+            },
+            delay_is_chosen: false,
             max_upload: None,
             ban_time: Duration::from_secs(24 * 3600),
+        }
+    }
+
+    /// Sets [`repair_delay`](Self::repair_delay) for every shortage, even to its default value.
+    pub fn set_repair_delay(&mut self, delay: Duration) {
+        (self.repair_delay, self.delay_is_chosen) = (delay, true);
+    }
+
+    pub(crate) fn patience(&self) -> Patience {
+        if self.network == Network::Regtest {
+            Patience::short(self.repair_delay)
+        } else if self.delay_is_chosen || self.repair_delay != Patience::LONG.repair_delay {
+            Patience::LONG.with_delay(self.repair_delay)
+        } else {
+            Patience::LONG
         }
     }
 }
@@ -80,11 +101,14 @@ impl Config {
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct Retention {
-    /// Keeps every block. An archive becomes a DSN when it is given a factor without this.
+    /// Keeps every block. An archive becomes a DSN when it is given a factor or a budget without this.
     pub archive: bool,
     /// Keeps 1/M of old transactions. At first 16, or 1 for an archive, where it only sizes the
     /// window.
     pub factor: Option<Factor>,
+    /// The bytes that the directory may take. It picks the factor and the window unless those are
+    /// given, and the node halves its run as the chain grows. A factor without this ends the budget.
+    pub disk: Option<NonZeroU64>,
     /// How many of the newest blocks to keep whole.
     pub window: Option<Window>,
     /// Takes this run of sectors instead of the least-held one.
@@ -110,5 +134,25 @@ impl FromStr for Window {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         if text == "auto" { Ok(Self::Auto) } else { text.parse().map(Self::Blocks) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_chosen_delay_holds_for_every_shortage_and_the_default_does_not() {
+        let delays = |config: &Config| {
+            let patience = config.patience();
+            [patience.repair_delay, patience.last_copy_delay].map(|it| it.as_secs())
+        };
+        let mut config = Config::new("", Network::Mainnet);
+        assert_eq!(delays(&config), [43_200, 600]);
+        config.repair_delay = Duration::from_secs(3600);
+        assert_eq!(delays(&config), [3600, 3600]);
+        config.set_repair_delay(Duration::from_secs(43_200));
+        assert_eq!(delays(&config), [43_200, 43_200]);
+        assert_eq!(delays(&Config::new("", Network::Regtest)), [20, 20]);
     }
 }

@@ -88,6 +88,15 @@ pub enum Error {
     /// The node is shutting down.
     #[error("the node is shutting down")]
     Stopped,
+    /// The disk budget has no room for the headers, the window and the smallest share.
+    #[error("--disk is too small for this chain; give it at least {} GB", .least.div_ceil(1_000_000_000))]
+    Budget {
+        /// A budget that would do, in bytes.
+        least: u64,
+    },
+    /// The factor has no parity seats.
+    #[error("`parity` placement needs a factor of 1, 2, 4 and so on up to 256, not {0}")]
+    ParityFactor(u32),
 }
 
 /// A failure to get a block back.

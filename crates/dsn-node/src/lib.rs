@@ -48,6 +48,6 @@ pub use node::{Node, Offline};
 pub use protocol::address::is_loopback;
 #[doc(hidden)]
 pub use report::BitcoinReport;
-pub use report::{BitcoinStatus, CoverageStatus, Heights, PeerStatus, Role, Status};
-pub use runtime::Problem;
+pub use report::{BitcoinStatus, CoverageStatus, Heights, NextNode, PeerStatus, Role, Status};
+pub use runtime::{Problem, Progress};
 pub use swarm::{Recovered, Recovering};

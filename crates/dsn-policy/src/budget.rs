@@ -48,9 +48,9 @@ pub fn mainnet_bytes(heights: RangeInclusive<u32>) -> u64 {
 pub struct Budget(pub u64);
 
 impl Budget {
-    /// The window: a sixteenth of the budget in blocks of `block_bytes`, and at most two weeks.
-    pub fn window(self, block_bytes: u64) -> u32 {
-        (self.0 / 16 / block_bytes.max(1)).clamp(1, LONGEST_WINDOW) as u32
+    /// The window: a sixteenth of the budget in full blocks, and at most two weeks.
+    pub fn window(self) -> u32 {
+        (self.0 / 16 / RECENT_BLOCK_BYTES).clamp(1, LONGEST_WINDOW) as u32
     }
 
     /// How many sectors of `sector_bytes` fit beside `fixed_bytes`.
@@ -78,6 +78,18 @@ impl Budget {
         let window_bytes = window_bytes.min(chain_bytes).saturating_add(window_bytes / 32);
         let fixed_bytes = window_bytes.saturating_add(u64::from(heights) * BYTES_PER_HEIGHT);
         self.factor(fixed_bytes, sector_bytes as u64)
+    }
+
+    /// The factor for mainnet from the first of `heights` to the last or to [`MAINNET_HEIGHT`],
+    /// whichever is higher, with a window of so many `blocks` or else this budget's own.
+    pub fn mainnet_factor(
+        self,
+        heights: RangeInclusive<u32>,
+        blocks: Option<u32>,
+    ) -> Option<Factor> {
+        let (base, tip) = (*heights.start(), MAINNET_HEIGHT.max(*heights.end()));
+        let window_bytes = u64::from(blocks.unwrap_or(self.window())) * RECENT_BLOCK_BYTES;
+        self.factor_for(tip.saturating_sub(base), mainnet_bytes(base..=tip), window_bytes)
     }
 
     /// Whether `used_bytes` leave room only for new blocks.

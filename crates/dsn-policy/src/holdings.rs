@@ -2,7 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-use crate::{SectorSet, parity::PieceSet};
+use crate::{SectorSet, keeper::Layer, parity::PieceSet};
 
 /// The contents of an advert: what a peer claims to hold, by height on the best chain.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -52,7 +52,7 @@ impl Holdings {
     /// The sectors held at every one of `heights`, not counting whole blocks. None if there is no
     /// such height.
     pub fn sectors_through(&self, heights: RangeInclusive<u32>) -> SectorSet {
-        held_through(self.share_entries(), heights)
+        self.through(Layer::Sectors, heights)
     }
 
     /// Whether there are such `heights`, and the block at every one is held whole.
@@ -74,7 +74,29 @@ impl Holdings {
     /// The parity pieces held at every one of `heights`.
     #[doc(hidden)]
     pub fn pieces_through(&self, heights: RangeInclusive<u32>) -> PieceSet {
-        held_through(self.piece_entries(), heights)
+        self.through(Layer::Parity, heights)
+    }
+
+    /// The sectors or the pieces, each set with its heights.
+    #[doc(hidden)]
+    pub fn spans(&self, layer: Layer) -> &[(SectorSet, RangeInclusive<u32>)] {
+        match layer {
+            Layer::Sectors => &self.sectors,
+            Layer::Parity => &self.pieces,
+        }
+    }
+
+    /// The sectors or the pieces held at every one of `heights`.
+    #[doc(hidden)]
+    pub fn through(&self, layer: Layer, heights: RangeInclusive<u32>) -> SectorSet {
+        held_through(self.spans(layer).iter().map(|(set, held)| (*set, held)), heights)
+    }
+
+    /// Whether anything at all is held of the block at `height`.
+    #[doc(hidden)]
+    pub fn anything_at(&self, height: u32) -> bool {
+        let sets = self.sectors_at(height) | self.pieces_at(height);
+        self.whole_at(height) || self.drawn_at(height) || !sets.is_empty()
     }
 
     fn piece_entries(&self) -> impl Iterator<Item = Entry<'_>> + Clone {

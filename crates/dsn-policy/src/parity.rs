@@ -30,6 +30,16 @@ fn seat_len(factor: Factor) -> u16 {
     (NEEDED >> factor.get().ilog2()).max(1)
 }
 
+/// The factor whose runs are the seats of `factor`. `None` if that has no seats.
+pub fn run_factor(factor: Factor) -> Option<Factor> {
+    has_seats(factor).then(|| Factor::new(seats(factor)).ok())?
+}
+
+/// The inverse of [`run_factor`].
+pub fn factor_of_runs(runs: Factor) -> Factor {
+    Factor::new(runs.get() / u32::from(PIECES / NEEDED)).unwrap_or(Factor::ONE)
+}
+
 /// The factor and number of the seat that is exactly `pieces`.
 pub fn seat_of(pieces: PieceSet) -> Option<(Factor, u32)> {
     let span = spans(pieces).next().filter(|span| span.count() == pieces.len())?;
@@ -83,4 +93,16 @@ fn cheapest(holders: &[u32], node: usize, size: usize) -> Vec<u32> {
 /// both layers, so the failures that this takes add up.
 pub fn tolerates(sectors: &Coverage, seats: impl IntoIterator<Item = PieceSet>) -> Option<u32> {
     (u32::from(sectors.min_copies()) + failures_to_lose(seats)).checked_sub(1)
+}
+
+/// Whether a new node at `factor` would do more good on parity than on sectors.
+///
+/// Every sector needs one holder first. After that it takes a whole set of runs to bear one more
+/// failure, but only one seat once the pieces suffice. So sectors are better only where one run
+/// would complete a set while the pieces are still too few.
+pub fn does_more_good(factor: Factor, sectors: &Coverage, pieces: &Coverage) -> bool {
+    let thinnest = sectors.below(sectors.min_copies().saturating_add(1));
+    let completes_a_set = (0..factor.get()).any(|seat| factor.run(seat).is_superset(&thinnest));
+    let suffice = PIECES - pieces.below(1).len() + seat_len(factor) >= NEEDED;
+    factor > Factor::ONE && sectors.min_copies() > 0 && (suffice || !completes_a_set)
 }

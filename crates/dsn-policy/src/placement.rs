@@ -8,7 +8,7 @@ use dsn_codec::Soliton;
 use rand::rngs::ChaCha8Rng;
 use rand::{RngExt, SeedableRng};
 
-use crate::{PolicyError, SECTORS, SectorSet};
+use crate::{PolicyError, SECTORS, SectorSet, keeper::Layer};
 
 /// The sector of transaction number `index` in the block with this hash.
 pub fn transaction_sector(hash: &[u8; 32], index: u32) -> u16 {
@@ -120,6 +120,16 @@ pub enum Placement {
 }
 
 impl Placement {
+    /// The layer whose seats such a node takes. A soliton draw needs none.
+    #[doc(hidden)]
+    pub fn layer(self) -> Option<Layer> {
+        match self {
+            Self::Sectors => Some(Layer::Sectors),
+            Self::Parity => Some(Layer::Parity),
+            Self::Soliton => None,
+        }
+    }
+
     /// What a node with these `sectors`, or this `node_seed`, keeps of a block: a test for the
     /// index of a transaction, and whether it keeps the manifest.
     #[doc(hidden)]

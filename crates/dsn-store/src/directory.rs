@@ -13,6 +13,7 @@ use crate::{FORMAT_VERSION, Result, StoreError, files, meta};
 pub(crate) const HEADERS: &str = "headers.log";
 pub(crate) const SHARES: &str = "shares";
 pub(crate) const EXTRAS: &str = "extras";
+pub(crate) const PIECES: &str = "pieces";
 pub(crate) const SMALL: &str = "small";
 pub(crate) const LARGE: &str = "large";
 pub(crate) const SNAPSHOTS: &str = "snapshots";
@@ -87,7 +88,7 @@ pub(crate) fn claim(dir: &Path, wanted: Origin, findings: &Findings) -> Result<(
 fn obstacle(dir: &Path) -> Option<(&'static str, &'static str)> {
     let core = CORE_FILES
         .map(|name| (name, "which is Bitcoin Core's (`dsn import` reads blocks from there)"));
-    let ours = [HEADERS, SHARES, EXTRAS, SMALL, LARGE, SNAPSHOTS, TABLES, TXINDEX]
+    let ours = [HEADERS, SHARES, EXTRAS, PIECES, SMALL, LARGE, SNAPSHOTS, TABLES, TXINDEX]
         .map(|name| (name, "which dsn would overwrite, but no `store.meta`"));
     core.into_iter().chain(ours).find(|(name, _)| dir.join(name).exists())
 }

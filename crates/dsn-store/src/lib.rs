@@ -28,6 +28,7 @@ mod headers;
 mod index;
 mod large;
 mod meta;
+mod pieces;
 mod record;
 mod records;
 mod segment;
@@ -43,6 +44,8 @@ mod verify;
 pub use error::StoreError;
 pub use findings::Damage;
 pub use meta::{FORMAT_VERSION, Origin};
+#[doc(hidden)]
+pub use pieces::Coded;
 #[doc(hidden)]
 pub use store::Part;
 pub use store::{Held, Store, Usage};

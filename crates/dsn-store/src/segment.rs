@@ -19,6 +19,7 @@ use crate::{Result, fields};
 /// What the records of a segment hold.
 #[derive(Clone, Copy)]
 pub(crate) enum Kind {
+    /// Shares or parity pieces, whose bodies start with their set.
     Shares,
     Blocks,
 }

@@ -1,4 +1,4 @@
-//! A directory of segments: one part of every share, or all small blocks.
+//! A directory of segments: one part of every share, all parity pieces, or all small blocks.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;

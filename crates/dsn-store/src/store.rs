@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use bitcoin::block::Header;
 use bytes::Bytes;
 use dsn_chain::{BlockId, Network, Share};
-use dsn_policy::SectorSet;
+use dsn_policy::{SectorSet, parity::PieceSet};
 use parking_lot::Mutex;
 
 use crate::directory::{self, Lock};
@@ -16,6 +16,7 @@ use crate::findings::Findings;
 use crate::headers::HeaderLog;
 use crate::large::{LARGE_BYTES, LargeBlocks};
 use crate::meta::{Meta, Origin};
+use crate::pieces::{self, Coded};
 use crate::record::{Key, Record};
 use crate::records::{Records, Writer};
 use crate::segment::Kind;
@@ -34,6 +35,9 @@ pub struct Held {
     pub whole: bool,
     /// If it has a share, the sectors for which that is complete.
     pub share: Option<SectorSet>,
+    /// The parity pieces that it has.
+    #[doc(hidden)]
+    pub pieces: Option<PieceSet>,
 }
 
 /// One of the two records in which a block's share can lie. They are in different files, so
@@ -52,7 +56,7 @@ pub enum Part {
 pub struct Usage {
     /// Of whole blocks.
     pub block_bytes: u64,
-    /// Of shares.
+    /// Of shares and parity pieces.
     pub share_bytes: u64,
 }
 
@@ -69,6 +73,7 @@ pub struct Store {
     headers: HeaderLog,
     shares: Shelf,
     extras: Shelf,
+    pieces: Shelf,
     small: Shelf,
     large: LargeBlocks,
     pub(crate) snapshots: Snapshots,
@@ -99,6 +104,7 @@ impl Store {
             headers: HeaderLog::open(dir.join(directory::HEADERS), salt)?,
             shares: Shelf::open(dir.join(directory::SHARES), Kind::Shares, salt, &findings)?,
             extras: Shelf::open(dir.join(directory::EXTRAS), Kind::Shares, salt, &findings)?,
+            pieces: Shelf::open(dir.join(directory::PIECES), Kind::Shares, salt, &findings)?,
             small: Shelf::open(dir.join(directory::SMALL), Kind::Blocks, salt, &findings)?,
             large: LargeBlocks::open(dir.join(directory::LARGE), salt)?,
             state: State::open(&snapshots, &tables, &findings)?,
@@ -169,8 +175,7 @@ impl Store {
         let (writer, key) = (self.writer.lock(), self.key(id));
         if self.large.get(key).is_some() {
             // Its file goes now and not at the next flush, so the share cannot wait either.
-            self.shares.sync_height(&writer, id.height)?;
-            self.extras.sync_height(&writer, id.height)?;
+            self.parts().iter().try_for_each(|shelf| shelf.sync_height(&writer, id.height))?;
             self.large.remove(&writer, key, false)?;
         }
         self.small.remove(&writer, key, false)
@@ -194,9 +199,26 @@ impl Store {
         })
     }
 
-    /// Removes a share.
+    /// Removes a share, or the parity pieces that stand in its place.
     pub fn remove_share(&self, id: BlockId) -> Result<()> {
-        self.remove_part(id, Part::Main).and_then(|()| self.remove_part(id, Part::Extra))
+        let writer = self.writer.lock();
+        self.parts().iter().try_for_each(|shelf| shelf.remove(&writer, self.key(id), false))
+    }
+
+    /// Adds to one part of a share what `share` has, which is complete for `sectors`. Two calls
+    /// for one part of one block must not overlap.
+    #[doc(hidden)]
+    pub fn extend_part(
+        &self,
+        id: BlockId,
+        part: Part,
+        sectors: SectorSet,
+        share: Share,
+    ) -> Result<()> {
+        match self.part(id, part)? {
+            Some((had, old)) => self.put_part(id, part, had | sectors, &share::merge(old, share)),
+            None => self.put_part(id, part, sectors, &share),
+        }
     }
 
     /// Like [`put_share`](Self::put_share), for one part.
@@ -232,6 +254,21 @@ impl Store {
         self.shelf(part).get(self.key(id)).map(|(_, sectors)| sectors)
     }
 
+    /// Keeps the parity pieces in `set`, in place of any earlier ones of the block.
+    #[doc(hidden)]
+    pub fn put_pieces(&self, id: BlockId, set: PieceSet, coded: &Coded) -> Result<()> {
+        let record = pieces::encode(self.meta.salt, id, set, coded)?;
+        self.pieces.put(&self.writer.lock(), &record, set)
+    }
+
+    /// Like [`share`](Self::share), for parity pieces.
+    #[doc(hidden)]
+    pub fn pieces(&self, id: BlockId) -> Result<Option<(PieceSet, Coded)>> {
+        let decode = |record: Record| Some((record.id, pieces::decode(record.body())?));
+        let found = self.read(&self.pieces, self.key(id), decode)?;
+        Ok(found.filter(|(stored, _)| *stored == id).map(|(_, pieces)| pieces))
+    }
+
     /// What is held of a block. It does not touch the disk.
     pub fn held(&self, id: BlockId) -> Held {
         let key = self.key(id);
@@ -241,6 +278,7 @@ impl Store {
                 .iter()
                 .filter_map(|it| Some(it.get(key)?.1))
                 .reduce(|a, b| a | b),
+            pieces: self.pieces.get(key).map(|(_, set)| set),
         }
     }
 
@@ -284,7 +322,7 @@ impl Store {
     /// How much is held. It does not touch the disk.
     pub fn usage(&self) -> Usage {
         let block_bytes = self.small.live_bytes() + self.large.disk_bytes();
-        Usage { block_bytes, share_bytes: self.shares.live_bytes() + self.extras.live_bytes() }
+        Usage { block_bytes, share_bytes: self.parts().iter().map(|it| it.live_bytes()).sum() }
     }
 
     /// The index of the transactions that are held. It is empty until a node fills it.
@@ -338,12 +376,17 @@ impl Store {
         self.snapshots.read(name, &self.findings, parse)
     }
 
-    pub(crate) fn all_records(&self) -> [&dyn Records; 4] {
-        [&self.shares, &self.extras, &self.small, &self.large]
+    pub(crate) fn all_records(&self) -> [&dyn Records; 5] {
+        [&self.shares, &self.extras, &self.pieces, &self.small, &self.large]
     }
 
-    pub(crate) fn shelves(&self) -> [&Shelf; 3] {
-        [&self.shares, &self.extras, &self.small]
+    pub(crate) fn shelves(&self) -> [&Shelf; 4] {
+        [&self.shares, &self.extras, &self.pieces, &self.small]
+    }
+
+    /// The shelves of what is kept in place of whole blocks.
+    fn parts(&self) -> [&Shelf; 3] {
+        [&self.shares, &self.extras, &self.pieces]
     }
 
     fn shelf(&self, part: Part) -> &Shelf {

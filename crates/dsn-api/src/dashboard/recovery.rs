@@ -36,6 +36,7 @@ struct Update {
     peeled: u32,
     codewords: u32,
     coded: u32,
+    pieces: u32,
     wire_bytes: u64,
     round_trips: u32,
     curve: Vec<(u32, u32)>,
@@ -54,6 +55,7 @@ struct Sender {
     peer: String,
     bytes: u64,
     codewords: u32,
+    pieces: u32,
 }
 
 /// The recovery stops if the page goes away, since the stream owns it.
@@ -105,6 +107,7 @@ impl Watcher {
             peer: sent.peer.to_string(),
             bytes: sent.bytes,
             codewords: sent.codewords,
+            pieces: sent.pieces,
         });
         Update {
             height: self.id.height,
@@ -114,6 +117,7 @@ impl Watcher {
             peeled: progress.peeled,
             codewords: report.codewords,
             coded: report.coded,
+            pieces: report.pieces,
             wire_bytes: report.wire_bytes,
             round_trips: report.round_trips,
             peers: peers.collect(),

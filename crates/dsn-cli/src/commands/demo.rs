@@ -11,7 +11,7 @@ use bytes::Bytes;
 use dsn_api::{BlockReport, BlockStream, Selection};
 use dsn_chain::Network;
 use dsn_node::{Config, Multiaddr, Node, Window};
-use dsn_policy::Factor;
+use dsn_policy::{Factor, Placement};
 use dsn_recovery::Strategy;
 use dsn_testchain::Generator;
 use futures::future::{join_all, try_join_all};
@@ -20,8 +20,9 @@ use crate::output::{say, sector_runs, size, table};
 
 const DSNS: u32 = 16;
 const FACTOR: u32 = 4;
-/// Three of the four holders of the first run: the worst loss that the swarm can take.
+/// Three of the four holders of the first run: the worst loss that copies can bear.
 const STOPPED_SEATS: [usize; 3] = [0, 4, 8];
+const LAST_HOLDER: usize = 12;
 const SYNC_DEADLINE: Duration = Duration::from_secs(300);
 
 #[derive(clap::Args)]
@@ -55,14 +56,17 @@ pub(crate) async fn run(flags: Flags) -> anyhow::Result<()> {
     }
 
     say!(
-        "2. Starting {DSNS} DSNs. Each keeps the newest block and 1/{FACTOR} of every older one."
+        "2. Starting {DSNS} DSNs. Each keeps the newest block and 1/{FACTOR} of every older one.\n   \
+         {FACTOR} more keep as much in parity."
     )?;
-    let dsns = try_join_all((0..DSNS).map(|seat| start_dsn(dir.path(), seat, &archive))).await?;
+    let dsns =
+        try_join_all((0..DSNS + FACTOR).map(|seat| start_dsn(dir.path(), seat, &archive))).await?;
     let covered = |node: &Node| {
         let status = node.status();
         status.synced
             && status.tip.is_some_and(|it| it.height == tip)
             && u32::from(status.coverage.min_copies) == DSNS / FACTOR
+            && status.coverage.parity_holders == FACTOR as usize
     };
     while !dsns.iter().all(covered) {
         ensure!(
@@ -81,9 +85,35 @@ pub(crate) async fn run(flags: Flags) -> anyhow::Result<()> {
 
     say!("4. Recovering the old blocks through a new client that holds nothing.")?;
     let client = Node::connect(Network::Regtest, vec![address(&dsns[1])?], None).await?;
-    let old = Selection::Range(tip - flags.blocks + 1, tip - 1);
+    let reports = recover(&client, &chain, flags.blocks).await?;
+    show_recoveries(&reports)?;
+    show_degrees(&reports)?;
+
+    say!("5. Stopping DSN {LAST_HOLDER}. That quarter has no copy left, so parity takes over.")?;
+    dsns[LAST_HOLDER].shutdown().await;
+    let reports = recover(&client, &chain, flags.blocks).await?;
+    let sum = |field: fn(&BlockReport) -> u64| reports.iter().map(field).sum::<u64>();
+    say!(
+        "   {} came back from {} parity pieces, with {} on the wire.\n",
+        size(sum(|it| it.bytes)),
+        sum(|it| it.pieces.into()),
+        size(sum(|it| it.wire_bytes))
+    )?;
+
+    join_all(dsns.iter().chain([&client]).map(Node::shutdown)).await;
+    let seconds = began.elapsed().as_secs_f64();
+    Ok(say!(
+        "All {} blocks are byte for byte the originals. The demo took {seconds:.1} s.",
+        reports.len()
+    )?)
+}
+
+/// Recovers the `newest` blocks of `chain` but the tip, and compares each with its original.
+async fn recover(client: &Node, chain: &[Bytes], newest: u32) -> anyhow::Result<Vec<BlockReport>> {
+    let tip = chain.len() as u32;
+    let old = Selection::Range(tip - newest + 1, tip - 1);
     let (mut recovery, mut reports) =
-        (BlockStream::start(&client, old, Strategy::Fountain)?, Vec::new());
+        (BlockStream::start(client, old, Strategy::Fountain)?, Vec::new());
     while let Some((report, block)) = recovery.next().await.transpose()? {
         ensure!(
             block == chain[report.height as usize - 1],
@@ -93,15 +123,7 @@ pub(crate) async fn run(flags: Flags) -> anyhow::Result<()> {
         reports.push(report);
     }
     reports.sort_by_key(|report| report.height);
-    show_recoveries(&reports)?;
-    show_degrees(&reports)?;
-
-    join_all(dsns.iter().chain([&client]).map(Node::shutdown)).await;
-    let seconds = began.elapsed().as_secs_f64();
-    Ok(say!(
-        "All {} blocks are byte for byte the originals. The demo took {seconds:.1} s.",
-        reports.len()
-    )?)
+    Ok(reports)
 }
 
 fn generate(flags: &Flags) -> Vec<Bytes> {
@@ -130,6 +152,7 @@ async fn start_dsn(dir: &Path, seat: u32, archive: &Node) -> anyhow::Result<Node
     let keep = &mut config.retention;
     (keep.factor, keep.seat, keep.window) =
         (Some(Factor::new(FACTOR)?), Some(seat), Some(newest_only()?));
+    keep.placement = (seat >= DSNS).then_some(Placement::Parity);
     Ok(Node::start(config).await?)
 }
 
@@ -148,8 +171,10 @@ fn show_disks(archive: &Node, dsns: &[Node]) -> anyhow::Result<()> {
         [name, sectors, size(bytes), format!("{:.0}%", 100.0 * bytes as f64 / whole as f64)]
     };
     let dsns = dsns.iter().map(Node::status).enumerate();
-    let dsns =
-        dsns.map(|(seat, it)| row(format!("DSN {seat}"), sector_runs(&it.sectors), it.disk_bytes));
+    let dsns = dsns.map(|(seat, it)| {
+        let sectors = if it.pieces.is_empty() { sector_runs(&it.sectors) } else { "parity".into() };
+        row(format!("DSN {seat}"), sectors, it.disk_bytes)
+    });
     say!()?;
     table(
         ["NODE", "SECTORS", "DISK", "OF ARCHIVE"],

@@ -75,7 +75,8 @@ struct Swarm {
     /// Hold at most this part of history, repairs included, such as 1/8 [default: 2/M]
     #[arg(long, value_name = "PART", value_parser = values::share)]
     max_share: Option<u16>,
-    /// Repair a shortage once it has lasted this long [default: 20]
+    /// Repair a shortage once it has lasted this long [default: 12 hours, 10 minutes for a last copy,
+    /// and 20 seconds on regtest]
     #[arg(long, value_name = "SECONDS")]
     repair_delay: Option<u32>,
     /// Answer peers with at most this many bytes a second, such as 2MB
@@ -179,7 +180,9 @@ impl Swarm {
         (config.discovery, config.relay) = (!self.no_discovery, self.relay);
         (config.max_sectors, config.max_upload) = (self.max_share, self.max_upload);
         config.min_copies = self.min_copies.unwrap_or(config.min_copies);
-        config.repair_delay = self.repair_delay.map_or(config.repair_delay, seconds);
+        if let Some(delay) = self.repair_delay {
+            config.set_repair_delay(seconds(delay));
+        }
         config.ban_time = self.ban_time.map_or(config.ban_time, seconds);
         Ok(())
     }

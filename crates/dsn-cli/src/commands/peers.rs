@@ -38,6 +38,7 @@ pub(crate) async fn run(flags: Flags) -> anyhow::Result<()> {
 fn row(peer: &PeerStatus) -> [String; 8] {
     let state = match peer {
         PeerStatus { ban_reason: Some(_), .. } => "banned",
+        PeerStatus { doubted: true, .. } => "failed audit",
         PeerStatus { connected: true, unreachable: true, .. } => "unreachable",
         PeerStatus { inbound: Some(true), .. } => "inbound",
         PeerStatus { inbound: Some(false), .. } => "outbound",
@@ -50,7 +51,11 @@ fn row(peer: &PeerStatus) -> [String; 8] {
         peer.peer_id.clone(),
         peer.role.as_str().into(),
         state.into(),
-        if peer.role == Role::Bitcoin { "-".into() } else { sector_runs(&peer.sectors) },
+        match peer {
+            PeerStatus { role: Role::Bitcoin, .. } => "-".into(),
+            _ if !peer.pieces.is_empty() => format!("pieces {}", sector_runs(&peer.pieces)),
+            _ => sector_runs(&peer.sectors),
+        },
         peer.height.map_or("-".into(), |height| height.to_string()),
         peer.latency_ms.map_or("-".into(), |latency| format!("{latency:.1} ms")),
         size(peer.received_bytes),

@@ -20,7 +20,7 @@ pub(crate) struct Flags {
     /// Use this factor, instead of the lowest power of two that fits
     #[arg(long, value_name = "M")]
     factor: Option<Factor>,
-    /// Use a window of this many blocks, instead of height / M
+    /// Use a window of this many blocks, instead of the one that --disk picks
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
     window: Option<u32>,
     /// Count the peers needed for this many copies of all history
@@ -50,24 +50,31 @@ struct Chain {
 pub(crate) fn run(flags: Flags) -> anyhow::Result<()> {
     let Chain { chain_height, chain_size, block_size } = flags.chain;
     let chain = ChainSize::new(chain_height, chain_size.get(), block_size.get());
-    let plan =
-        Plan::within(flags.budget.get(), chain, flags.factor, flags.window).map_err(|least| {
-            anyhow!(
-                "{} is too little: factor {} with a window of {} takes {}; give a larger budget{}",
-                size(flags.budget.get()),
-                least.factor,
-                least.window,
-                size(least.total_bytes()),
-                if flags.factor.is_some() || flags.window.is_some() {
-                    ", or leave out --factor and --window"
-                } else {
-                    ""
-                },
-            )
-        })?;
+    let budget = flags.budget.get();
+    let for_disk = Plan::for_disk(budget, chain, flags.window).filter(|_| flags.factor.is_none());
+    let plan = for_disk.map_or_else(|| Plan::within(budget, chain, flags.factor, flags.window), Ok);
+    let plan = plan.map_err(|least| {
+        anyhow!(
+            "{} is too little: factor {} with a window of {} takes {}; give a larger budget{}",
+            size(flags.budget.get()),
+            least.factor,
+            least.window,
+            size(least.total_bytes()),
+            if flags.factor.is_some() || flags.window.is_some() {
+                ", or leave out --factor and --window"
+            } else {
+                ""
+            },
+        )
+    })?;
     let (accuracy, peers) = (mainnet_accuracy(plan.window), plan.peers_for(flags.min_copies));
-    let window = plan.fixed_window.map_or(String::new(), |blocks| format!(" --window {blocks}"));
-    let command = format!("dsn node --factor {}{window}", plan.factor);
+    let window = |blocks: Option<u32>| blocks.map_or(String::new(), |it| format!(" --window {it}"));
+    let command = match for_disk {
+        Some(_) => format!("dsn node --disk {}{}", exact_size(budget), window(flags.window)),
+        None => format!("dsn node --factor {}{}", plan.factor, window(plan.fixed_window)),
+    };
+    let with_parity = plan.peers_with_parity_for(flags.min_copies);
+    let download = plan.share_bytes + plan.window_bytes;
 
     if flags.json {
         return output::json(&json!({
@@ -75,6 +82,9 @@ pub(crate) fn run(flags: Flags) -> anyhow::Result<()> {
             "window": plan.window,
             "accuracy": accuracy,
             "peers": peers,
+            "peers_with_parity": with_parity,
+            "download_bytes": download,
+            "parity_download_bytes": chain.bytes,
             "disk_bytes": plan.total_bytes(),
             "header_bytes": plan.header_bytes,
             "share_bytes": plan.share_bytes,
@@ -90,6 +100,17 @@ pub(crate) fn run(flags: Flags) -> anyhow::Result<()> {
     say!("Window    {} blocks", plan.window)?;
     say!("Accuracy  about {:.0}% of mainnet's inputs are within that window", 100.0 * accuracy)?;
     say!("Peers     {peers} such nodes hold all history {} time(s) over", flags.min_copies)?;
+    if let Some(fewer) = with_parity.filter(|fewer| *fewer < peers) {
+        say!(
+            "          {fewer} bear as many failures, if all after the first {} use --placement parity",
+            plan.factor
+        )?;
+    }
+    say!(
+        "Joining   downloads {} from a swarm, or {} for parity or with no swarm",
+        size(download),
+        size(chain.bytes)
+    )?;
     say!(
         "Memory    roughly {} for the UTXO pool; a shorter --window needs less",
         size(plan.pool_memory_bytes)
@@ -108,4 +129,11 @@ pub(crate) fn run(flags: Flags) -> anyhow::Result<()> {
         say!("          {:>10}  {what}", size(bytes))?;
     }
     Ok(say!("\n{command}")?)
+}
+
+/// The size as `--disk` takes it, with nothing rounded off.
+fn exact_size(bytes: u64) -> String {
+    let units = [(1_000_000_000, "GB"), (1 << 30, "GiB"), (1_000_000, "MB"), (1 << 20, "MiB")];
+    let unit = units.into_iter().find(|(size, _)| bytes.is_multiple_of(*size));
+    unit.map_or(bytes.to_string(), |(size, name)| format!("{}{name}", bytes / size))
 }

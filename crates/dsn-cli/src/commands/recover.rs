@@ -161,6 +161,7 @@ struct Totals {
     wire_bytes: u64,
     codewords: u64,
     coded: u64,
+    pieces: u64,
     from_bitcoin: u64,
     last: String,
 }
@@ -172,6 +173,7 @@ impl Totals {
         self.wire_bytes += report.wire_bytes;
         self.codewords += u64::from(report.codewords);
         self.coded += u64::from(report.coded);
+        self.pieces += u64::from(report.pieces);
         self.from_bitcoin += u64::from(report.source == "bitcoin-peer");
         self.last = format!("block {} {}", report.height, report.hash);
     }
@@ -184,6 +186,12 @@ impl Totals {
             wire if self.from_bitcoin == self.blocks => {
                 format!("from Bitcoin peers, {} on the wire", size(wire))
             }
+            wire if self.pieces > 0 => format!(
+                "from {} parity pieces and {} codewords, {} on the wire",
+                self.pieces,
+                self.codewords,
+                size(wire)
+            ),
             wire => format!(
                 "from {} codewords ({} coded), {} on the wire",
                 self.codewords,

@@ -69,6 +69,9 @@ struct YearFlags {
     /// Each keeps 1/M of history
     #[arg(long, value_name = "M", requires = "peers")]
     factor: Option<Factor>,
+    /// Add this many parity nodes at the same factor
+    #[arg(long, value_name = "N", requires = "peers", value_parser = value_parser!(u32).range(0..=10_000))]
+    parity: Option<u32>,
     /// How many days to run
     #[arg(long, value_name = "N", default_value_t = 365, value_parser = value_parser!(u32).range(1..=3650))]
     days: u32,
@@ -196,10 +199,15 @@ impl SwarmFlags {
 impl YearFlags {
     fn run(&self, runs: u32, seed: u64) -> anyhow::Result<Findings> {
         if let Some((peers, factor)) = self.peers.zip(self.factor) {
-            return Ok(dsn_sim::year(peers, factor, self.days, runs, seed));
+            let parity = self.parity.unwrap_or(0);
+            anyhow::ensure!(
+                parity == 0 || dsn_policy::parity::has_seats(factor),
+                "--parity needs a factor of 1, 2, 4 and so on up to 256, not {factor}"
+            );
+            return Ok(dsn_sim::year(peers, parity, factor, self.days, runs, seed));
         }
-        let mut findings = dsn_sim::year(64, Factor::new(16)?, self.days, runs, seed);
-        let mut large = dsn_sim::year(1000, Factor::new(256)?, self.days, runs, seed);
+        let mut findings = dsn_sim::year(64, 0, Factor::new(16)?, self.days, runs, seed);
+        let mut large = dsn_sim::year(1000, 0, Factor::new(256)?, self.days, runs, seed);
         for (plot, name) in large.plots.iter_mut().zip(["year-copies-large", "year-traffic-large"])
         {
             plot.name = name;

@@ -1,7 +1,10 @@
 //! `dsn status`.
 
+use std::time::Duration;
+
 use anyhow::{anyhow, ensure};
-use dsn_node::{BitcoinStatus, Role, Status};
+use dsn_node::{BitcoinStatus, CoverageStatus, Progress, Role, Status};
+use dsn_policy::parity::NEEDED;
 
 use crate::{
     flags::DataDir,
@@ -45,6 +48,43 @@ fn bitcoin(status: &BitcoinStatus) -> Option<String> {
     }
 }
 
+fn rate(progress: Progress) -> String {
+    let left = progress.seconds_left.map_or(String::new(), |seconds| {
+        format!(", about {} left", indicatif::HumanDuration(Duration::from_secs(seconds)))
+    });
+    format!(" at {}/s{left}", size(progress.bytes_per_second))
+}
+
+fn coverage(it: &CoverageStatus) -> Vec<(&'static str, String)> {
+    let copies = format!(
+        "least-held sector has {} copies in {} network(s), among {} DSNs; {} archive(s) besides",
+        it.min_copies, it.min_networks, it.holders, it.archives
+    );
+    let mut lines = vec![("Coverage", copies)];
+    if it.parity_holders > 0 {
+        let (pieces, holders) = (it.distinct_pieces, it.parity_holders);
+        lines.push((
+            "Parity",
+            format!("{pieces} different pieces among {holders} DSNs; 256 rebuild everything"),
+        ));
+    }
+    if it.min_copies > 0 || it.distinct_pieces >= NEEDED {
+        lines
+            .push(("Tolerates", format!("any {} DSN(s) can fail with nothing lost", it.tolerates)));
+    }
+    lines.extend(it.next_node.iter().map(|next| {
+        let download =
+            next.download_bytes.map(|it| format!(", and would download about {}", size(it)));
+        let (factor, placement, download) =
+            (next.factor, &next.placement, download.unwrap_or_default());
+        (
+            "Next node",
+            format!("does most good with --factor {factor} --placement {placement}{download}"),
+        )
+    }));
+    lines
+}
+
 fn lines(status: &Status) -> Vec<(&'static str, String)> {
     let kind = match status.role {
         Role::Archive => "archive".into(),
@@ -53,13 +93,24 @@ fn lines(status: &Status) -> Vec<(&'static str, String)> {
     let progress = match (status.synced, status.missing_blocks) {
         (true, _) => "synced".into(),
         (false, 0) => "not synced".into(),
-        (false, missing) => format!("syncing, {missing} block(s) to go"),
+        (false, missing) => {
+            let work = if status.healthy && !status.repair_sectors.is_empty() {
+                "repairing"
+            } else {
+                "syncing"
+            };
+            format!(
+                "{work}, {missing} block(s) to go{}",
+                status.progress.map(rate).unwrap_or_default()
+            )
+        }
     };
     let tip =
         status.tip.as_ref().map_or("none yet".into(), |tip| format!("{} {}", tip.height, tip.hash));
     let of_chain = status
         .chain_bytes
         .map_or(String::new(), |it| format!(", for a chain of about {}", size(it)));
+    let budget = status.disk_budget_bytes.map_or(String::new(), |it| format!(" of {}", size(it)));
 
     let mut lines =
         vec![("Node", format!("{kind}, on {}, {progress}", status.network)), ("Tip", tip)];
@@ -67,22 +118,20 @@ fn lines(status: &Status) -> Vec<(&'static str, String)> {
     for (label, runs) in [
         ("Sectors", &status.sectors),
         ("Repairing", &status.repair_sectors),
+        ("Pieces", &status.pieces),
         ("Leaving", &status.leaving_sectors),
+        ("Leaving", &status.leaving_pieces),
     ] {
         lines.extend((!runs.is_empty()).then(|| (label, sector_runs(runs))));
     }
-    lines.push(("Disk", format!("{}{of_chain}", size(status.disk_bytes))));
+    lines.push(("Disk", format!("{}{budget}{of_chain}", size(status.disk_bytes))));
     lines.push((
         "Peers",
         format!("{} connected; reachability {}", status.peers, status.reachability),
     ));
     lines.extend(bitcoin(&status.bitcoin).map(|text| ("Bitcoin", text)));
-    if status.placement == "sectors" {
-        let coverage = &status.coverage;
-        lines.push(("Coverage", format!(
-            "least-held sector has {} copies among {} DSNs, so any {} can fail; {} archive(s) besides",
-            coverage.min_copies, coverage.holders, coverage.tolerated_failures, coverage.archives
-        )));
+    if status.placement != "soliton" {
+        lines.extend(coverage(&status.coverage));
     }
     let ledger = &status.ledger;
     let waiting = if ledger.ready { "" } else { "; nothing is valid until the window is whole" };

@@ -66,12 +66,13 @@ fn spends_older_than_the_files_give_a_range() {
 
 #[test]
 fn a_plan_fits_its_budget_or_says_what_would() {
-    let plan = json(dsn().args(["plan", "100GB", "--min-copies", "4"]));
+    let plan = json(dsn().args(["plan", "50GB", "--min-copies", "4"]));
     assert_eq!((&plan["factor"], &plan["peers"]), (&32.into(), &128.into()));
-    assert!(plan["disk_bytes"].as_u64().unwrap() <= 100_000_000_000);
-    assert!(succeed(dsn().args(["plan", "100GB"])).ends_with("dsn node --factor 32\n"));
+    assert!(plan["disk_bytes"].as_u64().unwrap() <= 50_000_000_000);
+    assert!(succeed(dsn().args(["plan", "100GB"])).ends_with("dsn node --disk 100GB\n"));
+    assert_eq!((&plan["window"], &plan["peers_with_parity"]), (&1838.into(), &66.into()));
     assert!(succeed(dsn().args(["plan", "100GB", "--factor", "16"])).contains("16 --window "));
 
-    assert!(fail(dsn().args(["plan", "1GB"])).contains("give a larger budget"));
+    assert!(fail(dsn().args(["plan", "0.5GB"])).contains("give a larger budget"));
     assert!(fail(dsn().args(["plan", "lots"])).contains("such as"));
 }

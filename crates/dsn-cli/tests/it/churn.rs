@@ -1,5 +1,7 @@
 //! Nodes that come, go and change their settings.
 
+use std::fs;
+
 use dsn_wire::HeaderAnnouncement;
 use prost::Message;
 use serde_json::{Value, json};
@@ -9,6 +11,8 @@ use crate::{
     harness::{Node, Swarm, assert_recovers, fail, wait_for},
     impostor::{HEADERS, Impostor},
 };
+
+const TAKING: &str = "taking on sectors";
 
 fn holds(status: &Value, sector: u64) -> bool {
     let runs =
@@ -44,8 +48,14 @@ fn a_sector_survives_eight_of_its_holders_dying_in_turn() {
     swarm.archive.kill();
 
     for _ in 0..8 {
+        let takes = |swarm: &Swarm| {
+            swarm.dsns.iter().map(|it| it.log().matches(TAKING).count()).sum::<usize>()
+        };
+        let before = takes(&swarm);
         let holder = swarm.dsns.iter_mut().find(|dsn| dsn.is_running() && holds(&dsn.status(), 0));
-        holder.unwrap().kill();
+        let holder = holder.unwrap();
+        let runs_lost = holder.metric("dsn_sectors") as usize / 256;
+        holder.kill();
         let alive = swarm.live().count();
         for dsn in swarm.live() {
             dsn.wait(|it| {
@@ -58,6 +68,8 @@ fn a_sector_survives_eight_of_its_holders_dying_in_turn() {
             let holders = swarm.live().filter(|dsn| holds(&dsn.status(), 0)).count();
             (holders == 3).then_some(()).ok_or(format!("{holders} holders"))
         });
+        // Nor one that was given back.
+        assert!(takes(&swarm) - before <= runs_lost, "{} for {runs_lost}", takes(&swarm) - before);
     }
     assert!(swarm.live().all(|dsn| dsn.metric("dsn_sectors") <= 512.0));
     assert_all_come_back(&swarm, &chain);
@@ -66,6 +78,10 @@ fn a_sector_survives_eight_of_its_holders_dying_in_turn() {
 #[test]
 fn repairs_are_given_back_when_the_holder_returns() {
     let chain = Chain::new(13, 3, 600);
+    let own_shares = |dsn: &Node| {
+        let file = fs::metadata(dsn.dir().join("shares/00000.dat")).unwrap();
+        (file.len(), file.modified().unwrap())
+    };
     let mut swarm = Swarm::seed(REGTEST, chain.file().path(), chain.tip());
     swarm.join(4, |seat| {
         format!("--factor 2 --window 1 --seat {seat} --min-copies 2 --repair-delay 3")
@@ -73,6 +89,7 @@ fn repairs_are_given_back_when_the_holder_returns() {
     swarm.wait_covered(chain.tip(), 2);
     swarm.archive.kill();
 
+    let untouched: Vec<_> = swarm.dsns.iter().map(own_shares).collect();
     swarm.dsns[0].stop();
     let thin = swarm.dsns[2].wait(|status| status["coverage"]["min_copies"] == 1);
     assert!(
@@ -88,6 +105,7 @@ fn repairs_are_given_back_when_the_holder_returns() {
     swarm.dsns[repairer].wait(|it| {
         it["repair_sectors"] == json!([]) && it["disk_bytes"].as_u64().unwrap() < before * 9 / 10
     });
+    assert_eq!(own_shares(&swarm.dsns[repairer]), untouched[repairer]);
     swarm.wait_covered(chain.tip(), 2);
     assert_all_come_back(&swarm, &chain);
 }

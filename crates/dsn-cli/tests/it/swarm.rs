@@ -11,6 +11,7 @@ use crate::{
 fn the_demo_recovers_its_blocks() {
     let text = succeed(dsn().args(["demo", "--blocks", "3", "--transactions", "300"]));
     assert!(text.contains("All 2 blocks are byte for byte the originals"), "{text}");
+    assert!(text.contains("parity pieces") && !text.contains("from 0 parity"), "{text}");
 }
 
 #[test]

@@ -1,13 +1,12 @@
-//! Reading blocks and shares, and cutting a block down to what the plan keeps.
+//! Reading and taking in whole blocks, from the store or from a source.
 
-use bitcoin::{block::Header, consensus, hashes::Hash};
+use bitcoin::{block::Header, consensus};
 use bytes::Bytes;
-use dsn_chain::{Block, BlockId, Inserted, Share};
-use dsn_policy::{Placement, SectorSet, manifest_sector, soliton_draw, transaction_sector};
-use dsn_recovery::{Goal, Kept, Library};
+use dsn_chain::{Block, BlockId, Inserted};
+use dsn_recovery::{Kept, Library};
 use dsn_store::StoreError;
 
-use super::{History, Trust, plan::Plan};
+use super::{History, Trust};
 use crate::Error;
 
 impl History {
@@ -64,12 +63,8 @@ impl History {
             && self.chain.read().id_at(id.height) == Some(id)
     }
 
-    pub(crate) fn share(&self, id: BlockId) -> Option<(SectorSet, Share)> {
-        self.read(id, self.store.share(id))
-    }
-
     /// Treats what cannot be read as not held.
-    fn read<T>(&self, id: BlockId, result: Result<Option<T>, StoreError>) -> Option<T> {
+    pub(super) fn read<T>(&self, id: BlockId, result: Result<Option<T>, StoreError>) -> Option<T> {
         result.unwrap_or_else(|error| {
             tracing::warn!(block = %id, "{error}");
             if error.is_corrupt() {
@@ -104,54 +99,18 @@ impl History {
             && id.height < layout.whole_from
             && layout.plan.is_seated()
         {
-            self.keep_share_of(block, &layout.plan)
+            self.keep_share_of(block)
         } else if self.store.held(id).whole {
             Ok(())
         } else {
             self.written(self.store.put_block(id, block.bytes()))
         }
     }
-
-    pub(crate) fn keep_share_of(&self, block: &Block, plan: &Plan) -> Result<(), StoreError> {
-        let (id, sectors) = (block.id(), plan.kept());
-        let hash = id.hash.as_byte_array();
-        let share = match plan.placement {
-            Placement::Soliton => {
-                let drawn = soliton_draw(&self.draw_seed, hash, block.transaction_count());
-                block.share(|index| drawn.binary_search(&index).is_ok(), true)
-            }
-            _ => block.share(
-                |index| sectors.contains(transaction_sector(hash, index)),
-                sectors.contains(manifest_sector(hash)),
-            ),
-        };
-        self.written(self.store.put_share(id, sectors, &share))
-    }
-
-    /// Stores the part of `share` that lies in `sectors`. A soliton draw has no sectors and is
-    /// stored as it is.
-    pub(crate) fn keep_share(
-        &self,
-        id: BlockId,
-        sectors: SectorSet,
-        mut share: Share,
-    ) -> Result<(), StoreError> {
-        if self.plan().placement == Placement::Sectors {
-            let hash = id.hash.as_byte_array();
-            share.transactions.retain(|(i, _)| sectors.contains(transaction_sector(hash, *i)));
-            share.manifest.take_if(|_| !sectors.contains(manifest_sector(hash)));
-        }
-        self.written(self.store.put_share(id, sectors, &share))
-    }
-
-    pub(crate) fn draw_goal(&self) -> Goal {
-        Goal::Draw(self.draw_seed)
-    }
 }
 
 impl Library for History {
     fn get(&self, id: BlockId) -> Option<Kept> {
         let share = || self.share(id).map(|(sectors, share)| Kept::Share { sectors, share });
-        self.block(id).map(Kept::Block).or_else(share)
+        self.block(id).map(Kept::Block).or_else(share).or_else(|| self.pieces(id))
     }
 }

@@ -10,7 +10,10 @@ use super::{History, Ruling};
 use crate::{Error, runtime::unix_time};
 
 /// How long peers have to fetch a new block before they stop counting as synced.
-const NEW_BLOCK_GRACE: Duration = Duration::from_secs(10);
+const NEW_BLOCK_GRACE: Duration = Duration::from_secs(120);
+const REGTEST_GRACE: Duration = Duration::from_secs(10);
+/// The newest blocks, this many, may still be on their way. Lacking them is no cause for repair.
+pub(crate) const LAG: u32 = 6;
 const LOG_BATCH: usize = 4096;
 
 /// Where headers came from.
@@ -85,6 +88,11 @@ impl History {
                 Ok(Inserted::Known(_)) => continue,
                 Ok(Inserted::Reorganised { fork_height, .. }) => fork = fork.min(*fork_height),
                 Ok(_) => {}
+                Err(HeaderError::TimeTooNew { .. }) => {
+                    let believed = trust == Trust::Operator || self.network == Network::Mainnet;
+                    self.future.note(*header, believed);
+                    break;
+                }
                 Err(_) => break,
             }
             fresh.extend(result.as_ref().ok().map(|inserted| (inserted.id(), *header)));
@@ -123,7 +131,9 @@ impl History {
     pub(super) fn recheck_log(&self) -> Result<(), StoreError> {
         let (mut logged, mut last) = (self.logged.lock(), None);
         self.store.read_headers(|header| last = Some(header))?;
-        *logged = last.and_then(|last| Some(self.chain.read().locate(&last.block_hash())?.id));
+        let reached = last.and_then(|last| Some(self.chain.read().locate(&last.block_hash())?.id));
+        // Genesis is never logged.
+        *logged = reached.or((self.base == self.network.genesis()).then_some(self.base));
         Ok(())
     }
 
@@ -147,14 +157,18 @@ impl History {
 
     fn advance(&self, tip: BlockId, fork: u32) {
         let parent = self.tip().filter(|old| fork == u32::MAX && old.height + 1 == tip.height);
-        *self.stepped.lock() = parent.map(|parent| (parent.height, Instant::now()));
+        let mut steps = self.steps.lock();
+        steps.retain(|(from, _)| parent.is_some() && from + LAG >= tip.height);
+        steps.extend(parent.map(|parent| (parent.height, Instant::now())));
+        drop(steps);
         if fork != u32::MAX {
             tracing::info!(fork_height = fork, %tip, "reorganised");
         } else if parent.is_some() {
             tracing::debug!(%tip, "new tip");
         }
-        // Bracketed, so that nobody sees the new tip together with stock that looks current, or
-        // takes stock for it that still counts the old branch's blocks.
+        // The first touch outdates the stock before anyone can see the new tip, so that the node
+        // is not called synced at it. The second outdates a stock that was begun in between, which
+        // would still count the old branch's blocks.
         self.touch(fork);
         self.tip.send_replace(Some(tip));
         self.touch(fork);
@@ -163,8 +177,9 @@ impl History {
     /// The height up to which a peer must hold its sectors to count as synced.
     pub(crate) fn horizon(&self) -> u32 {
         let tip = self.tip().map_or(self.base.height, |tip| tip.height);
-        let stepped = self.stepped.lock().filter(|(_, at)| at.elapsed() < NEW_BLOCK_GRACE);
-        stepped.map_or(tip, |(from, _)| from.min(tip))
+        let grace = if self.network == Network::Regtest { REGTEST_GRACE } else { NEW_BLOCK_GRACE };
+        let recent = self.steps.lock().iter().find(|(_, at)| at.elapsed() < grace).copied();
+        recent.map_or(tip, |(from, _)| from.min(tip))
     }
 }
 
@@ -193,6 +208,8 @@ mod tests {
         assert_eq!(history.horizon(), 0);
         history.tip.send_replace(tip);
 
-        assert_eq!([grow(2), grow(1)], [3, 3]);
+        assert_eq!([grow(2), grow(1), grow(1)], [3, 3, 3]);
+        let last = (0..LAG).map(|_| grow(1)).last();
+        assert_eq!(last, Some(5), "it trails by no more than the lag");
     }
 }

@@ -5,16 +5,23 @@
 
 mod block_status;
 mod blocks;
+mod budget;
+mod clock;
 mod headers;
 mod import;
 mod plan;
+mod revision;
 mod ruling;
 mod saved_plan;
+mod shares;
 mod sources;
+mod spans;
 pub(crate) mod stock;
+mod tidy;
 mod verify;
 
 use std::{
+    collections::VecDeque,
     num::NonZeroUsize,
     ops::RangeInclusive,
     sync::{
@@ -25,7 +32,7 @@ use std::{
 };
 
 use dsn_chain::{Block, BlockId, HeaderChain, Network};
-use dsn_policy::Member;
+use dsn_policy::keeper::Change;
 use dsn_store::{Store, StoreError};
 use lru::LruCache;
 use parking_lot::{Mutex, RwLock};
@@ -40,8 +47,13 @@ pub use self::{
     sources::BlockSource,
     verify::{Damage, Verified},
 };
-pub(crate) use self::{headers::Trust, import::Importing, saved_plan::to_runs};
-use self::{plan::Plan, sources::Sources, stock::Stock};
+use self::{clock::FutureHeader, revision::Start, sources::Sources, stock::Stock};
+pub(crate) use self::{
+    headers::{LAG, Trust},
+    import::Importing,
+    plan::Plan,
+    saved_plan::to_runs,
+};
 use crate::{Config, Error, RecoverError, peers};
 
 /// A recovery asks about one block up to three times, and a manifest takes milliseconds to make.
@@ -68,8 +80,11 @@ pub(crate) struct History {
     changed_from: AtomicU32,
     /// The tip that the header log leads to.
     logged: Mutex<Option<BlockId>>,
-    /// From which height and when the tip last advanced, if it was by a single block.
-    stepped: Mutex<Option<(u32, Instant)>>,
+    /// From which heights and when the tip last advanced by single blocks, oldest first.
+    steps: Mutex<VecDeque<(u32, Instant)>>,
+    pub future: FutureHeader,
+    /// Held while a share is read, changed and written back, so that no change is lost.
+    sharing: Mutex<()>,
     pub sources: Sources,
     cache: Mutex<LruCache<BlockId, Block>>,
     draw_seed: [u8; 32],
@@ -88,10 +103,12 @@ impl History {
         let others = peers::last_live_holdings(&store, config.network)?;
         let heights = tip.map(|tip| base.height..=tip.height);
         let old = Plan::load(&store)?;
-        let mut plan = Plan::revise(old, &config.retention, &others, heights)?;
+        let mainnet_from = (config.network == Network::Mainnet).then_some(base.height);
+        let start = Start { wish: &config.retention, mainnet_from, others: &others, heights };
+        let mut plan = start.revise(old)?;
         let usage = store.usage();
         if old.is_none() && usage.block_bytes + usage.share_bytes > 0 {
-            plan.inherit_unknown(&config.retention)?;
+            start.inherit_unknown(&mut plan)?;
         }
         // Writing only on a change lets a node start, and serve, on a full disk.
         if old != Some(plan) {
@@ -113,7 +130,9 @@ impl History {
             revision: watch::Sender::new(1),
             changed_from: AtomicU32::new(0),
             logged: Mutex::new(tip),
-            stepped: Mutex::default(),
+            steps: Mutex::default(),
+            future: FutureHeader::default(),
+            sharing: Mutex::default(),
             sources: Sources::default(),
             cache: Mutex::new(LruCache::new(CACHED_BLOCKS)),
             imports: AtomicUsize::new(0),
@@ -141,27 +160,17 @@ impl History {
     }
 
     /// Changes the plan, on disk first.
-    pub(crate) fn replan(&self, change: impl FnOnce(&mut Plan)) -> Result<(), Error> {
+    pub(crate) fn replan(&self, change: Change) -> Result<(), Error> {
         // Any lock would do to keep two changes from overwriting each other.
         let _one_at_a_time = self.logged.lock();
         let mut plan = self.plan();
-        change(&mut plan);
-        if plan != self.plan() {
-            plan.save(&self.store)?;
-            self.plan.send_replace(plan);
+        plan.sectors.apply(change);
+        plan.save(&self.store)?;
+        self.plan.send_replace(plan);
+        if !matches!(change, Change::Vouch(_)) {
             self.touch(0);
         }
         Ok(())
-    }
-
-    /// Takes the least-held run, unless the node has one.
-    pub(crate) fn seat(&self, key: u64, others: &[Member]) -> Result<(), Error> {
-        self.replan(|plan| {
-            if !plan.is_seated() {
-                plan.move_to(dsn_policy::choose_run(plan.factor, key, others));
-                tracing::info!(sectors = %plan.own, "chose a run of sectors");
-            }
-        })
     }
 
     /// Notes that what is held or wanted has changed at `height` or above.
@@ -179,7 +188,19 @@ impl History {
     pub(crate) fn is_complete(&self) -> bool {
         let (loading, revision) = (self.is_loading(), *self.revision.borrow());
         let stock = self.stock.borrow();
-        !loading && stock.revision == revision && stock.is_complete()
+        let is_complete = !loading && stock.revision == revision && stock.is_complete();
+        drop(stock);
+        is_complete && !self.is_stuck()
+    }
+
+    /// Whether the node has nothing but genesis. Only on regtest can that be the whole chain.
+    pub(crate) fn is_unstarted(&self) -> bool {
+        self.network != Network::Regtest && self.tip() == Some(self.network.genesis())
+    }
+
+    /// Whether the chain is known to go on past a tip that the node cannot leave.
+    pub(crate) fn is_stuck(&self) -> bool {
+        self.is_unstarted() || self.future.lead(self.tip()).is_some()
     }
 
     pub(crate) fn set_source(&self, source: Arc<dyn BlockSource>) {

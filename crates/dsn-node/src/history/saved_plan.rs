@@ -1,6 +1,6 @@
 //! The plan in the data directory.
 
-use dsn_policy::{Factor, SectorSet};
+use dsn_policy::{Factor, SectorSet, budget::Budget, keeper::Sectors, parity};
 use dsn_store::{Store, Table};
 use serde::{Deserialize, Serialize};
 
@@ -14,16 +14,28 @@ impl Plan {
         let Some(json) = store.get(Table::State, KEY)? else { return Ok(None) };
         let parse = || -> Result<Self, Box<dyn std::error::Error>> {
             let stored: Stored = serde_json::from_slice(&json)?;
-            Ok(Self {
+            let (own, repairs) = (from_runs(&stored.own), from_runs(&stored.repairs));
+            let mut plan = Self {
                 archive: stored.archive,
-                factor: Factor::new(stored.factor)?,
                 window: stored.window,
                 placement: stored.placement.parse()?,
-                own: from_runs(&stored.own),
-                repairs: from_runs(&stored.repairs),
-                leaving: from_runs(&stored.leaving),
-                forced: stored.forced,
-            })
+                sectors: Sectors {
+                    factor: Factor::new(stored.factor)?,
+                    own,
+                    repairs,
+                    leaving: from_runs(&stored.leaving),
+                    // Format 1 does not say what was finished, and this makes deleting hardest.
+                    vouched: stored.vouched.map_or(own | repairs, |runs| from_runs(&runs)),
+                    forced: stored.forced,
+                },
+                budget: stored.disk.map(Budget),
+                seat: stored.seat,
+            };
+            if plan.is_parity() {
+                let runs = parity::run_factor(plan.sectors.factor);
+                plan.sectors.factor = runs.ok_or("the factor has no parity seats")?;
+            }
+            Ok(plan)
         };
         Ok(parse()
             .inspect_err(|error| tracing::warn!("the stored settings do not parse: {error}"))
@@ -33,13 +45,16 @@ impl Plan {
     pub(super) fn save(&self, store: &Store) -> Result<(), Error> {
         let stored = Stored {
             archive: self.archive,
-            factor: self.factor.get(),
+            factor: self.factor().get(),
             window: self.window,
             placement: self.placement.to_string(),
-            own: to_runs(self.own),
-            repairs: to_runs(self.repairs),
-            leaving: to_runs(self.leaving),
-            forced: self.forced,
+            own: to_runs(self.sectors.own),
+            repairs: to_runs(self.sectors.repairs),
+            leaving: to_runs(self.sectors.leaving),
+            forced: self.sectors.forced,
+            vouched: Some(to_runs(self.sectors.vouched)),
+            disk: self.budget.map(|it| it.0),
+            seat: self.seat,
         };
         let json =
             serde_json::to_vec(&stored).map_err(|error| Error::Settings(error.to_string()))?;
@@ -59,6 +74,9 @@ struct Stored {
     repairs: Vec<[u16; 2]>,
     leaving: Vec<[u16; 2]>,
     forced: bool,
+    vouched: Option<Vec<[u16; 2]>>,
+    disk: Option<u64>,
+    seat: Option<u32>,
 }
 
 pub(crate) fn to_runs(sectors: SectorSet) -> Vec<[u16; 2]> {

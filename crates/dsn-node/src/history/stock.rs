@@ -1,18 +1,16 @@
-//! Comparing what is on disk with the plan, and dropping what the plan no longer keeps.
+//! Comparing what is on disk with the plan.
 
-use std::{cmp::Reverse, ops::RangeInclusive, sync::atomic::Ordering};
+use std::sync::atomic::Ordering;
 
 use dsn_chain::BlockId;
-use dsn_policy::{Holdings, Placement, SectorSet};
+use dsn_policy::{Holdings, SECTORS, SectorSet, keeper::Layer};
 use dsn_store::{Held, StoreError};
 
-use super::{History, plan::Plan};
+use super::{History, plan::Plan, spans};
 use crate::limits::RANGES_PER_ADVERT;
 
 /// The most blocks cut down between two looks at the tip.
 const TIDY_BATCH: usize = 4096;
-/// Cutting down needs room for the shares before the blocks go, so large blocks go in small lots.
-const TIDY_BYTES: usize = 64 << 20;
 
 /// What was on disk at one moment. Only this is ever advertised.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -20,11 +18,21 @@ pub(crate) struct Stock {
     /// The [`History::revision`] that it reflects.
     pub revision: u64,
     pub tip: Option<BlockId>,
+    /// What the plan kept then. The holdings leave out everything else.
+    pub kept: SectorSet,
     pub holdings: Holdings,
+    /// Below this height everything is as planned.
+    pub settled: u32,
     /// Blocks of which something that the plan wants is missing.
     pub missing: u32,
+    /// Those of them that lack more than a repair.
+    pub missing_own: u32,
+    /// How much is missing, in a unit that only its rate of change gives a meaning.
+    pub work: u64,
     /// Some block holds more than the plan keeps.
     pub untidy: bool,
+    /// How many sectors fit into the disk budget, if there is one.
+    pub affordable: Option<u16>,
 }
 
 impl Stock {
@@ -50,17 +58,32 @@ impl History {
 
 impl Layout {
     pub(crate) fn lacks(&self, height: u32, held: &Held) -> bool {
-        let has_share = || held.share.is_some_and(|has| has.is_superset(&self.plan.claimed()));
+        self.lacks_of(self.plan.claimed(), height, held)
+    }
+
+    /// Whether the block is lacking, if of an old one only `sectors` are wanted.
+    pub(crate) fn lacks_of(&self, sectors: SectorSet, height: u32, held: &Held) -> bool {
+        let has_share = || self.plan.share_in(held).is_some_and(|has| has.is_superset(&sectors));
         !self.plan.is_seated() || !(held.whole || (height < self.whole_from && has_share()))
     }
 
+    /// How many sectors' worth has to be downloaded of a block that is lacking.
+    fn to_fetch(&self, height: u32, held: &Held) -> u16 {
+        if height < self.whole_from && self.plan.layer() == Some(Layer::Sectors) {
+            (self.plan.claimed() - held.share.unwrap_or_default()).len()
+        } else {
+            SECTORS
+        }
+    }
+
     fn has_surplus(&self, height: u32, held: &Held) -> bool {
+        let share = self.plan.share_in(held);
         if !self.plan.is_seated() {
             false
         } else if height >= self.whole_from {
-            held.whole && held.share.is_some()
+            held.whole && share.is_some()
         } else {
-            held.whole || held.share.is_some_and(|has| !self.plan.kept().is_superset(&has))
+            held.whole || share.is_some_and(|has| !self.plan.kept().is_superset(&has))
         }
     }
 }
@@ -79,7 +102,7 @@ struct Run {
 pub(crate) struct Stocktaker {
     runs: Vec<Run>,
     /// Below this height everything is as planned, and `runs` is still right.
-    pub settled: u32,
+    settled: u32,
     surplus: Vec<BlockId>,
     /// The store's count of damage that `runs` allows for.
     damage: u64,
@@ -90,19 +113,57 @@ impl Stocktaker {
     pub(crate) fn take(&mut self, history: &History) -> Option<Layout> {
         let revision = *history.revision.borrow();
         let layout = history.layout()?;
-        let (plan, base, tip) = (layout.plan, history.base.height, layout.tip);
+        let mut stock = Stock { revision, ..self.look(history, &layout) };
+        stock.holdings.whole.extend(history.source_heights());
+        let flushed = history.flush();
+        // The flush may have rewritten a file, or failed to sync one, and so dropped records.
+        let damage = history.store.damage_count();
+        let is_outdated = std::mem::replace(&mut self.damage, damage) != damage;
+        if is_outdated {
+            drop(history.written(history.recheck_log()));
+            history.touch(0);
+        }
+        let (has_stock, affordable) = {
+            let last = history.stock.borrow();
+            (last.tip.is_some(), last.affordable)
+        };
+        if flushed.is_err() {
+            drop(history.written(flushed));
+            // What is not durable must not be advertised, but what was found at the start is.
+            if has_stock {
+                return Some(layout);
+            }
+        } else if stock.is_complete() {
+            history.write_error.lock().take();
+        }
+        if !is_outdated {
+            // A surplus is about to go, and would make the rest look larger than it is.
+            stock.affordable = match affordable.filter(|_| stock.untidy) {
+                None => history.affordable(&layout, &stock, self.mean_share(history, &layout)),
+                last => last,
+            };
+            history.stock.send_if_modified(|old| std::mem::replace(old, stock.clone()) != stock);
+        }
+        Some(layout)
+    }
 
+    fn look(&mut self, history: &History, layout: &Layout) -> Stock {
+        let (plan, tip) = (&layout.plan, layout.tip);
         let changed = history.changed_from.swap(u32::MAX, Ordering::SeqCst);
         // An archive's blocks are never cut down, so all of them can settle.
         let settles_below = if plan.archive { tip.height + 1 } else { layout.whole_from };
-        self.rewind(self.settled.min(changed).min(settles_below).max(base));
+        self.rewind(self.settled.min(changed).min(settles_below).max(history.base.height));
 
-        let mut missing = 0;
+        let mut stock = Stock { tip: Some(tip), kept: plan.kept(), ..Stock::default() };
         for height in self.settled..=tip.height {
             let Some(id) = history.chain.read().id_at(height) else { break };
             let held = history.store.held(id);
             let (lacks, surplus) = (layout.lacks(height, &held), layout.has_surplus(height, &held));
-            missing += u32::from(lacks);
+            if lacks {
+                stock.missing += 1;
+                stock.missing_own += u32::from(layout.lacks_of(plan.sectors.own, height, &held));
+                stock.work += history.weight(height) * u64::from(layout.to_fetch(height, &held));
+            }
             if surplus && self.surplus.len() < TIDY_BATCH {
                 self.surplus.push(id);
             }
@@ -112,30 +173,10 @@ impl Stocktaker {
                     self.settled += 1;
                 }
             }
-            self.note(height, &held, &plan);
-        }
-
-        let mut holdings = self.holdings(&plan);
-        holdings.whole.extend(history.source_heights());
-        if let Err(error) = history.flush() {
-            // What is not durable must not be advertised, but what was found at the start is.
-            drop(history.written(Err(error)));
-            if history.stock.borrow().tip.is_some() {
-                return Some(layout);
-            }
-        } else if missing == 0 && self.surplus.is_empty() {
-            history.write_error.lock().take();
-        }
-        // The flush may have rewritten a file, and dropped damaged records at any height.
-        let damage = history.store.damage_count();
-        if std::mem::replace(&mut self.damage, damage) != damage {
-            history.touch(0);
-            return Some(layout);
+            self.note(height, held.whole, plan.share_in(&held));
         }
         let untidy = !self.surplus.is_empty();
-        let stock = Stock { revision, tip: Some(tip), holdings, missing, untidy };
-        history.stock.send_if_modified(|old| std::mem::replace(old, stock.clone()) != stock);
-        Some(layout)
+        Stock { holdings: self.holdings(plan), settled: self.settled, untidy, ..stock }
     }
 
     fn rewind(&mut self, height: u32) {
@@ -147,15 +188,12 @@ impl Stocktaker {
         }
     }
 
-    fn note(&mut self, height: u32, held: &Held, plan: &Plan) {
-        let kept = plan.kept();
-        let share = if held.whole { Some(kept) } else { held.share.map(|has| has & kept) };
-        let whole = held.whole;
+    fn note(&mut self, height: u32, whole: bool, share: Option<SectorSet>) {
         match self.runs.last_mut() {
             Some(run) if (run.last + 1, run.whole, run.share) == (height, whole, share) => {
                 run.last = height;
             }
-            _ if share.is_some() => {
+            _ if whole || share.is_some() => {
                 self.runs.push(Run { first: height, last: height, whole, share })
             }
             _ => {}
@@ -163,64 +201,39 @@ impl Stocktaker {
     }
 
     fn holdings(&self, plan: &Plan) -> Holdings {
-        let whole = self.spans(|run| run.whole.then_some(SectorSet::ALL));
+        let longest = |most, pick: &dyn Fn(&Run) -> Option<SectorSet>| {
+            let held = self.runs.iter().filter_map(|run| Some((pick(run)?, run.first..=run.last)));
+            spans::longest(held, most)
+        };
+        let kept =
+            |run: &Run| if run.whole { Some(plan.kept()) } else { Some(run.share? & plan.kept()) };
         let mut holdings = Holdings::default();
-        holdings.whole =
-            whole.into_iter().take(RANGES_PER_ADVERT - 1).map(|(_, span)| span).collect();
-        if plan.uses_sectors() {
-            holdings.sectors = self.spans(|run| run.share.filter(|has| !has.is_empty()));
-        } else if !plan.archive && plan.placement == Placement::Soliton {
-            let drawn = self.spans(|run| run.share.map(|_| SectorSet::ALL));
-            holdings.drawn = drawn.into_iter().next().map(|(_, span)| span);
+        // One entry is left for a source.
+        let whole = longest(RANGES_PER_ADVERT - 1, &|run| run.whole.then_some(SectorSet::ALL));
+        holdings.whole = whole.into_iter().map(|(_, span)| span).collect();
+        match plan.layer() {
+            Some(Layer::Sectors) => holdings.sectors = longest(RANGES_PER_ADVERT, &kept),
+            Some(Layer::Parity) => holdings.pieces = longest(RANGES_PER_ADVERT, &kept),
+            None if plan.archive => {}
+            None => holdings.drawn = longest(1, &|_| Some(SectorSet::ALL)).pop().map(|it| it.1),
         }
         holdings
     }
 
-    /// Joins neighbouring runs that `pick` maps to the same sectors, and keeps the largest.
-    fn spans(
-        &self,
-        pick: impl Fn(&Run) -> Option<SectorSet>,
-    ) -> Vec<(SectorSet, RangeInclusive<u32>)> {
-        let mut spans: Vec<(SectorSet, RangeInclusive<u32>)> = Vec::new();
-        for (sectors, run) in self.runs.iter().filter_map(|run| Some((pick(run)?, run))) {
-            match spans.last_mut() {
-                Some((last, span)) if *last == sectors && span.end() + 1 == run.first => {
-                    *span = *span.start()..=run.last;
-                }
-                _ => spans.push((sectors, run.first..=run.last)),
-            }
-        }
-        spans.sort_by_key(|(sectors, span)| {
-            Reverse(span.clone().count() * usize::from(sectors.len()))
-        });
-        spans.truncate(RANGES_PER_ADVERT);
-        spans
+    /// How many sectors are stored of an old block, on average.
+    fn mean_share(&self, history: &History, layout: &Layout) -> f64 {
+        let stored = |run: &Run| {
+            f64::from(run.last - run.first + 1) * f64::from(run.share.unwrap_or_default().len())
+        };
+        let old_blocks = layout.whole_from.saturating_sub(history.base.height).max(1);
+        self.runs.iter().map(stored).sum::<f64>() / f64::from(old_blocks)
     }
 
     /// Drops some of the surplus that the last look found. Returns whether there was any.
     pub(crate) fn tidy(&mut self, history: &History, layout: &Layout) -> Result<bool, StoreError> {
-        let (store, plan) = (&history.store, &layout.plan);
-        if self.surplus.is_empty() || history.plan() != *plan {
+        if self.surplus.is_empty() {
             return Ok(false);
         }
-        let (mut cut, mut bytes) = (Vec::new(), 0);
-        for id in self.surplus.drain(..) {
-            if id.height >= layout.whole_from {
-                store.remove_share(id)?;
-            } else if let Some(block) = history.stored_block(id) {
-                history.keep_share_of(&block, plan)?;
-                cut.push(id);
-                bytes += block.bytes().len();
-            } else if let Some((sectors, share)) = history.share(id) {
-                history.keep_share(id, sectors & plan.kept(), share)?;
-            }
-            if bytes >= TIDY_BYTES {
-                break;
-            }
-        }
-        // A crash between these steps leaves both the block and its share, never neither.
-        store.flush()?;
-        cut.into_iter().try_for_each(|id| store.remove_block(id))?;
-        Ok(true)
+        history.tidy(&self.surplus, layout).map(|()| true)
     }
 }

@@ -37,6 +37,10 @@ impl Worker {
                     dialled,
                     bootstrap.map(address::without_peer_id),
                 );
+                let network = address::AddressBlock::of(endpoint.get_remote_address());
+                if network != address::AddressBlock::Local {
+                    self.peers.update(peer_id, |peer| peer.network = network);
+                }
                 if relayed {
                     self.relays.circuit_opened(connection_id, peer_id);
                 }

@@ -229,16 +229,16 @@ impl Node {
         F: FnMut(u64, u64) + Send + 'static,
     {
         let importing = Importing::new(self.0.history.clone());
-        let state = (self.0.seating.clone(), self.0.joining.clone(), self.0.runtime.clone());
+        let state = (self.0.steward.clone(), self.0.joining.clone(), self.0.runtime.clone());
         let is_seated = self.0.history.plan().is_seated();
-        let done = self.0.runtime.blocking(&state, move |(seating, joining, runtime)| {
+        let done = self.0.runtime.blocking(&state, move |(steward, joining, runtime)| {
             if !is_seated {
                 // The swarm is worth a short wait, since it says which run is the least held.
                 let mut joined = joining.joined.subscribe();
                 runtime.wait(async {
                     drop(tokio::time::timeout(LISTEN_WAIT, joined.wait_for(|it| *it)).await)
                 });
-                seating.take_seat()?;
+                steward.take_seat()?;
             }
             importing.run(&paths, &runtime.stop, progress)
         });

@@ -2,6 +2,7 @@
 
 use std::{path::PathBuf, sync::Arc};
 
+use dsn_policy::{choose_run, keeper::Change};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
@@ -34,7 +35,11 @@ impl Offline {
         progress: impl FnMut(u64, u64),
     ) -> Result<Imported, Error> {
         let history = &self.0;
-        history.seat(rand::random(), &[])?;
+        let plan = history.plan();
+        if !plan.is_seated() {
+            let factor = plan.sectors.factor;
+            history.replan(Change::Seat(factor, choose_run(factor, rand::random(), &[])))?;
+        }
         let imported =
             Importing::new(history.clone()).run(paths, &CancellationToken::new(), progress)?;
 

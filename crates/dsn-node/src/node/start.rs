@@ -15,18 +15,19 @@ use crate::{
     peers::Peers,
     protocol::address,
     report::{NodeMetrics, Reporter},
-    runtime::{Counters, Runtime},
+    runtime::{Counters, Meter, Runtime},
     swarm::{Bans, Fetcher, Joining, Recoveries, View},
     tasks::{
         adverts::Adverts,
         dialler::Dialler,
-        filler::{self, Filler},
+        filler::{Filler, Stretch},
         header_gossip::HeaderGossip,
         header_sync::HeaderSync,
         hello::Hello,
         roll_call::RollCall,
         serve::Server,
-        steward::{self, Seating},
+        steward::{Auditor, Steward},
+        stocktaking::Stocktaking,
     },
 };
 
@@ -47,7 +48,7 @@ pub(super) struct Parts {
     pub net: Net,
     pub view: View,
     pub joining: Joining,
-    pub seating: Arc<Seating>,
+    pub steward: Arc<Steward>,
     pub recoveries: Arc<Recoveries>,
     pub verifier: Arc<Verifier>,
     pub finder: Finder,
@@ -93,11 +94,11 @@ pub(super) async fn start(config: Config, mode: Mode) -> Result<Parts, Error> {
     let view = part!(View { peers, history; presence: net.presence.subscribe() });
     let bans = part!(Bans { peers, history, net, runtime; ban_time: config.ban_time });
     let fetcher = part!(Fetcher { view, net, bans, runtime });
-    let seating = Arc::new(part!(Seating {
-        config, peer_id, view, fetcher, joining; movable_until: Mutex::default()
-    }));
+    let steward =
+        Arc::new(Steward::new(&config, peer_id, view.clone(), joining.clone(), counters.clone()));
+    let (orders, meter) = (steward.orders.subscribe(), Arc::<Mutex<Meter>>::default());
     let adverts = Arc::new(part!(Adverts {
-        config, key, history, seating, peers, net, bans, runtime; latest: Mutex::default()
+        config, key, history, orders, peers, net, bans, runtime; latest: Mutex::default()
     }));
     let hello = Arc::new(part!(Hello {
         is_client, adverts, view, joining, net, runtime; discovery: config.discovery
@@ -115,6 +116,7 @@ pub(super) async fn start(config: Config, mode: Mode) -> Result<Parts, Error> {
         joining,
         verifier,
         index,
+        meter,
         counters;
         bitcoin: Mutex::default()
     }));
@@ -147,14 +149,17 @@ pub(super) async fn start(config: Config, mode: Mode) -> Result<Parts, Error> {
         runtime.spawn(headers.announce());
         runtime.spawn(adverts.clone().receive());
         runtime.spawn(adverts.announce());
-        runtime.spawn(filler::run(Arc::new(part!(Filler { history, fetcher, joining, counters }))));
+        runtime.spawn(part!(Stocktaking { history, joining, counters, meter, runtime }).run());
+        let filler = Arc::new(part!(Filler { history, fetcher, joining, orders, counters }));
+        runtime.spawn(filler.clone().run(Stretch::Newest));
+        runtime.spawn(filler.run(Stretch::Older));
         runtime.spawn(follower::run(verifier.clone()));
         runtime.spawn(part!(Relay { verifier, net, bans, counters }).run());
         if config.txindex {
             runtime.spawn(index.clone().run());
         }
-        if history.plan().uses_sectors() {
-            runtime.spawn(steward::run(seating.clone()));
+        if history.plan().placement.layer().is_some() {
+            runtime.spawn(steward.clone().run(Arc::new(Auditor::new(hello, fetcher.clone()))));
         }
     }
     Ok(Parts {
@@ -167,7 +172,7 @@ pub(super) async fn start(config: Config, mode: Mode) -> Result<Parts, Error> {
         net,
         view,
         joining,
-        seating,
+        steward,
         verifier,
         reporter,
         registry,

@@ -4,7 +4,7 @@ use std::{ops::RangeInclusive, time::Duration};
 
 use bytes::Bytes;
 use dsn_chain::{BlockId, Network};
-use dsn_policy::{Holdings, SECTORS, SectorSet};
+use dsn_policy::{Holdings, SECTORS, SectorSet, keeper::Layer};
 use dsn_wire::{self as wire, SignedAdvert};
 use libp2p::{
     Multiaddr, PeerId,
@@ -35,6 +35,7 @@ pub(crate) struct Advert {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Claim {
+    pub layer: Layer,
     pub own: SectorSet,
     pub claimed: SectorSet,
     pub max_sectors: u16,
@@ -118,7 +119,9 @@ impl Advert {
             && pairwise(self.tip.as_slice(), earlier.tip.as_slice(), |a, b| {
                 near(a.height, b.height)
             })
-            && pairwise(&new.sectors, &old.sectors, |a, b| a.0 == b.0 && slid(&a.1, &b.1))
+            && [Layer::Sectors, Layer::Parity].into_iter().all(|layer| {
+                pairwise(new.spans(layer), old.spans(layer), |a, b| a.0 == b.0 && slid(&a.1, &b.1))
+            })
             && pairwise(&new.whole, &old.whole, slid)
             && pairwise(new.drawn.as_slice(), old.drawn.as_slice(), slid)
     }
@@ -128,32 +131,42 @@ impl Advert {
             first: *range.start(),
             last: *range.end(),
         };
-        let sectors = self.holdings.sectors.iter().map(|(sectors, range)| wire::SectorHeights {
-            sectors: sectors.to_bytes().into(),
-            heights: Some(heights(range)),
-        });
+        let spans = |layer| {
+            let span = |(set, range): &(SectorSet, _)| wire::SectorHeights {
+                sectors: set.to_bytes().into(),
+                heights: Some(heights(range)),
+            };
+            self.holdings.spans(layer).iter().map(span).collect()
+        };
+        let claim = |layer| {
+            self.claim.filter(|claim| claim.layer == layer).map(|claim| wire::Claim {
+                own: claim.own.to_bytes().into(),
+                claimed: claim.claimed.to_bytes().into(),
+                max_sectors: claim.max_sectors.into(),
+                movable: claim.movable,
+            })
+        };
         let mut advert = wire::Advert {
             sequence,
             addresses: self.addresses.iter().map(|address| address.to_vec().into()).collect(),
             base: Some(block_name::encode(self.base)),
             tip: self.tip.map(block_name::encode),
-            sectors: sectors.collect(),
+            sectors: spans(Layer::Sectors),
+            pieces: spans(Layer::Parity),
             whole: self.holdings.whole.iter().map(heights).collect(),
             drawn: self.holdings.drawn.as_ref().map(heights),
-            claim: self.claim.map(|claim| wire::Claim {
-                own: claim.own.to_bytes().into(),
-                claimed: claim.claimed.to_bytes().into(),
-                max_sectors: claim.max_sectors.into(),
-                movable: claim.movable,
-            }),
+            claim: claim(Layer::Sectors),
+            parity_claim: claim(Layer::Parity),
             archive: self.archive,
             txindex: self.txindex,
             unreachable: self.unreachable,
             renewal_seconds: self.renewal.map_or(0, |it| it.as_secs() as u32),
             local: self.local,
         };
-        // Peers ban for an oversize advert. The ranges come largest first, so the last go.
-        while advert.encoded_len() > ADVERT_BYTES - 256 && advert.sectors.pop().is_some() {}
+        // Peers ban for an oversize advert. The ranges come longest first, so the last go.
+        while advert.encoded_len() > ADVERT_BYTES - 256
+            && advert.sectors.pop().or_else(|| advert.pieces.pop()).is_some()
+        {}
         advert
     }
 
@@ -164,27 +177,34 @@ impl Advert {
         let addresses =
             advert.addresses.iter().filter_map(|it| Multiaddr::try_from(it.to_vec()).ok());
         let mut holdings = Holdings::default();
-        for it in advert.sectors.iter().take(RANGES_PER_ADVERT) {
-            holdings.sectors.push((set(&it.sectors)?, heights(it.heights.as_ref()?)));
-        }
+        let spans = |spans: &[wire::SectorHeights]| {
+            let span =
+                |it: &wire::SectorHeights| Some((set(&it.sectors)?, heights(it.heights.as_ref()?)));
+            spans.iter().take(RANGES_PER_ADVERT).map(span).collect::<Option<_>>()
+        };
+        (holdings.sectors, holdings.pieces) = (spans(&advert.sectors)?, spans(&advert.pieces)?);
         holdings.whole = advert.whole.iter().take(RANGES_PER_ADVERT).map(heights).collect();
         holdings.drawn = advert.drawn.as_ref().map(heights);
-        let claim = |claim: &wire::Claim| {
+        let claim = |(claim, layer): (&wire::Claim, Layer)| {
             let own = set(&claim.own)?;
             let max_sectors = claim.max_sectors.min(SECTORS.into()) as u16;
             Some(Claim {
+                layer,
                 own,
                 claimed: set(&claim.claimed)? | own,
                 max_sectors,
                 movable: claim.movable,
             })
         };
+        // A node is in one layer, so one that names both counts only for its sectors.
+        let parity_claim = advert.parity_claim.as_ref().map(|it| (it, Layer::Parity));
+        let claimed = advert.claim.as_ref().map(|it| (it, Layer::Sectors)).or(parity_claim);
         Some(Self {
             addresses: addresses.filter(address::is_dialable).take(ADDRESSES_PER_PEER).collect(),
             base: block_name::decode(advert.base.as_ref()?)?,
             tip: advert.tip.as_ref().map_or(Some(None), |tip| block_name::decode(tip).map(Some))?,
             holdings,
-            claim: advert.claim.as_ref().map_or(Some(None), |it| claim(it).map(Some))?,
+            claim: claimed.map_or(Some(None), |it| claim(it).map(Some))?,
             archive: advert.archive,
             txindex: advert.txindex,
             unreachable: advert.unreachable,
@@ -209,7 +229,13 @@ pub(super) mod tests {
             base: Network::Regtest.genesis(),
             tip: Some(BlockId { height: 9, hash: BlockHash::all_zeros() }),
             holdings: Holdings::default().with_sectors(sectors, 0..=9).with_whole(8..=9),
-            claim: Some(Claim { own: sectors, claimed: sectors, max_sectors: 512, movable: true }),
+            claim: Some(Claim {
+                layer: Layer::Sectors,
+                own: sectors,
+                claimed: sectors,
+                max_sectors: 512,
+                movable: true,
+            }),
             archive: false,
             txindex: true,
             unreachable: false,

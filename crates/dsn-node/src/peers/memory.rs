@@ -45,7 +45,7 @@ pub(crate) fn last_live_holdings(
 ) -> Result<Vec<Holdings>, StoreError> {
     let staying = |signed: Signed| {
         let (mut holdings, claim) = (signed.advert.holdings, signed.advert.claim);
-        for (sectors, _) in &mut holdings.sectors {
+        for (sectors, _) in holdings.sectors.iter_mut().chain(&mut holdings.pieces) {
             *sectors &= claim.map(|claim| claim.claimed).unwrap_or_default();
         }
         holdings

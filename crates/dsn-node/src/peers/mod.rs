@@ -4,6 +4,7 @@ pub(crate) mod advert;
 pub(crate) mod connections;
 mod memory;
 mod peer;
+mod twin;
 
 use std::{
     collections::HashMap,
@@ -20,14 +21,18 @@ use self::advert::Signed;
 pub(crate) use self::{
     memory::{Ban, last_live_holdings},
     peer::{Peer, Reach},
+    twin::Twin,
 };
 use crate::{
     limits::{AGENT_CHARS, PEERS_REMEMBERED, WANTED_PEERS},
     protocol::Service,
+    runtime::unix_time,
 };
 
 /// A connection this short was a probe, so its end says nothing about the peer.
 const PROBE_LIFETIME: Duration = Duration::from_secs(20);
+/// In seconds. At two hours, peers refuse each other's adverts and new headers.
+const CLOCK_TOLERANCE: i64 = 5400;
 
 #[derive(Default)]
 pub(crate) struct Peers {
@@ -36,6 +41,7 @@ pub(crate) struct Peers {
     unsaved_bans: Mutex<Vec<PeerId>>,
     /// The peers that came from disk or went there, so that saving writes only the difference.
     saved: Mutex<HashMap<PeerId, memory::Saved>>,
+    pub twin: Twin,
     /// Fires when an advert or a connection changes.
     pub changed: watch::Sender<()>,
     /// Why the last attempt at a bootstrap address failed.
@@ -96,6 +102,17 @@ impl Peers {
         peer.bootstrap.iter().chain(others).cloned().collect()
     }
 
+    /// By how many seconds most connected peers' clocks are ahead of this one, or behind it if
+    /// negative. An advert can be an hour old, so a lesser difference gives `None`.
+    pub(crate) fn clock_lead(&self) -> Option<i64> {
+        let mut leads: Vec<i64> = self.read(|table| {
+            table.values().filter(|it| it.is_connected()).filter_map(|it| it.clock_lead).collect()
+        });
+        leads.sort_unstable();
+        let (low, high) = (*leads.get(leads.len().checked_sub(1)? / 2)?, leads[leads.len() / 2]);
+        (low > CLOCK_TOLERANCE).then_some(low).or((high < -CLOCK_TOLERANCE).then_some(high))
+    }
+
     pub(crate) fn is_bootstrap(&self, id: PeerId) -> bool {
         self.table.lock().get(&id).is_some_and(|peer| peer.bootstrap.is_some())
     }
@@ -128,6 +145,10 @@ impl Peers {
             if !news && (overtaken || !first_hand) {
                 return false;
             }
+        }
+        if first_hand {
+            let lead = i128::from(signed.sequence / 1000) - i128::from(unix_time().as_secs());
+            peer.clock_lead = lead.try_into().ok();
         }
         let old = peer.signed.as_ref().map(|old| &old.advert);
         if old.is_none_or(|old| {

@@ -8,7 +8,7 @@ use std::{
 use libp2p::Multiaddr;
 
 use super::advert::{Advert, Signed};
-use crate::protocol::address;
+use crate::protocol::address::{self, AddressBlock};
 
 /// A missed answer counts half as much after this long.
 const MISS_HALF_LIFE: Duration = Duration::from_secs(60);
@@ -30,8 +30,12 @@ pub(crate) struct Peer {
     pub heard: Option<Instant>,
     /// When what it holds or claims last changed.
     pub changed: Option<Instant>,
-    /// When a spot check last found it without what it claims.
-    pub doubted: Option<Instant>,
+    /// It has failed an audit, and not made up for it.
+    pub doubted: bool,
+    /// Where its last connection came from or went to. Unlike an advert, that cannot be made up.
+    pub network: AddressBlock,
+    /// By how many seconds the last advert that it handed over itself was dated ahead of this clock.
+    pub clock_lead: Option<i64>,
     /// The address that it was joined through.
     pub bootstrap: Option<Multiaddr>,
     pub agent: Option<String>,

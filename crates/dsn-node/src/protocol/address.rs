@@ -62,6 +62,29 @@ impl Distance {
     }
 }
 
+/// Addresses that one operator can easily have many of.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub(crate) enum AddressBlock {
+    /// Every address that is not public, or not known.
+    #[default]
+    Local,
+    /// A /24.
+    V4([u8; 3]),
+    /// A /48.
+    V6([u16; 3]),
+}
+
+impl AddressBlock {
+    /// A relayed address is in its relay's block.
+    pub(crate) fn of(address: &Multiaddr) -> Self {
+        match ip(address).filter(|_| Distance::of(address) == Distance::Public) {
+            Some(IpAddr::V4(ip)) => Self::V4(std::array::from_fn(|at| ip.octets()[at])),
+            Some(IpAddr::V6(ip)) => Self::V6(std::array::from_fn(|at| ip.segments()[at])),
+            None => Self::Local,
+        }
+    }
+}
+
 pub(crate) fn ip(address: &Multiaddr) -> Option<IpAddr> {
     match address.iter().next()? {
         Protocol::Ip4(ip) => Some(ip.into()),

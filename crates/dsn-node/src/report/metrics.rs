@@ -41,6 +41,7 @@ impl Collector for NodeMetrics {
                 status.swarm_height.into(),
             ),
             ("dsn_synced", "1 if the node holds all that it should", status.synced.into()),
+            ("dsn_healthy", "1 if /health answers 200", status.healthy.into()),
             (
                 "dsn_missing_blocks",
                 "Blocks of which something is still to be fetched",
@@ -74,6 +75,16 @@ impl Collector for NodeMetrics {
                 "dsn_min_copies",
                 "Live holders of the least-held sector",
                 status.coverage.min_copies.into(),
+            ),
+            (
+                "dsn_tolerates",
+                "DSNs that may fail with nothing lost, counting parity",
+                status.coverage.tolerates.into(),
+            ),
+            (
+                "dsn_min_networks",
+                "Fewest distinct networks that hold any one sector",
+                status.coverage.min_networks.into(),
             ),
             ("dsn_warnings", "Warnings that status shows", status.warnings.len() as u64),
         ];
@@ -111,6 +122,8 @@ impl Collector for NodeMetrics {
                 "Wire bytes spent on recoveries",
                 &counters.recovery_wire_bytes,
             ),
+            ("dsn_audits", "Audits of other holders that came to a verdict", &counters.audits),
+            ("dsn_failed_audits", "Audits that the holder failed", &counters.failed_audits),
             ("dsn_refused_requests", "Requests refused past a limit", &counters.refused_requests),
             (
                 "dsn_gossiped_headers",

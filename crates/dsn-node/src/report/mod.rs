@@ -1,33 +1,37 @@
 //! Puts together what a node says about itself and its peers.
 
 mod bitcoin;
+mod copies;
 mod metrics;
+mod problems;
 mod status;
 
 use std::{
     collections::HashMap,
     sync::{Arc, atomic::Ordering},
+    time::Instant,
 };
 
-use dsn_policy::{Coverage, Placement, SECTORS, SectorSet};
+use dsn_policy::{SectorSet, keeper::Layer};
 use libp2p::{PeerId, multiaddr::Protocol};
 use parking_lot::Mutex;
 
 pub use self::bitcoin::{BitcoinReport, BitcoinStatus};
+use self::copies::Copies;
 pub(crate) use self::metrics::NodeMetrics;
-pub use self::status::{CoverageStatus, Heights, PeerStatus, Role, Status};
+pub use self::status::{CoverageStatus, Heights, NextNode, PeerStatus, Role, Status};
 use crate::{
     Config,
     history::{History, to_runs},
     ledger::{Index, Verifier},
     net::Reachability,
     peers::Peers,
-    runtime::Counters,
+    runtime::{Counters, Meter},
     swarm::{Joining, Neighbour, View},
 };
 
-/// A list of scattered sectors can run to thousands of characters.
-const LISTED_RUNS: usize = 8;
+/// A node is healthy while it fetches the blocks that have just been announced.
+const HEALTHY_LAG: u32 = 2;
 
 pub(crate) struct Reporter {
     pub config: Arc<Config>,
@@ -40,6 +44,7 @@ pub(crate) struct Reporter {
     pub verifier: Arc<Verifier>,
     pub index: Arc<Index>,
     pub counters: Arc<Counters>,
+    pub meter: Arc<Mutex<Meter>>,
     pub bitcoin: Mutex<Option<Arc<dyn BitcoinReport>>>,
 }
 
@@ -48,26 +53,20 @@ impl Reporter {
         let (history, synced) = (&self.history, self.joining.is_synced(&self.history));
         let (plan, tip) = (history.plan(), history.tip());
         let neighbours = self.view.neighbours();
-        let (coverage, holders) = self.view.coverage(&neighbours);
-        let heights = self.view.covered_heights(&neighbours);
+        let copies = Copies::count(&self.view, &neighbours, synced, self.config.min_copies);
         let presence = self.view.presence.borrow().clone();
-        let reachable = presence.reachability != Reachability::Unreachable;
-        let archives = neighbours.iter().filter(|it| it.is_live() && it.advert().archive);
-        let archives = archives.filter(|it| it.holdings.whole_through(heights.clone())).count()
-            + usize::from(plan.archive && synced && reachable);
-        let live = neighbours.iter().filter(|it| it.is_live()).map(|it| &it.holdings);
-        let own = history.stock.borrow().holdings.clone();
-        let whole_copies =
-            live.chain([&own]).filter(|it| it.whole_through(heights.clone())).count();
-        let problems = history.sources.problems();
+        let problems = problems::find(&self.view, &neighbours, self.is_client);
         let mut warnings = Vec::from_iter(problems.iter().map(|it| it.message.clone()));
-        warnings.extend(self.warnings(&neighbours, &coverage, whole_copies));
+        warnings.extend(self.warnings(&neighbours, &copies));
         let dialable = |address: &libp2p::Multiaddr| {
             address.clone().with(Protocol::P2p(self.peer_id)).to_string()
         };
         let claimed_tips =
             neighbours.iter().filter(|it| it.is_live()).filter_map(|it| it.advert().tip);
-        let missing_blocks = history.stock.borrow().missing;
+        let (stock, chain_bytes) = (history.stock.borrow().clone(), history.chain_bytes());
+        let downloaded_bytes = self.counters.downloaded_bytes.load(Ordering::Relaxed);
+        let runs =
+            |layer, set| to_runs(if plan.layer() == Some(layer) { set } else { SectorSet::EMPTY });
 
         Status {
             version: env!("CARGO_PKG_VERSION").into(),
@@ -77,32 +76,29 @@ impl Reporter {
             reachability: presence.reachability.as_str().into(),
             api: None,
             role: role(!self.is_client, plan.archive),
-            factor: plan.factor.get(),
+            factor: plan.factor().get(),
             placement: plan.placement.to_string(),
             base: history.base.into(),
             tip: tip.map(Into::into),
             swarm_height: claimed_tips.chain(tip).map(|tip| tip.height).max().unwrap_or(0),
             window: history.window().map(Into::into),
-            sectors: to_runs(plan.own),
-            repair_sectors: to_runs(plan.repairs),
-            leaving_sectors: to_runs(plan.leaving),
+            sectors: runs(Layer::Sectors, plan.sectors.own),
+            repair_sectors: to_runs(plan.sectors.repairs),
+            leaving_sectors: runs(Layer::Sectors, plan.sectors.leaving),
+            pieces: runs(Layer::Parity, plan.sectors.own),
+            leaving_pieces: runs(Layer::Parity, plan.sectors.leaving),
             // Asked before and after, so that it is true of the tip given here.
             synced: synced && self.joining.is_synced(&self.history) && tip == history.tip(),
-            missing_blocks,
+            healthy: (synced || self.is_following()) && !problems.iter().any(|it| it.severe),
+            missing_blocks: stock.missing,
+            progress: self.meter.lock().progress(Instant::now(), stock.work, downloaded_bytes),
             peers: self.peers.connected_count(),
             disk_bytes: history.store.disk_bytes(),
-            chain_bytes: self.chain_bytes(missing_blocks),
-            downloaded_bytes: self.counters.downloaded_bytes.load(Ordering::Relaxed),
+            disk_budget_bytes: plan.budget.map(|it| it.0),
+            chain_bytes,
+            downloaded_bytes,
             uploaded_bytes: self.counters.uploaded_bytes.load(Ordering::Relaxed),
-            coverage: CoverageStatus {
-                min_copies: coverage.min_copies(),
-                wanted_copies: self.config.min_copies,
-                tolerated_failures: coverage.min_copies().saturating_sub(1),
-                holders,
-                archives,
-                whole_copies,
-                copies: coverage.copies().to_vec(),
-            },
+            coverage: copies.status(plan.factor(), chain_bytes),
             ledger: self.verifier.status(),
             txindex: self.index.status(),
             bitcoin: self.bitcoin.lock().as_ref().map(|it| it.status()).unwrap_or_default(),
@@ -112,22 +108,19 @@ impl Reporter {
         }
     }
 
-    fn chain_bytes(&self, missing_blocks: u32) -> Option<u64> {
-        let (usage, plan) = (self.history.store.usage(), self.history.plan());
-        let older = match usage.share_bytes {
-            0 => 0,
-            bytes => (bytes * u64::from(SECTORS)).checked_div(plan.kept().len().into())?,
-        };
-        // A block or two on the way hardly changes the estimate. Half a sync does.
-        (missing_blocks <= 2).then_some(usage.block_bytes + older)
+    /// Whether all that the node lacks is repairs and the very newest blocks.
+    fn is_following(&self) -> bool {
+        let (history, stock) = (&self.history, self.history.stock.borrow().clone());
+        let Some((tip, seen)) = history.tip().zip(stock.tip) else { return false };
+        let behind = stock.missing_own + tip.height.saturating_sub(seen.height);
+        let allowed = if tip.height > history.base.height + HEALTHY_LAG { HEALTHY_LAG } else { 0 };
+        behind <= allowed
+            && !self.joining.is_catching_up()
+            && !history.is_loading()
+            && !history.is_stuck()
     }
 
-    fn warnings(
-        &self,
-        neighbours: &[Neighbour],
-        coverage: &Coverage,
-        whole_copies: usize,
-    ) -> Vec<String> {
+    fn warnings(&self, neighbours: &[Neighbour], copies: &Copies) -> Vec<String> {
         let (history, mut warnings) = (&self.history, Vec::new());
         if let Some((error, _)) = &*history.write_error.lock() {
             warnings.push(format!("Nothing new can be stored: {error}"));
@@ -157,8 +150,8 @@ impl Reporter {
                  came from, or import it. Older blocks are not affected."
             ));
         }
-        if history.plan().placement == Placement::Sectors {
-            warnings.extend(coverage_warning(coverage, self.config.min_copies, whole_copies));
+        if history.plan().placement.layer().is_some() {
+            warnings.extend(copies.warnings());
         }
         if self.view.presence.borrow().reachability == Reachability::Unreachable {
             warnings.push(Reachability::ADVICE.into());
@@ -183,6 +176,9 @@ impl Reporter {
         let known = table.iter().map(|(id, peer)| {
             let (advert, neighbour) =
                 (peer.signed.as_ref().map(|it| &it.advert), neighbours.get(id));
+            let held = |layer| {
+                to_runs(neighbour.map(|it| it.held(layer, heights.clone())).unwrap_or_default())
+            };
             PeerStatus {
                 peer_id: id.to_string(),
                 role: role(advert.is_some(), advert.is_some_and(|advert| advert.archive)),
@@ -197,9 +193,9 @@ impl Reporter {
                 unreachable: advert.is_some_and(|advert| advert.unreachable),
                 live: neighbour.is_some_and(|it| it.is_live()),
                 height: advert.and_then(|advert| advert.tip).map(|tip| tip.height),
-                sectors: to_runs(
-                    neighbour.map(|it| it.sectors(heights.clone())).unwrap_or_default(),
-                ),
+                doubted: peer.doubted,
+                sectors: held(Layer::Sectors),
+                pieces: held(Layer::Parity),
                 latency_ms: peer.latency.map(|latency| latency.as_secs_f64() * 1e3),
                 received_bytes: peer.received,
                 sent_bytes: peer.sent,
@@ -214,7 +210,8 @@ impl Reporter {
         });
         let mut all: Vec<_> = known.chain(banned).collect();
         all.sort_by(|a, b| {
-            (!a.live, &a.sectors, &a.peer_id).cmp(&(!b.live, &b.sectors, &b.peer_id))
+            (!a.live, &a.pieces, &a.sectors, &a.peer_id)
+                .cmp(&(!b.live, &b.pieces, &b.sectors, &b.peer_id))
         });
         all.extend(self.bitcoin.lock().iter().flat_map(|it| it.peers()));
         all
@@ -226,32 +223,5 @@ fn role(stores: bool, archive: bool) -> Role {
         (false, _) => Role::Client,
         (true, true) => Role::Archive,
         (true, false) => Role::Dsn,
-    }
-}
-
-fn coverage_warning(coverage: &Coverage, wanted: u16, whole_copies: usize) -> Option<String> {
-    let (least, hole) = (coverage.min_copies(), coverage.below(1));
-    if least == 0 {
-        let stake = match whole_copies {
-            0 => "Old blocks cannot be recovered until a holder returns",
-            _ => "Only an archive or a full bitcoind has them, so keep it running",
-        };
-        Some(format!("Coverage has a hole: no live DSN holds sectors {}. {stake}.", listed(hole)))
-    } else {
-        (least < wanted).then(|| {
-            format!(
-                "Coverage is thin: sectors {} have {least} of the {wanted} wanted copies. Add DSNs, \
-                 or raise --max-share.",
-                listed(coverage.below(least + 1))
-            )
-        })
-    }
-}
-
-fn listed(sectors: SectorSet) -> String {
-    let first: SectorSet = sectors.runs().take(LISTED_RUNS).flatten().collect();
-    match (sectors - first).len() {
-        0 => first.to_string(),
-        rest => format!("{first} and {rest} more"),
     }
 }

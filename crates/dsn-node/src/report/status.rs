@@ -27,7 +27,7 @@ pub struct Status {
     pub role: Role,
     /// It keeps 1/M of old transactions.
     pub factor: u32,
-    /// `sectors` or `soliton`.
+    /// `sectors`, `parity` or `soliton`.
     pub placement: String,
     /// Where history starts: genesis or the checkpoint.
     pub base: BlockStatus,
@@ -41,16 +41,26 @@ pub struct Status {
     pub sectors: Vec<[u16; 2]>,
     /// The sectors that it took on because they had too few holders.
     pub repair_sectors: Vec<[u16; 2]>,
-    /// The sectors that it will drop once other holders have passed a spot check.
+    /// The sectors that it will drop once other holders have passed an audit.
     pub leaving_sectors: Vec<[u16; 2]>,
+    /// Under `parity` placement, its pieces.
+    pub pieces: Vec<[u16; 2]>,
+    /// The pieces that it will drop once another holder has passed an audit.
+    pub leaving_pieces: Vec<[u16; 2]>,
     /// It holds all that it should, up to its tip.
     pub synced: bool,
+    /// It follows the tip with its own share, and has no severe problem. It may still be repairing.
+    pub healthy: bool,
     /// The blocks for which it still lacks something.
     pub missing_blocks: u32,
+    /// How a sync or a repair is going, while there is one.
+    pub progress: Option<crate::Progress>,
     /// The number of connected peers.
     pub peers: usize,
     /// The size of the data directory.
     pub disk_bytes: u64,
+    /// What `--disk` allows it.
+    pub disk_budget_bytes: Option<u64>,
     /// The size of all blocks since the base, estimated from what it holds.
     pub chain_bytes: Option<u64>,
     /// Wire bytes spent on filling its window and shares since it started.
@@ -128,8 +138,19 @@ pub struct CoverageStatus {
     pub min_copies: u16,
     /// Below this many copies the node starts repairs.
     pub wanted_copies: u16,
-    /// How many DSNs can vanish, whichever they are, with nothing lost.
+    /// How many DSNs can vanish, whichever they are, with no sector lost.
     pub tolerated_failures: u16,
+    /// The same with nothing lost, counting parity too. It is 0 also if something is missing already.
+    pub tolerates: u32,
+    /// The fewest distinct public /24 and /48 networks that hold any one sector. All other
+    /// addresses together count as one.
+    pub min_networks: u16,
+    /// The parity nodes that were counted.
+    pub parity_holders: usize,
+    /// The different parity pieces that they hold. 256 rebuild everything.
+    pub distinct_pieces: u16,
+    /// Where one more node at this node's factor would do most good.
+    pub next_node: Option<NextNode>,
     /// The DSNs that were counted.
     pub holders: usize,
     /// Live archives that hold all of history.
@@ -138,6 +159,21 @@ pub struct CoverageStatus {
     pub whole_copies: usize,
     /// The holders of each of the 1,024 sectors.
     pub copies: Vec<u16>,
+    /// The holders of each of the 1,024 parity pieces. Empty if there is no parity node.
+    pub piece_copies: Vec<u16>,
+}
+
+/// Advice for a node that is about to join.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct NextNode {
+    /// `sectors` or `parity`.
+    pub placement: String,
+    /// Its factor.
+    pub factor: u32,
+    /// About how much it would download to join, if the size of the chain is known.
+    pub download_bytes: Option<u64>,
 }
 
 /// What a node knows of one peer.
@@ -161,10 +197,14 @@ pub struct PeerStatus {
     pub unreachable: bool,
     /// It is up and can be reached, so what it holds counts towards coverage.
     pub live: bool,
+    /// It has failed an audit, so it does not count until it passes one.
+    pub doubted: bool,
     /// The height of its tip.
     pub height: Option<u32>,
     /// The sectors that it holds for all of history, each run as first and last.
     pub sectors: Vec<[u16; 2]>,
+    /// Likewise, its parity pieces.
+    pub pieces: Vec<[u16; 2]>,
     /// The smoothed round-trip time.
     pub latency_ms: Option<f64>,
     /// Bytes of requests and responses received from it.

@@ -10,6 +10,8 @@ pub(crate) struct Counters {
     pub recovered_blocks: AtomicU64,
     pub failed_recoveries: AtomicU64,
     pub recovery_wire_bytes: AtomicU64,
+    pub audits: AtomicU64,
+    pub failed_audits: AtomicU64,
     pub refused_requests: AtomicU64,
     pub gossiped_headers: AtomicU64,
     pub valid_transactions: AtomicU64,

@@ -2,13 +2,14 @@
 
 mod clock;
 mod counters;
+mod meter;
 mod problem;
 
 use tokio::runtime::Handle;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-pub use self::problem::Problem;
-pub(crate) use self::{clock::unix_time, counters::Counters};
+pub(crate) use self::{clock::unix_time, counters::Counters, meter::Meter};
+pub use self::{meter::Progress, problem::Problem};
 use crate::Error;
 
 /// Starts a node's tasks, and stops them together. Clones share the same tasks.

@@ -1,8 +1,11 @@
 //! How far back the node can get every block.
 
-use dsn_policy::{Holdings, SectorSet};
+use std::ops::RangeInclusive;
 
-use super::{View, view::LAG};
+use dsn_policy::{Holdings, SECTORS, SectorSet, parity::NEEDED};
+
+use super::View;
+use crate::history::LAG;
 
 impl View {
     /// The lowest height from which this node, its sources and its live peers together have every
@@ -21,19 +24,25 @@ impl View {
     }
 }
 
-/// The lowest height from which every block up to `top` is held whole, or in all its sectors.
+/// The lowest height from which every block up to `top` is held whole, in all its sectors, or in enough pieces.
 fn unbroken_from(holdings: &[&Holdings], top: u32) -> Option<u32> {
     let whole = holdings.iter().flat_map(|it| &it.whole).map(|span| (SectorSet::ALL, span));
     let shares = holdings.iter().flat_map(|it| &it.sectors).map(|(sectors, span)| (*sectors, span));
     let mut spans: Vec<_> = whole.chain(shares).collect();
     spans.sort_by_key(|(_, span)| *span.start());
-    // Each step goes down as far as the spans that contain one height still cover all sectors.
+    let mut pieces: Vec<_> =
+        holdings.iter().flat_map(|it| &it.pieces).map(|(set, span)| (*set, span)).collect();
+    pieces.sort_by_key(|(_, span)| *span.start());
+    // Each step goes down as far as the spans that contain one height are still enough.
     let step = |height: u32| {
-        let mut covered = SectorSet::EMPTY;
-        spans.iter().filter(|(_, span)| span.contains(&height)).find_map(|(sectors, span)| {
-            covered |= *sectors;
-            (covered == SectorSet::ALL).then_some(*span.start())
-        })
+        let reach = |(spans, enough): (&Vec<(SectorSet, &RangeInclusive<u32>)>, u16)| {
+            let mut covered = SectorSet::EMPTY;
+            spans.iter().filter(|(_, span)| span.contains(&height)).find_map(|(set, span)| {
+                covered |= *set;
+                (covered.len() >= enough).then_some(*span.start())
+            })
+        };
+        [(&spans, SECTORS), (&pieces, NEEDED)].into_iter().filter_map(reach).min()
     };
     std::iter::successors(step(top), |from| step(from.checked_sub(1)?)).last()
 }
@@ -52,5 +61,8 @@ mod tests {
         assert_eq!(unbroken_from(&[&most], 94), Some(90));
         assert_eq!(unbroken_from(&[&most, &rest], 94), Some(42));
         assert_eq!(unbroken_from(&[&most, &rest, &patch], 94), Some(0));
+        let mut parity = Holdings::default();
+        parity.pieces = vec![((0..255).collect(), 0..=100), ((600..601).collect(), 20..=50)];
+        assert_eq!(unbroken_from(&[&most, &rest, &parity], 94), Some(20));
     }
 }

@@ -14,5 +14,5 @@ pub(crate) use self::{
     fetch::Fetcher,
     joining::Joining,
     recover::Recoveries,
-    view::{Holders, LAG, Neighbour, View, rank},
+    view::{Holders, Neighbour, View, rank},
 };

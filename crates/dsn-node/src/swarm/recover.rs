@@ -170,7 +170,8 @@ impl Recoveries {
         let mut targets = Vec::new();
         for &id in ids {
             let started = Instant::now();
-            if let Some(block) = self.fetcher.view.history.block(id) {
+            let history = &self.fetcher.view.history;
+            if let Some(block) = history.block(id).or_else(|| history.small_block(id)) {
                 deliver(Ok(Recovered {
                     block,
                     report: Report::default(),
@@ -178,7 +179,7 @@ impl Recoveries {
                     source: "local",
                 }))?;
             } else if let Some(target) = self.fetcher.target(id, Goal::Block(strategy)) {
-                targets.push(target);
+                targets.push(if ids.len() > 1 { target.in_bulk() } else { target });
             } else {
                 deliver(Err(RecoverError::UnknownBlock(id)))?;
             }

@@ -1,28 +1,26 @@
 //! The swarm as this node sees it: who is live, and what they hold on this node's best chain.
 
-use std::{ops::RangeInclusive, sync::Arc, time::Duration};
+use std::{ops::RangeInclusive, sync::Arc};
 
 use dsn_chain::HeaderChain;
-use dsn_policy::{Coverage, Holdings, SectorSet};
+use dsn_policy::{
+    Holdings, SectorSet,
+    keeper::{Claimant, Layer},
+};
 use dsn_recovery::Holder;
 use libp2p::PeerId;
 use sha2::{Digest, Sha256};
 use tokio::sync::watch;
 
 use crate::{
-    history::History,
+    history::{History, LAG, stock::Stock},
     limits::ADVERT_BLOCKS_BEHIND,
-    net::{Presence, Reachability},
+    net::Presence,
     peers::{
         Peer, Peers, Reach,
         advert::{Advert, Signed},
     },
 };
-
-/// How long a failed spot check keeps a peer's claims from counting.
-const DOUBT: Duration = Duration::from_secs(120);
-/// The newest blocks, this many, may still be on their way. Lacking them is no cause for repair.
-pub(crate) const LAG: u32 = 6;
 
 /// A peer that has advertised and is not known to be gone.
 pub(crate) struct Neighbour {
@@ -42,20 +40,20 @@ impl Neighbour {
         &self.signed.advert
     }
 
-    /// Whether others can be expected to get what it claims.
-    pub(crate) fn is_credible(&self) -> bool {
-        !self.advert().unreachable && self.peer.doubted.is_none_or(|at| at.elapsed() > DOUBT)
+    /// Whether this node has reached it, and it says that others can too.
+    pub(crate) fn is_reached(&self) -> bool {
+        self.peer.reach == Reach::Reached && !self.advert().unreachable
     }
 
-    /// Whether it counts as a copy. An advert alone is not enough: it must have been reached.
+    /// Whether it counts as a copy, by the keeper's rule.
     pub(crate) fn is_live(&self) -> bool {
-        self.is_credible() && self.peer.reach == Reach::Reached
+        Claimant::counts(self.is_reached(), self.peer.doubted)
     }
 
-    /// The sectors that it holds at all of `heights` and means to go on holding.
-    pub(crate) fn sectors(&self, heights: RangeInclusive<u32>) -> SectorSet {
-        let claimed = self.advert().claim.map(|claim| claim.claimed).unwrap_or_default();
-        self.holdings.sectors_through(heights) & claimed
+    /// The sectors or pieces that it holds at all of `heights` and means to go on holding.
+    pub(crate) fn held(&self, layer: Layer, heights: RangeInclusive<u32>) -> SectorSet {
+        let claim = self.advert().claim.filter(|claim| claim.layer == layer);
+        claim.map_or(SectorSet::EMPTY, |it| it.claimed & self.holdings.through(layer, heights))
     }
 
     /// A peer tells only those connected to it of each block. The others take it to have followed
@@ -64,8 +62,9 @@ impl Neighbour {
         let Advert { tip: Some(tip), renewal: Some(_), .. } = self.signed.advert else { return };
         // One more, for the time that the advert which is then due takes to spread.
         let slack = ADVERT_BLOCKS_BEHIND + 1;
-        let Holdings { sectors, whole, drawn, .. } = &mut self.holdings;
-        for range in sectors.iter_mut().map(|(_, range)| range).chain(whole).chain(drawn) {
+        let Holdings { sectors, pieces, whole, drawn, .. } = &mut self.holdings;
+        let spans = sectors.iter_mut().chain(pieces).map(|(_, range)| range);
+        for range in spans.chain(whole).chain(drawn) {
             let (start, end) = (*range.start(), *range.end());
             if end.saturating_add(slack) > tip.height {
                 *range = start..=end.saturating_add(slack).min(height).max(end);
@@ -75,7 +74,8 @@ impl Neighbour {
 
     pub(crate) fn holder(&self) -> Holder<PeerId> {
         let unproven = !self.peer.is_connected() && self.peer.reach != Reach::Reached;
-        let handicaps = [unproven, !self.is_credible(), self.peer.is_relayed()];
+        let handicaps =
+            [unproven, self.advert().unreachable || self.peer.doubted, self.peer.is_relayed()];
         let mut holder = Holder::new(self.id(), self.holdings.clone());
         holder.latency = self.peer.latency.filter(|_| self.peer.is_connected());
         holder.misses =
@@ -137,11 +137,8 @@ impl View {
         let Some(tip) = self.history.tip() else { return 0 };
         let stock = self.history.stock.borrow();
         let others = neighbours.iter().filter(|it| it.is_live()).map(|it| &it.holdings);
-        let is_held = |height| {
-            others.clone().chain([&stock.holdings]).any(|it| {
-                it.whole_at(height) || it.drawn_at(height) || !it.sectors_at(height).is_empty()
-            })
-        };
+        let is_held =
+            |height| others.clone().chain([&stock.holdings]).any(|it| it.anything_at(height));
         (0..=LAG.min(tip.height)).find(|depth| is_held(tip.height - depth)).unwrap_or(0)
     }
 
@@ -152,26 +149,25 @@ impl View {
         self.history.base.height..=self.history.horizon().min(delivered)
     }
 
-    /// The claimed sectors that this node has fetched at all of `heights`.
-    pub(crate) fn own_sectors(&self, heights: RangeInclusive<u32>) -> SectorSet {
-        let stock = self.history.stock.borrow().clone();
-        let chain = self.history.chain.read();
-        let fork = stock.tip.and_then(|tip| chain.fork_height(&tip.hash));
+    /// The heights that the keeper goes by: all but the newest, which may still be on their way.
+    pub(crate) fn settled_heights(&self) -> RangeInclusive<u32> {
+        let base = self.history.base.height;
+        let tip = self.history.tip().map_or(base, |tip| tip.height);
+        base..=tip.saturating_sub(LAG).max(tip.min(base + 1))
+    }
+
+    /// The sectors or pieces that `stock` shows at all of `heights` of the best chain.
+    pub(crate) fn held_in(
+        &self,
+        stock: &Stock,
+        layer: Layer,
+        heights: RangeInclusive<u32>,
+    ) -> SectorSet {
+        let fork = stock.tip.and_then(|tip| self.history.chain.read().fork_height(&tip.hash));
         if fork.is_none_or(|fork| fork < *heights.end()) {
             return SectorSet::EMPTY;
         }
-        stock.holdings.sectors_through(heights) & self.history.plan().claimed()
-    }
-
-    /// The copies among live DSNs, this one included, and how many DSNs those are.
-    pub(crate) fn coverage(&self, neighbours: &[Neighbour]) -> (Coverage, usize) {
-        let heights = self.covered_heights(neighbours);
-        let reachable = self.presence.borrow().reachability != Reachability::Unreachable;
-        let own = reachable.then(|| self.own_sectors(heights.clone()));
-        let others =
-            neighbours.iter().filter(|it| it.is_live()).map(|it| it.sectors(heights.clone()));
-        let sets: Vec<_> = others.chain(own).filter(|sectors| !sectors.is_empty()).collect();
-        (Coverage::new(sets.iter().copied()), sets.len())
+        stock.holdings.through(layer, heights)
     }
 }
 
@@ -183,11 +179,10 @@ fn on_best_chain(advert: &Advert, chain: &HeaderChain) -> Holdings {
         Some(*range.start()..=last.min(*range.end())).filter(|it| !it.is_empty())
     };
     let (claimed, mut held) = (&advert.holdings, Holdings::default());
-    held.sectors = claimed
-        .sectors
-        .iter()
-        .filter_map(|(sectors, range)| Some((*sectors, clip(range)?)))
-        .collect();
+    let spans = |layer| {
+        claimed.spans(layer).iter().filter_map(|(set, range)| Some((*set, clip(range)?))).collect()
+    };
+    (held.sectors, held.pieces) = (spans(Layer::Sectors), spans(Layer::Parity));
     held.whole = claimed.whole.iter().filter_map(clip).collect();
     held.drawn = claimed.drawn.as_ref().and_then(clip);
     held

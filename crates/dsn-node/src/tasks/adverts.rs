@@ -9,8 +9,9 @@ use dsn_wire::SignedAdvert;
 use libp2p::{PeerId, identity::Keypair};
 use parking_lot::Mutex;
 use prost::Message;
+use tokio::sync::watch;
 
-use super::steward::Seating;
+use super::steward::Orders;
 use crate::{
     Config,
     history::History,
@@ -43,7 +44,7 @@ pub(crate) struct Adverts {
     pub config: Arc<Config>,
     pub key: Keypair,
     pub history: Arc<History>,
-    pub seating: Arc<Seating>,
+    pub orders: watch::Receiver<Orders>,
     pub peers: Arc<Peers>,
     pub net: Net,
     pub bans: Bans,
@@ -58,7 +59,7 @@ impl Adverts {
     pub(crate) async fn announce(self: Arc<Self>) {
         let history = &self.history;
         let (mut stock, mut plan) = (history.stock.subscribe(), history.plan.subscribe());
-        let mut presence = self.net.presence.subscribe();
+        let (mut presence, mut orders) = (self.net.presence.subscribe(), self.orders.clone());
         drop(presence.wait_for(|presence| presence.ready).await);
         let (mut to_all, mut to_all_at) = (self.publish_to_all().await, Instant::now());
         let (mut published, mut news_due) = (to_all.sequence, None);
@@ -85,6 +86,7 @@ impl Adverts {
                     _ = stock.changed() => {}
                     _ = plan.changed() => {}
                     _ = presence.changed() => {}
+                    Ok(()) = orders.changed() => {}
                     () = tokio::time::sleep(REVIEW_EVERY.min(due - now)) => {}
                 }
                 continue;
@@ -124,12 +126,13 @@ impl Adverts {
         let next = latest.as_ref().map_or(0, |it| it.sequence + 1);
         let sequence = (unix_time().as_millis() as u64).max(next);
         let signed = Signed::new(advert, sequence, &self.key, self.config.network);
+        self.peers.twin.signed(&signed);
         latest.insert(Arc::new(signed)).clone()
     }
 
     fn compose(&self) -> Advert {
         let (stock, plan) = (self.history.stock.borrow().clone(), self.history.plan());
-        let presence = self.net.presence.borrow().clone();
+        let (presence, terms) = (self.net.presence.borrow().clone(), self.orders.borrow().terms);
         let is_large = self.peers.read(|table| table.len()) > LARGE_SWARM;
         Advert {
             unreachable: presence.reachability == Reachability::Unreachable
@@ -138,11 +141,12 @@ impl Adverts {
             base: self.history.base,
             tip: stock.tip,
             holdings: stock.holdings,
-            claim: (!plan.own.is_empty()).then(|| Claim {
-                own: plan.own,
+            claim: plan.layer().filter(|_| plan.is_seated()).map(|layer| Claim {
+                layer,
+                own: plan.sectors.own,
                 claimed: plan.claimed(),
-                max_sectors: self.seating.max_sectors(),
-                movable: self.seating.is_movable(),
+                max_sectors: terms.max_sectors.max(plan.sectors.own.len()),
+                movable: terms.movable,
             }),
             archive: plan.archive,
             txindex: self.config.txindex,
@@ -181,11 +185,15 @@ impl Adverts {
         }
         let signed = Signed::check(wire, self.config.network)
             .inspect_err(|bad| self.bans.ban(from, format!("sent {bad}")))?;
+        if signed.peer == self.key.public().to_peer_id() {
+            if self.peers.twin.heard(signed) {
+                // Peers keep the later advert, so this is how the twin gets to hear of this node.
+                self.sign(&mut self.latest.lock(), self.compose());
+            }
+            return Ok(false);
+        }
         let (first_hand, local) = (signed.peer == from, signed.advert.local);
         let current = unix_time().abs_diff(Duration::from_millis(signed.sequence)) < CLOCK_SKEW;
-        Ok(signed.peer != self.key.public().to_peer_id()
-            && (first_hand || current)
-            && self.peers.learn(signed, first_hand)
-            && !local)
+        Ok((first_hand || current) && self.peers.learn(signed, first_hand) && !local)
     }
 }

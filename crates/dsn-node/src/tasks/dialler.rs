@@ -5,8 +5,6 @@ use std::{
     time::{Duration, Instant},
 };
 
-use dsn_policy::Placement;
-
 use crate::{
     Config,
     history::History,
@@ -56,7 +54,7 @@ impl Dialler {
         let reachability = self.net.presence.borrow().reachability;
         let wants = Wants {
             undialable: matches!(reachability, Reachability::Relayed | Reachability::Unreachable),
-            probes: !self.is_client && self.history.plan().placement == Placement::Sectors,
+            probes: !self.is_client && self.history.plan().placement.layer().is_some(),
             advert_lifetime: self.peers.advert_lifetime(),
             now: Instant::now(),
         };

@@ -178,6 +178,9 @@ impl HeaderSync {
                 }
                 Some(Err(error)) => {
                     tracing::debug!(%peer, "refused a header: {error}");
+                    if self.peers.clock_lead().is_some_and(|lead| lead > 0) {
+                        self.history.future.believe();
+                    }
                     blame(&self.bans, peer, &error);
                     return Some(RETRY_AFTER_NOTHING);
                 }

@@ -59,7 +59,7 @@ impl Hello {
             return false;
         };
         let introduced = self.runtime.blocking(&self.adverts, move |adverts| {
-            let others = response.peers.iter().take(if with_peers { ADVERTS_PER_HELLO } else { 0 });
+            let others = response.peers.iter().take(if with_peers { ADVERTS_PER_HELLO } else { 1 });
             // A bad one ends the list, so that a peer cannot make us check a thousand forgeries.
             response.advert.iter().chain(others).all(|advert| adverts.take(peer, advert).is_ok())
                 && response.advert.is_some()
@@ -71,11 +71,18 @@ impl Hello {
         introduced
     }
 
-    pub(super) fn answer(&self, request: HelloRequest) -> HelloResponse {
+    pub(super) fn answer(&self, asker: PeerId, request: HelloRequest) -> HelloResponse {
         // Not the one last published, which can be seconds old: a client hears of no later one.
         let advertises = !self.is_client && self.net.presence.borrow().ready;
         let advert = advertises.then(|| self.adverts.current().wire.clone());
-        let mut others = if request.with_peers { self.view.neighbours() } else { Vec::new() };
+        if !request.with_peers {
+            // Its two connections may be two nodes with one key, which only it can tell.
+            let echo = self.view.peers.read(|table| {
+                table.get(&asker).filter(|it| it.connections > 1).and_then(|it| it.signed.clone())
+            });
+            return HelloResponse { peers: Vec::from_iter(echo.map(|it| it.wire.clone())), advert };
+        }
+        let mut others = self.view.neighbours();
         // Peers that were reached come first. Among equals, each asker hears of different ones.
         others.shuffle(&mut rand::rng());
         others.sort_by_key(|it| !it.is_live());

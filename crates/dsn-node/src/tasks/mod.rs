@@ -9,6 +9,6 @@ pub(crate) mod header_sync;
 pub(crate) mod hello;
 pub(crate) mod roll_call;
 pub(crate) mod serve;
-mod spot_check;
 pub(crate) mod steward;
+pub(crate) mod stocktaking;
 mod turns;

@@ -82,7 +82,7 @@ impl Responder for Server {
         let response = match service {
             Service::Hello => HelloRequest::decode(request)
                 .ok()
-                .map(|it| self.hello.answer(it).encode_to_vec().into()),
+                .map(|it| self.hello.answer(peer, it).encode_to_vec().into()),
             Service::Headers => HeadersRequest::decode(request)
                 .ok()
                 .map(|it| headers(&self.history, &it).encode_to_vec().into()),

@@ -8,11 +8,22 @@ use crate::{Coverage, Member, SECTORS, SectorSet};
 /// The index has an entry for each stretch of this many sectors.
 const STRETCH: u16 = 16;
 
+/// The two ways in which history is kept. Each has seats and a census of its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Layer {
+    /// Uncoded sectors.
+    Sectors,
+    /// Parity pieces. The keeper treats them as it does sectors.
+    Parity,
+}
+
 /// A peer, as its advert and this node's dialling describe it.
 #[derive(Clone, Copy, Debug)]
 pub struct Claimant {
     /// What it claims and holds. An archive claims nothing, and holds every sector.
     pub member: Member,
+    /// What its sets are sets of.
+    pub layer: Layer,
     /// Whether it keeps every block.
     pub archive: bool,
     /// Whether it has been reached, and says that others can reach it too.
@@ -35,6 +46,7 @@ pub struct Census {
     /// By key.
     peers: Vec<Claimant>,
     keys: Vec<u64>,
+    layer: Layer,
     /// These three leave out the peers that cannot count, whoever looks.
     claims: Coverage,
     copies: Coverage,
@@ -44,12 +56,14 @@ pub struct Census {
 }
 
 impl Census {
-    /// Adds up `peers`, among whom the node itself may be.
-    pub fn new(mut peers: Vec<Claimant>, patience: &Patience) -> Self {
+    /// Adds up the `peers` of one `layer`, among whom the node itself may be. Those of the other
+    /// layer are only audited.
+    pub fn new(mut peers: Vec<Claimant>, layer: Layer, patience: &Patience) -> Self {
         if !peers.is_sorted_by_key(|peer| peer.member.key) {
             peers.sort_by_key(|peer| peer.member.key);
         }
-        let can_count = |peer: &Claimant| Claimant::counts(peer.reached, false);
+        let can_count =
+            |peer: &Claimant| peer.layer == layer && Claimant::counts(peer.reached, false);
         let copies =
             Coverage::new(peers.iter().filter(|it| can_count(it)).map(|it| it.member.held));
         // A hole takes some blocks' manifests with it, so nobody can finish a fetch. Replacing
@@ -58,6 +72,7 @@ impl Census {
         let mut census = Self {
             keys: peers.iter().map(|peer| peer.member.key).collect(),
             peers: Vec::new(),
+            layer,
             claims: Coverage::new([]),
             copies,
             index: vec![Vec::new(); usize::from(SECTORS / STRETCH)],
@@ -108,7 +123,8 @@ impl<'a> Others<'a> {
     fn less_excluded(&self, all: &Coverage, part: impl Fn(&Member) -> SectorSet) -> Coverage {
         let mut rest = all.clone();
         let excluded = self.excluded.iter().map(|at| &self.census.peers[*at]);
-        excluded.filter(|it| it.reached).for_each(|it| rest.remove(part(&it.member)));
+        let added = excluded.filter(|it| it.reached && it.layer == self.census.layer);
+        added.for_each(|it| rest.remove(part(&it.member)));
         rest
     }
 
@@ -123,13 +139,15 @@ impl<'a> Others<'a> {
     }
 
     pub(super) fn members(&self) -> impl Iterator<Item = &'a Member> {
-        (0..self.census.peers.len()).filter_map(|at| Some(&self.counted(at)?.member))
+        let counted = (0..self.census.peers.len()).filter_map(|at| self.counted(at));
+        counted.filter(|it| it.layer == self.census.layer).map(|it| &it.member)
     }
 
     /// Those to choose a seat around. A node that has just joined has reached hardly anyone, so
     /// here an advert is enough.
     pub(super) fn seated(&self) -> Vec<Member> {
         let peers = self.census.peers.iter().enumerate();
+        let peers = peers.filter(|(_, it)| it.layer == self.census.layer);
         peers.filter(|(at, _)| !self.excluded.contains(at)).map(|(_, it)| it.member).collect()
     }
 

@@ -23,7 +23,7 @@ use rand::{SeedableRng, rngs::SmallRng};
 use self::{audits::Audits, census::Others, deletion::Deletions, repairs::Repairs};
 pub use self::{
     audits::{Audit, Outcome, Purpose},
-    census::{Census, Claimant},
+    census::{Census, Claimant, Layer},
     patience::Patience,
     plan::{Change, Sectors},
 };
@@ -43,6 +43,18 @@ pub struct Settings {
     pub max_sectors: Option<u16>,
     /// How long to wait before acting.
     pub patience: Patience,
+}
+
+impl Settings {
+    /// The same for a node of `layer`. A parity node repairs nothing, since any piece is as good as
+    /// any other, and it lets a piece go once one other node has it.
+    #[must_use]
+    pub fn in_layer(self, layer: Layer) -> Self {
+        match layer {
+            Layer::Sectors => self,
+            Layer::Parity => Self { min_copies: 1, max_sectors: Some(0), ..self },
+        }
+    }
 }
 
 /// All that the keeper knows at one moment. `None` means "not known yet", never "nothing".

@@ -20,7 +20,7 @@ fn seat(seat: u32) -> SectorSet {
 /// A DSN that has its run, and no room.
 fn owner(key: u64, run: SectorSet) -> Claimant {
     let member = Member { held: run, ..Member::new(key, run) };
-    Claimant { member, archive: false, reached: true, idle: Duration::ZERO }
+    Claimant { member, layer: Layer::Sectors, archive: false, reached: true, idle: Duration::ZERO }
 }
 
 fn archive(key: u64) -> Claimant {
@@ -101,7 +101,8 @@ impl Rig {
     }
 
     fn step(&mut self) {
-        let census = self.peers.clone().map(|peers| Census::new(peers, &Patience::LONG));
+        let census =
+            self.peers.clone().map(|peers| Census::new(peers, Layer::Sectors, &Patience::LONG));
         let snapshot =
             Snapshot { plan: Some(self.plan), stock: self.stock, census: census.as_ref() };
         for action in self.keeper.step(self.now, &snapshot) {

@@ -55,7 +55,7 @@ fn a_budget_buys_a_short_window_and_the_longest_run_that_leaves_room() {
     assert_eq!(chain, 700_000_000_000);
     let choice = |gigabytes: f64| {
         let budget = Budget((gigabytes * 1e9) as u64);
-        let window = budget.window(RECENT_BLOCK_BYTES);
+        let window = budget.window();
         let factor =
             budget.factor_for(MAINNET_HEIGHT, chain, u64::from(window) * RECENT_BLOCK_BYTES);
         factor.map(|factor| (factor.get(), window))

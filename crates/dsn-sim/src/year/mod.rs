@@ -13,7 +13,8 @@ use std::{
 use dsn_policy::{
     Factor, SECTORS, SectorSet,
     budget::{RECENT_BLOCK_BYTES, SHARE_OVERHEAD, mainnet_bytes},
-    keeper::Patience,
+    keeper::{Layer, Patience},
+    parity::run_factor,
 };
 use rand::{RngExt, seq::index::sample};
 
@@ -37,7 +38,7 @@ const SMALL_SWARM: u32 = 64;
 struct Run {
     totals: Totals,
     lost: SectorSet,
-    /// The part of the time in which some sector had no holder that was on.
+    /// The part of the time in which some sector could not be had from the peers that were on.
     unavailable: f64,
     days: Vec<Day>,
 }
@@ -49,13 +50,14 @@ struct Day {
     totals: Totals,
 }
 
-/// Runs the keepers of `peers` DSNs at `factor` for `days`, on `runs` seeds from `seed` up.
+/// Runs the keepers of `peers` DSNs and `parity` parity nodes at `factor` for `days`, on `runs` seeds from `seed` up.
 ///
 /// A third of the peers are off every night, all reboot weekly, 5% are replaced each month, and a
-/// tenth claim what they lack. The plots are of the first seed.
-pub fn year(peers: u32, factor: Factor, days: u32, runs: u32, seed: u64) -> Findings {
+/// tenth claim what they lack. The plots are of the first seed. A factor that has no parity seats
+/// gets no parity nodes.
+pub fn year(peers: u32, parity: u32, factor: Factor, days: u32, runs: u32, seed: u64) -> Findings {
     let seed_of = |number: u32| seed.wrapping_add(number.into());
-    let runs = in_parallel(runs, |number| run(peers, factor, days, seed_of(number)));
+    let runs = in_parallel(runs, |number| run(peers, parity, factor, days, seed_of(number)));
     let row = |(run, number): (&Run, u32)| {
         let totals = &run.totals;
         let fewest = run.days.iter().skip(ARCHIVE_DAYS as usize).map(|day| day.fewest).min();
@@ -71,10 +73,11 @@ pub fn year(peers: u32, factor: Factor, days: u32, runs: u32, seed: u64) -> Find
             .number("repair_ratio", totals.repair_bytes / totals.departed_bytes, 2)
             .number("percent_unavailable", 100.0 * run.unavailable, 1)
     };
-    let swarm = format!("{peers} peers at factor {factor}");
+    let more = if parity > 0 { format!(" and {parity} parity nodes") } else { String::new() };
+    let swarm = format!("{peers} peers{more} at factor {factor}");
     let title = format!(
         "{days} days of {swarm}. An unsafe deletion leaves fewer than 3 real copies. The repair\n\
-         ratio is over the bytes that departed. History is unavailable while all holders of a sector are off."
+         ratio is over the bytes that departed. History is unavailable while the peers that are on cannot give all of it."
     );
     let rows = runs.iter().zip(0..).map(row).collect();
     let plots = runs.first().map_or(Vec::new(), |run| plots(&run.days, &swarm));
@@ -122,7 +125,7 @@ fn plots(days: &[Day], swarm: &str) -> Vec<Plot> {
     vec![copies, traffic]
 }
 
-fn run(peers: u32, factor: Factor, days: u32, seed: u64) -> Run {
+fn run(peers: u32, parity: u32, factor: Factor, days: u32, seed: u64) -> Run {
     let is_small = peers <= SMALL_SWARM;
     let rules = Rules {
         patience: Patience::LONG,
@@ -136,7 +139,11 @@ fn run(peers: u32, factor: Factor, days: u32, seed: u64) -> Run {
     };
     let mut world = World::new(rules, seed);
     (0..peers).for_each(|seat| _ = world.join(factor, Some(seat)));
-    let (count, liars) = (peers as usize, (f64::from(peers) * LIARS).round() as usize);
+    if let Some(runs) = run_factor(factor) {
+        (0..parity).for_each(|seat| _ = world.join_layer(Layer::Parity, runs, Some(seat)));
+    }
+    let count = world.peers.len();
+    let liars = (count as f64 * LIARS).round() as usize;
     for at in sample(&mut world.rng, count, liars) {
         make_liar(&mut world, at);
     }
@@ -162,17 +169,18 @@ fn run(peers: u32, factor: Factor, days: u32, seed: u64) -> Run {
         }
         let mut fewest = u16::MAX;
         for tick in 0..TICKS_PER_DAY {
-            leavers += f64::from(peers) * LEAVING_PER_DAY / f64::from(TICKS_PER_DAY);
+            leavers += count as f64 * LEAVING_PER_DAY / f64::from(TICKS_PER_DAY);
             let is_eventful = leavers >= 1.0 || tick == 0;
             while leavers >= 1.0 {
                 leavers -= 1.0;
-                replace_one(&mut world, factor, &mut dusks);
+                replace_one(&mut world, &mut dusks);
             }
             // Only a departure or a deletion lowers the copies, and deletions are judged apart.
             if is_eventful {
                 let copies = world.copies();
                 fewest = fewest.min(copies.min_copies());
-                run.lost |= if world.archive { SectorSet::EMPTY } else { copies.below(1) };
+                let is_backed = world.archive || world.parity_suffices(|_| true);
+                run.lost |= if is_backed { SectorSet::EMPTY } else { copies.below(1) };
             }
             let in_week = u64::from(day % 7 * TICKS_PER_DAY + tick);
             for (at, dusk) in dusks.iter().enumerate() {
@@ -181,7 +189,9 @@ fn run(peers: u32, factor: Factor, days: u32, seed: u64) -> Run {
                 world.switch(at, !sleeps && !reboots);
             }
             world.tick();
-            run.unavailable += f64::from(!world.archive && world.online.min_copies() == 0);
+            run.unavailable += f64::from(
+                !world.archive && !world.parity_is_online && world.online.min_copies() == 0,
+            );
         }
         let sum: f64 = world.copies().copies().iter().copied().map(f64::from).sum();
         run.days.push(Day { fewest, mean: sum / f64::from(SECTORS), totals: world.totals });
@@ -195,12 +205,13 @@ fn make_liar(world: &mut World, at: usize) {
     world.peers[at].honesty = if world.rng.random() { 0.0 } else { 0.5 };
 }
 
-fn replace_one(world: &mut World, factor: Factor, dusks: &mut Vec<Option<u32>>) {
+fn replace_one(world: &mut World, dusks: &mut Vec<Option<u32>>) {
     let leaver = world.rng.random_range(0..world.peers.len());
     let was_liar = world.peers[leaver].honesty < 1.0;
+    let (layer, factor) = (world.peers[leaver].layer, world.peers[leaver].plan.factor);
     world.leave(leaver);
     dusks.remove(leaver);
-    let at = world.join(factor, None);
+    let at = world.join_layer(layer, factor, None);
     dusks.insert(at, None);
     if was_liar {
         make_liar(world, at);

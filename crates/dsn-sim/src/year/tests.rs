@@ -145,7 +145,7 @@ fn holders_that_all_shrink_at_once_do_not_count_on_each_other() {
 
 #[test]
 fn four_months_of_nights_departures_and_liars_lose_nothing() {
-    let Run { totals, lost, days, .. } = run(64, factor(16), 120, 1);
+    let Run { totals, lost, days, .. } = run(64, 0, factor(16), 120, 1);
     println!("{totals:?}");
     assert_eq!((lost, totals.unsafe_deletions), (SectorSet::EMPTY, 0));
     assert!(totals.deletions > 0 && days[119].fewest >= 3);
@@ -153,4 +153,11 @@ fn four_months_of_nights_departures_and_liars_lose_nothing() {
     let early = days[29].totals;
     let departed = totals.departed_bytes - early.departed_bytes;
     assert!(totals.repair_bytes - early.repair_bytes <= 3.0 * departed);
+}
+
+#[test]
+fn parity_keeps_history_available_on_nights_when_copies_do_not() {
+    let unavailable = |parity| run(8, parity, factor(4), 60, 1).unavailable;
+    let (without, with) = (unavailable(0), unavailable(12));
+    assert!(with < without / 4.0, "{with} against {without}");
 }

@@ -5,9 +5,10 @@ use std::{collections::VecDeque, time::Duration};
 use dsn_policy::{
     Coverage, Factor, Member, SECTORS, SectorSet,
     keeper::{
-        Action, Audit, Census, Change, Claimant, Keeper, Outcome, Patience, Sectors, Settings,
-        Snapshot, Stock,
+        Action, Audit, Census, Change, Claimant, Keeper, Layer, Outcome, Patience, Sectors,
+        Settings, Snapshot, Stock,
     },
+    parity::NEEDED,
 };
 use rand::{RngExt, SeedableRng, rngs::SmallRng};
 
@@ -15,6 +16,7 @@ use rand::{RngExt, SeedableRng, rngs::SmallRng};
 const ARCHIVE: u64 = 0;
 /// A node steps again at once after it has acted. This many steps see a deletion through.
 const STEPS_AT_ONCE: usize = 4;
+const LAYERS: [Layer; 2] = [Layer::Sectors, Layer::Parity];
 
 /// What stays the same throughout a run.
 #[derive(Clone, Copy)]
@@ -35,6 +37,7 @@ pub(super) struct Rules {
 
 pub(super) struct Peer {
     pub key: u64,
+    pub layer: Layer,
     pub plan: Sectors,
     /// The sectors that it says it has in full.
     held: SectorSet,
@@ -53,9 +56,9 @@ pub(super) struct Peer {
 }
 
 impl Peer {
-    /// The sectors of which it is a real copy.
-    pub(super) fn real(&self) -> SectorSet {
-        if self.honesty < 1.0 { SectorSet::EMPTY } else { self.held }
+    /// The sectors or pieces of which it is a real copy.
+    fn real(&self, layer: Layer) -> SectorSet {
+        if self.honesty < 1.0 || self.layer != layer { SectorSet::EMPTY } else { self.held }
     }
 
     pub(super) fn is_on(&self) -> bool {
@@ -97,10 +100,12 @@ pub(super) struct World {
     pub sector_bytes: f64,
     pub sector_wire_bytes: f64,
     pub totals: Totals,
-    /// Newest first.
-    censuses: VecDeque<Census>,
-    /// The real copies on the peers that are on, as of the last tick.
+    /// Newest first, for each of [`LAYERS`] that has peers.
+    censuses: VecDeque<[Option<Census>; 2]>,
+    /// The real copies on the peers that are on, as of the last tick, and whether their pieces
+    /// rebuild everything.
     pub online: Coverage,
+    pub parity_is_online: bool,
 }
 
 impl World {
@@ -117,15 +122,22 @@ impl World {
             totals: Totals::default(),
             censuses: VecDeque::new(),
             online: Coverage::new([]),
+            parity_is_online: false,
         }
     }
 
     /// Starts a peer, and returns its place. With a `seat` it has that run already.
     pub(super) fn join(&mut self, factor: Factor, seat: Option<u32>) -> usize {
+        self.join_layer(Layer::Sectors, factor, seat)
+    }
+
+    /// The same in either layer. `factor` is that of the layer's runs.
+    pub(super) fn join_layer(&mut self, layer: Layer, factor: Factor, seat: Option<u32>) -> usize {
         let (key, run) =
             (self.rng.random::<u64>() | 1, seat.map(|it| factor.run(it)).unwrap_or_default());
         let peer = Peer {
             key,
+            layer,
             plan: Sectors { own: run, vouched: run, ..Sectors::new(factor) },
             held: run,
             honesty: 1.0,
@@ -145,14 +157,15 @@ impl World {
 
     pub(super) fn leave(&mut self, at: usize) {
         let gone = self.peers.remove(at);
-        self.totals.departed_bytes += f64::from(gone.real().len()) * self.sector_bytes;
+        self.totals.departed_bytes +=
+            f64::from(gone.real(Layer::Sectors).len()) * self.sector_bytes;
     }
 
     pub(super) fn switch(&mut self, at: usize, on: bool) {
         let (peer, Rules { patience, min_copies, .. }) = (&mut self.peers[at], self.rules);
         if on && !peer.is_on() {
             let settings = Settings { key: peer.key, min_copies, max_sectors: None, patience };
-            peer.keeper = Some(Keeper::new(settings, self.rng.random()));
+            peer.keeper = Some(Keeper::new(settings.in_layer(peer.layer), self.rng.random()));
             (peer.fetch_first, peer.fetched_at) = (SectorSet::EMPTY, self.now);
         } else if !on && peer.keeper.take().is_some() {
             peer.off_since = self.now;
@@ -161,7 +174,13 @@ impl World {
 
     /// The real copies on all disks, on or off.
     pub(super) fn copies(&self) -> Coverage {
-        Coverage::new(self.peers.iter().map(Peer::real))
+        Coverage::new(self.peers.iter().map(|it| it.real(Layer::Sectors)))
+    }
+
+    /// Whether the real pieces of the peers that `count` rebuild everything.
+    pub(super) fn parity_suffices(&self, count: impl Fn(&Peer) -> bool) -> bool {
+        let peers = self.peers.iter().filter(|it| it.layer == Layer::Parity && count(it));
+        peers.fold(SectorSet::EMPTY, |all, it| all | it.real(Layer::Parity)).len() >= NEEDED
     }
 
     pub(super) fn tick(&mut self) {
@@ -177,7 +196,7 @@ impl World {
         self.now += self.rules.tick;
     }
 
-    fn census(&self) -> Census {
+    fn census(&self) -> [Option<Census>; 2] {
         let claimant = |peer: &Peer| {
             let mut member = Member::new(peer.key, peer.plan.own);
             (member.claimed, member.held) = (peer.plan.claimed(), peer.held & peer.plan.claimed());
@@ -188,16 +207,25 @@ impl World {
             } else {
                 self.now - peer.fetched_at
             };
-            reached.then_some(Claimant { member, archive: false, reached, idle })
+            reached.then_some(Claimant { member, layer: peer.layer, archive: false, reached, idle })
         };
         let mut all = Vec::with_capacity(self.peers.len() + 1);
         if self.archive {
             let mut member = Member::new(ARCHIVE, SectorSet::EMPTY);
             member.held = SectorSet::ALL;
-            all.push(Claimant { member, archive: true, reached: true, idle: Duration::ZERO });
+            all.push(Claimant {
+                member,
+                layer: Layer::Sectors,
+                archive: true,
+                reached: true,
+                idle: Duration::ZERO,
+            });
         }
         all.extend(self.peers.iter().filter_map(claimant));
-        Census::new(all, &self.rules.patience)
+        LAYERS.map(|layer| {
+            let is_used = self.peers.iter().any(|it| it.layer == layer);
+            is_used.then(|| Census::new(all.clone(), layer, &self.rules.patience))
+        })
     }
 
     /// Returns whether the keeper did something that it may want to follow up.
@@ -205,12 +233,12 @@ impl World {
         let peer = &mut self.peers[at];
         let Some(keeper) = &mut peer.keeper else { return false };
         let delay = (peer.key >> 16) as usize % self.censuses.len();
-        let stock =
-            Stock { held: peer.held, supply: SectorSet::EMPTY, affordable: peer.affordable };
+        let supply = if self.parity_is_online { SectorSet::ALL } else { SectorSet::EMPTY };
+        let stock = Stock { held: peer.held, supply, affordable: peer.affordable };
         let snapshot = Snapshot {
             plan: Some(peer.plan),
             stock: Some(stock),
-            census: self.censuses.get(delay),
+            census: self.censuses[delay][usize::from(peer.layer == Layer::Parity)].as_ref(),
         };
         let actions = keeper.step(self.now, &snapshot);
         peer.offer = (keeper.terms().max_sectors, keeper.terms().movable);
@@ -236,7 +264,7 @@ impl World {
 
     fn change(&mut self, at: usize, change: Change) {
         let peer = &mut self.peers[at];
-        let (before, real) = (peer.plan, peer.real());
+        let (before, real) = (peer.plan, peer.real(Layer::Sectors));
         peer.plan.apply(change);
         let (plan, kept) = (peer.plan, peer.plan.kept());
         peer.held &= kept;
@@ -279,12 +307,18 @@ impl World {
 
     /// One tick's downloads. The holders of a sector share their uplinks among those who fetch it.
     fn fetch(&mut self) {
-        self.online = Coverage::new(self.peers.iter().filter(|it| it.is_on()).map(Peer::real));
-        let offered =
+        let on = self.peers.iter().filter(|it| it.is_on());
+        self.online = Coverage::new(on.map(|it| it.real(Layer::Sectors)));
+        self.parity_is_online = self.parity_suffices(Peer::is_on);
+        let uncoded =
             if self.archive { SectorSet::ALL } else { SectorSet::ALL - self.online.below(1) };
+        let offered = if self.parity_is_online { SectorSet::ALL } else { uncoded };
         let mut fetches = Vec::new();
         for (at, peer) in self.peers.iter_mut().enumerate().filter(|(_, it)| it.is_on()) {
-            let wanted = peer.lacking() & offered;
+            let wanted = match peer.layer {
+                Layer::Parity if offered != SectorSet::ALL => SectorSet::EMPTY,
+                _ => peer.lacking() & offered,
+            };
             if peer.honesty < 1.0 {
                 peer.held |= peer.plan.claimed();
             } else if !wanted.is_empty() {
@@ -295,7 +329,8 @@ impl World {
         if fetches.is_empty() {
             return;
         }
-        let demand = Coverage::new(fetches.iter().map(|(_, sectors)| *sectors));
+        let demand = fetches.iter().filter(|(at, _)| self.peers[*at].layer == Layer::Sectors);
+        let demand = Coverage::new(demand.map(|(_, sectors)| *sectors));
         // Sectors in a hole take some blocks' manifests with them, and those blocks have to wait.
         let most = f64::from(offered.len()) / f64::from(SECTORS);
         for (at, sectors) in fetches {
@@ -303,23 +338,27 @@ impl World {
                 let holders = self.online.copies()[usize::from(sector)] + u16::from(self.archive);
                 f64::from(holders) / f64::from(demand.copies()[usize::from(sector)])
             };
-            let rate = self.rules.link * sectors.iter().map(share).fold(1.0, f64::min);
-            let part = rate * self.rules.tick.as_secs_f64()
-                / (self.sector_wire_bytes * f64::from(sectors.len()));
-            self.advance(at, sectors, part, most);
+            // Making pieces reads every block, from many holders. So does refilling a hole.
+            let (rate, read) =
+                if self.peers[at].layer == Layer::Parity || !uncoded.is_superset(&sectors) {
+                    (self.rules.link, SECTORS)
+                } else {
+                    (self.rules.link * sectors.iter().map(share).fold(1.0, f64::min), sectors.len())
+                };
+            let bytes = self.sector_wire_bytes * f64::from(read);
+            let part = rate * self.rules.tick.as_secs_f64() / bytes;
+            self.advance(at, sectors, part, most, bytes / f64::from(sectors.len()));
         }
     }
 
-    /// Fetches `part` more of each of `sectors`, up to `most` of it.
-    fn advance(&mut self, at: usize, sectors: SectorSet, part: f64, most: f64) {
+    /// Fetches `part` more of each of `sectors`, up to `most` of it. All of one takes `each` bytes.
+    fn advance(&mut self, at: usize, sectors: SectorSet, part: f64, most: f64, each: f64) {
         let peer = &mut self.peers[at];
         let new = peer.begun.iter().fold(sectors, |new, (old, _)| new - *old);
         let mut begun = Vec::new();
         for (old, done) in peer.begun.drain(..).chain([(new, 0.0)]) {
             let (moving, further) = (old & sectors, (done + part).min(most).max(done));
-            let bytes = |sectors: SectorSet| {
-                (further - done) * self.sector_wire_bytes * f64::from(sectors.len())
-            };
+            let bytes = |sectors: SectorSet| (further - done) * each * f64::from(sectors.len());
             self.totals.joining_bytes += bytes(moving & peer.plan.own);
             self.totals.repair_bytes += bytes(moving - peer.plan.own);
             if bytes(moving) > 0.0 {

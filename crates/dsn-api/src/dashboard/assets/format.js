@@ -24,6 +24,13 @@ export function bytes(n) {
 export const duration = (ms) =>
   ms < 1000 ? `${ms.toFixed(ms < 10 ? 1 : 0)} ms` : `${(ms / 1000).toFixed(1)} s`;
 
+/** @param {number} seconds */
+export function roughTime(seconds) {
+  if (seconds < 120) return plural(seconds, "second");
+  if (seconds < 7200) return plural(Math.round(seconds / 60), "minute");
+  return seconds < 172_800 ? plural(Math.round(seconds / 3600), "hour") : plural(Math.round(seconds / 86_400), "day");
+}
+
 /**
  * Peer ids all begin alike.
  * @param {string} id

@@ -15,7 +15,9 @@ import { describeRuns } from "./sectors.js";
  * @property {boolean} relayed
  * @property {boolean} unreachable
  * @property {boolean} live
+ * @property {boolean} doubted
  * @property {[number, number][]} sectors
+ * @property {[number, number][]} pieces
  * @property {number | null} latency_ms
  * @property {number} received_bytes
  * @property {number} sent_bytes
@@ -63,21 +65,23 @@ function row(peer) {
 }
 
 /** @param {Peer} peer */
-function holdings({ role, sectors, connected, live, height }) {
+function holdings({ role, sectors, pieces, connected, live, height }) {
   if (!connected && !live) return "–";
   if (role === "bitcoin") return `Bitcoin peer at height ${count(height ?? 0)}`;
   if (role === "archive") return "Every block";
   if (role === "client") return "Nothing";
+  if (pieces.length > 0) return `Parity pieces ${describeRuns(pieces.slice(0, MOST_RUNS))}`;
   if (sectors.length === 0) return "No full sector";
   return `Sectors ${describeRuns(sectors.slice(0, MOST_RUNS))}${sectors.length > MOST_RUNS ? ", …" : ""}`;
 }
 
 /** @param {Peer} peer */
-function state({ ban_reason, banned_until, connected, relayed, unreachable, live, inbound }) {
+function state({ ban_reason, banned_until, connected, relayed, unreachable, live, doubted, inbound }) {
   if (ban_reason !== null) {
     const until = banned_until ? ` until ${new Date(banned_until * 1000).toLocaleString()}` : "";
     return html("td", { class: "bad", title: `Banned${until}` }, `Banned: ${ban_reason}`);
   }
+  if (doubted) return html("td", { class: "warn" }, "Failed an audit");
   if (inbound !== null) return html("td", { class: "good" }, inbound ? "Inbound" : "Outbound");
   if (connected && unreachable) return html("td", { class: "warn" }, "Cannot be dialled");
   if (connected) return html("td", { class: "good" }, relayed ? "Relayed" : "Connected");

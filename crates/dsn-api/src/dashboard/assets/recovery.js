@@ -14,11 +14,12 @@ import { bytes, count, duration, plural, sentence, shortId } from "./format.js";
  * @property {number} peeled
  * @property {number} codewords
  * @property {number} coded
+ * @property {number} pieces
  * @property {number} wire_bytes
  * @property {number} round_trips
  * @property {[number, number][]} curve
  * @property {Record<string, number>} degrees
- * @property {{peer: string, bytes: number, codewords: number}[]} peers
+ * @property {{peer: string, bytes: number, codewords: number, pieces: number}[]} peers
  * @property {number} [bytes]
  * @property {string} [source]
  * @property {string} [error]
@@ -138,8 +139,9 @@ function draw(update) {
   const cost = update.bytes ? ` (${(update.wire_bytes / update.bytes).toFixed(2)}×)` : "";
   const totals = {
     Transactions: update.transactions ? `${count(update.peeled)} of ${count(update.transactions)}` : "–",
-    Codewords: count(update.codewords),
-    "Above degree 1": count(update.coded),
+    ...(update.pieces
+      ? { "Parity pieces": count(update.pieces) }
+      : { Codewords: count(update.codewords), "Above degree 1": count(update.coded) }),
     "On the wire": bytes(update.wire_bytes) + cost,
     "Round trips": count(update.round_trips),
     Time: duration(update.seconds * 1000),
@@ -147,13 +149,28 @@ function draw(update) {
   setChildren(byId("totals"), Object.entries(totals).map(([name, value]) =>
     html("div", {}, html("dt", {}, name), html("dd", {}, value))));
 
+  byId("gathered").hidden = update.pieces === 0;
+  byId("peeling").hidden = byId("by-degree").hidden = update.pieces > 0;
+  drawPieces(update);
   drawCurve(byId("curve"), update.curve, update.transactions);
   drawDegrees(byId("degrees"), update.degrees);
 
   const senders = [...update.peers].sort((a, b) => b.bytes - a.bytes);
   setChildren(byId("senders"), senders.map((sender) => html("li", {},
     html("code", { title: sender.peer }, shortId(sender.peer)),
-    html("span", { class: "muted" }, `${plural(sender.codewords, "codeword")}, ${bytes(sender.bytes)}`),
+    html("span", { class: "muted" }, `${sender.pieces ? plural(sender.pieces, "piece") : plural(sender.codewords, "codeword")}, ${bytes(sender.bytes)}`),
     html("progress", { value: sender.bytes, max: senders[0].bytes || 1, "aria-hidden": "true" }),
   )));
+}
+
+/**
+ * A cell for each piece that is needed, in a colour for each sender.
+ * @param {Update} update
+ */
+function drawPieces({ peers, pieces }) {
+  const senders = peers.filter((sender) => sender.pieces > 0);
+  const looks = senders.flatMap((sender, at) => Array(sender.pieces).fill(`copies-${3 + 2 * (at % 2)}`));
+  const cells = Array.from({ length: 256 }, (_, at) => html("i", { class: `cell ${looks[at] ?? "awaited"}` }));
+  setChildren(byId("gathered-pieces"), cells);
+  byId("gathered-pieces").setAttribute("aria-label", `${plural(pieces, "piece")} received`);
 }

@@ -1,4 +1,4 @@
-// The map of the 1,024 sectors, coloured by their number of copies.
+// The maps of the 1,024 sectors and the 1,024 parity pieces, coloured by their number of copies.
 
 import { byId, html, setChildren, setText } from "./dom.js";
 import { count, plural } from "./format.js";
@@ -10,18 +10,32 @@ const MOST = 5;
 export const describeRuns = (runs) =>
   runs.map(([first, last]) => (first === last ? first : `${first}–${last}`)).join(", ");
 
-/** @param {import("./status.js").Status} status */
-export function showSectors({ sectors, repair_sectors, coverage: { copies, min_copies } }) {
-  const own = [...sectors, ...repair_sectors];
-  const map = byId("sectors");
-  setChildren(map, copies.map((n, sector) => {
-    const isOwn = own.some(([first, last]) => first <= sector && sector <= last);
+/**
+ * @param {string} id
+ * @param {string} noun
+ * @param {number[]} copies
+ * @param {[number, number][]} own
+ */
+function drawMap(id, noun, copies, own) {
+  setChildren(byId(id), copies.map((n, at) => {
+    const isOwn = own.some(([first, last]) => first <= at && at <= last);
+    // Three pieces in four may be missing with nothing lost, so that is no cause for alarm.
+    const look = id === "pieces" && n === 0 ? "awaited" : `copies-${Math.min(n, MOST)}`;
     return html("i", {
-      class: `cell copies-${Math.min(n, MOST)}${isOwn ? " own" : ""}`,
-      title: `Sector ${sector}: ${plural(n, "copy", "copies")}${isOwn ? ", kept by this node" : ""}`,
+      class: `cell ${look}${isOwn ? " own" : ""}`,
+      title: `${noun} ${at}: ${plural(n, "copy", "copies")}${isOwn ? ", kept by this node" : ""}`,
     });
   }));
-  map.setAttribute("aria-label", `Sectors have from ${min_copies} to ${Math.max(...copies)} copies`);
+  byId(id).setAttribute("aria-label", `${noun}s have from ${Math.min(...copies)} to ${Math.max(...copies)} copies`);
+}
+
+/** @param {import("./status.js").Status} status */
+export function showSectors({ sectors, repair_sectors, pieces, coverage: { copies, piece_copies, distinct_pieces } }) {
+  drawMap("sectors", "Sector", copies, [...sectors, ...repair_sectors]);
+  drawMap("pieces", "Piece", piece_copies, pieces);
+  byId("parity").hidden = piece_copies.length === 0;
+  const ownPieces = pieces.length ? ` This node keeps ${describeRuns(pieces)}.` : "";
+  setText("piece-note", `${count(distinct_pieces)} are held, and any 256 rebuild every block.${ownPieces}`);
 
   const repairs = repair_sectors.length ? `, and ${describeRuns(repair_sectors)} as repair` : "";
   const mine = sectors.length ? ` This node keeps ${describeRuns(sectors)}${repairs}.` : "";

@@ -1,7 +1,7 @@
 // The header, the tiles and the footer.
 
 import { byId, html, setChildren, setText } from "./dom.js";
-import { bytes, count, percent, plural } from "./format.js";
+import { bytes, count, percent, plural, roughTime } from "./format.js";
 
 /**
  * The part of `dsn status --json` that the page shows.
@@ -17,7 +17,10 @@ import { bytes, count, percent, plural } from "./format.js";
  * @property {{first: number, last: number} | null} window
  * @property {[number, number][]} sectors
  * @property {[number, number][]} repair_sectors
+ * @property {[number, number][]} pieces
  * @property {boolean} synced
+ * @property {boolean} healthy
+ * @property {{bytes_per_second: number, seconds_left: number | null} | null} progress
  * @property {number} missing_blocks
  * @property {number} disk_bytes
  * @property {number | null} chain_bytes
@@ -30,11 +33,14 @@ import { bytes, count, percent, plural } from "./format.js";
  * @typedef {object} Coverage
  * @property {number} min_copies
  * @property {number} wanted_copies
- * @property {number} tolerated_failures
+ * @property {number} tolerates
+ * @property {number} parity_holders
+ * @property {number} distinct_pieces
  * @property {number} holders
  * @property {number} archives
  * @property {number} whole_copies
  * @property {number[]} copies
+ * @property {number[]} piece_copies
  */
 
 /**
@@ -60,13 +66,16 @@ export function showStatus(status) {
 }
 
 /** @param {Status} status */
-function showSync({ base, tip, swarm_height, synced, missing_blocks, window }) {
+function showSync({ base, tip, swarm_height, synced, healthy, missing_blocks, progress, repair_sectors, window }) {
   const behind = Math.max(swarm_height - (tip ?? base).height, 0);
   const total = (tip ?? base).height + behind - base.height + 1;
   const done = tip ? Math.max(total - behind - missing_blocks, 0) / total : 0;
   const kept = window ? `Newest ${plural(window.last - window.first + 1, "block")} kept whole` : "";
-  const lacking = tip ? `${percent(done)}, ${plural(behind + missing_blocks, "block")} to go` : "Waiting for headers";
-  setText("state", synced ? "Synced" : "Syncing").className = synced ? "pill good" : "pill warn";
+  const left = typeof progress?.seconds_left === "number" ? `, about ${roughTime(progress.seconds_left)} left` : "";
+  const rate = progress ? ` at ${bytes(progress.bytes_per_second)}/s${left}` : "";
+  const work = healthy && repair_sectors.length ? "Repairing" : "Syncing";
+  const lacking = tip ? `${percent(done)}, ${plural(behind + missing_blocks, "block")} to go${rate}` : "Waiting for headers";
+  setText("state", synced ? "Synced" : work).className = synced ? "pill good" : "pill warn";
   setText("tip", tip ? count(tip.height) : "–");
   setText("sync", synced && behind === 0 ? kept : lacking);
   byId("sync-bar").setAttribute("value", `${done}`);
@@ -81,17 +90,18 @@ function showDisk({ disk_bytes, chain_bytes }) {
 
 /** @param {Status} status */
 function showCopies({ placement, coverage }) {
-  const { min_copies, wanted_copies, tolerated_failures, holders, archives } = coverage;
-  if (placement !== "sectors") {
+  const { min_copies, wanted_copies, tolerates, holders, parity_holders, distinct_pieces } = coverage;
+  if (placement === "soliton") {
     setText("copies", "–").className = "figure";
     setText("margin", `Under ${placement} placement, shares do not follow sectors`);
     return;
   }
-  const tone = min_copies === 0 ? "bad" : min_copies < wanted_copies ? "warn" : "";
+  const isLost = min_copies === 0 && distinct_pieces < 256;
+  const tone = isLost ? "bad" : min_copies === 0 || tolerates + 1 < wanted_copies ? "warn" : "";
   setText("copies", plural(min_copies, "copy", "copies")).className = `figure ${tone}`;
-  let margin = `Any ${tolerated_failures} of ${plural(holders, "holder")} can vanish with nothing lost`;
-  if (min_copies === 1) margin = "One more loss would leave a gap in history";
-  if (min_copies === 0) margin = coverage.whole_copies ? "History still depends on a full node" : "Some history has no live holder";
+  let margin = `Any ${tolerates} of ${plural(holders + parity_holders, "holder")} can vanish with nothing lost`;
+  if (tolerates === 0) margin = "One more loss would leave a gap in history";
+  if (isLost) margin = coverage.whole_copies ? "History still depends on a full node" : "Some history has no live holder";
   setText("margin", margin);
 }
 

@@ -138,7 +138,7 @@ impl Node {
         let mut status: Value =
             serde_json::from_str(&self.get("/api/v1/status")?).map_err(|it| it.to_string())?;
         // 1,024 numbers would drown a failure's message.
-        status["coverage"].as_object_mut().ok_or("not a status")?.remove("copies");
+        status["coverage"].as_object_mut().ok_or("not a status")?.retain(|_, it| !it.is_array());
         Ok(status)
     }
 

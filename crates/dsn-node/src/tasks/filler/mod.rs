@@ -1,24 +1,28 @@
-//! Fetching what the plan wants and the disk lacks, and cutting down what it no longer keeps.
+//! Fetching what the plan wants and the disk lacks.
+//!
+//! Two of these loops run side by side, so that a new block never waits for a sync or a repair.
 
+mod availability;
 mod batch;
-mod supply;
+mod download;
 
 use std::{
+    ops::Range,
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use parking_lot::Mutex;
+use tokio::sync::watch;
 
 use self::{
-    batch::{Batch, Job},
-    supply::Supply,
+    availability::Availability,
+    batch::Batch,
+    download::{Download, Needs},
 };
+use super::steward::Orders;
 use crate::{
-    history::{
-        History,
-        stock::{Layout, Stocktaker},
-    },
+    history::History,
     runtime::Counters,
     swarm::{
         Fetcher, Joining,
@@ -26,31 +30,40 @@ use crate::{
     },
 };
 
-/// A long sync stops this often to make its work durable and to advertise it.
+/// A long sync stops this often, so that its work is made durable and advertised.
 const ROUND: Duration = Duration::from_secs(5);
-/// These go first, so that a node in a long sync still follows the tip.
 const NEWEST: u32 = 8;
 /// How many blocks past those being fetched a remote source is told to expect.
 const FORESIGHT: usize = 256;
 const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
-const REPORT_EVERY: Duration = Duration::from_secs(30);
+/// A block source changes its heights, and an import ends, without a signal.
+const POLL_EVERY: Duration = Duration::from_secs(2);
 
+/// The heights that one loop looks after.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Stretch {
+    /// The last [`NEWEST`].
+    Newest,
+    Older,
+}
+
+/// From the least that a round can achieve to the most.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Outcome {
-    /// Something changed on disk, so stock must be taken again at once.
-    Worked,
-    /// Something is missing, and no live peer claims it.
+    Idle,
+    /// Something is missing, and no live peer claims it or there is no room for it.
     Starved,
     /// What was tried did not work.
     Failed,
-    Idle,
+    Worked,
 }
 
-#[derive(Default)]
-struct Rounds {
-    stocktaker: Stocktaker,
+/// What one round passes on to the next.
+#[derive(Clone, Copy, Default)]
+struct Bookmark {
     batch_size: BatchSize,
-    /// Where the last round stopped. Going on from there keeps a bad stretch from blocking the rest.
+    /// Where it stopped. Going on from there keeps a bad stretch from blocking the rest.
     cursor: u32,
 }
 
@@ -58,132 +71,137 @@ pub(crate) struct Filler {
     pub history: Arc<History>,
     pub fetcher: Fetcher,
     pub joining: Joining,
+    pub orders: watch::Receiver<Orders>,
     pub counters: Arc<Counters>,
 }
 
-pub(crate) async fn run(filler: Arc<Filler>) {
-    let history = &filler.history;
-    let (mut revisions, mut peers) =
-        (history.revision.subscribe(), filler.fetcher.view.peers.changed.subscribe());
-    let mut catching_up = filler.joining.catching_up.subscribe();
-    let (mut rounds, mut pause) = (Rounds::default(), SHORTEST_PAUSE);
-    let (mut reported, mut behind) = (Instant::now(), true);
-    loop {
-        revisions.mark_unchanged();
-        peers.mark_unchanged();
-        let preoccupied = *catching_up.borrow_and_update() || history.is_loading();
-        let began = Instant::now();
-        let round = filler
-            .fetcher
-            .runtime
-            .blocking(&filler, move |filler| (rounds.round(filler, !preoccupied), rounds));
-        let Ok((outcome, back)) = round.await else { return };
-        rounds = back;
-
-        let stock = history.stock.borrow().clone();
-        if behind && filler.joining.is_synced(history) {
-            behind = false;
-            tracing::info!(height = stock.tip.map(|tip| tip.height), "synced");
-        } else if stock.missing > NEWEST && reported.elapsed() > REPORT_EVERY {
-            (reported, behind) = (Instant::now(), true);
-            tracing::info!("{} blocks to go", stock.missing);
-        }
-
-        match outcome {
-            Outcome::Worked => pause = SHORTEST_PAUSE,
-            Outcome::Failed => {
-                tokio::time::sleep(SHORTEST_PAUSE).await;
-                drop(tokio::time::timeout(pause, revisions.changed()).await);
-                pause = (pause * 2).min(LONGEST_PAUSE);
+impl Filler {
+    pub(crate) async fn run(self: Arc<Self>, stretch: Stretch) {
+        let history = &self.history;
+        let (mut revisions, mut stock) = (history.revision.subscribe(), history.stock.subscribe());
+        let mut peers = self.fetcher.view.peers.changed.subscribe();
+        let mut catching_up = self.joining.catching_up.subscribe();
+        let (mut bookmark, mut pause) = (Bookmark::default(), SHORTEST_PAUSE);
+        loop {
+            revisions.mark_unchanged();
+            stock.mark_unchanged();
+            peers.mark_unchanged();
+            let (began, mut outcome) = (Instant::now(), Outcome::Starved);
+            if !*catching_up.borrow_and_update() && !history.is_loading() {
+                let round = move |this: &Arc<Self>| (this.round(stretch, &mut bookmark), bookmark);
+                let Ok(done) = self.fetcher.runtime.blocking(&self, round).await else { return };
+                (outcome, bookmark) = done;
             }
-            Outcome::Starved | Outcome::Idle => {
-                let starved = matches!(outcome, Outcome::Starved);
-                if preoccupied || starved {
-                    // The tip or the peers may change without end, and stock takes time to take.
-                    tokio::time::sleep((began.elapsed() * 4).clamp(SHORTEST_PAUSE / 10, ROUND))
-                        .await;
+            match outcome {
+                Outcome::Worked => pause = SHORTEST_PAUSE,
+                Outcome::Failed => {
+                    tokio::time::sleep(SHORTEST_PAUSE).await;
+                    drop(tokio::time::timeout(pause, revisions.changed()).await);
+                    pause = (pause * 2).min(LONGEST_PAUSE);
                 }
-                // A block source changes its heights, and an import its files, without a signal.
-                let polled = preoccupied || starved || !history.sources.is_empty();
-                tokio::select! {
-                    _ = revisions.changed() => {}
-                    _ = catching_up.changed() => {}
-                    _ = peers.changed(), if starved => {}
-                    () = tokio::time::sleep(Duration::from_secs(2)), if polled => {}
+                Outcome::Starved | Outcome::Idle => {
+                    let starved = outcome == Outcome::Starved;
+                    if starved {
+                        // The peers may change without end, and a look at every height takes time.
+                        let rest = (began.elapsed() * 4).clamp(SHORTEST_PAUSE / 10, ROUND);
+                        tokio::time::sleep(rest).await;
+                    }
+                    tokio::select! {
+                        _ = revisions.changed() => {}
+                        _ = stock.changed() => {}
+                        _ = catching_up.changed() => {}
+                        _ = peers.changed(), if starved => {}
+                        () = tokio::time::sleep(POLL_EVERY), if starved => {}
+                    }
                 }
             }
         }
     }
-}
 
-impl Rounds {
-    fn round(&mut self, filler: &Filler, may_fetch: bool) -> Outcome {
-        let history = &filler.history;
-        let Some(layout) = self.stocktaker.take(history) else { return Outcome::Idle };
-        let missing = history.stock.borrow().missing > 0;
-        let fetched = if missing && may_fetch && layout.plan.is_seated() {
-            self.fetch(filler, layout)
-        } else {
-            Outcome::Idle
+    fn round(&self, stretch: Stretch, bookmark: &mut Bookmark) -> Outcome {
+        let history = &*self.history;
+        let Some(layout) = history.layout().filter(|it| it.plan.is_seated()) else {
+            return Outcome::Idle;
         };
-        match self.stocktaker.tidy(history, &layout) {
-            Ok(true) => Outcome::Worked,
-            Ok(false)
-                if matches!(fetched, Outcome::Idle) && history.write_error.lock().is_some() =>
-            {
-                Outcome::Failed
-            }
-            Ok(false) => fetched,
-            Err(error) => {
-                drop(history.written(Err(error)));
-                Outcome::Failed
-            }
+        let (end, claimed) = (layout.tip.height + 1, layout.plan.claimed());
+        let newest = end.saturating_sub(NEWEST).max(history.base.height);
+        let needs = |sectors| Needs { history, layout, sectors };
+        if stretch == Stretch::Newest {
+            return self.fetch(&needs(claimed), (newest..end).rev(), bookmark);
+        }
+        let Range { start, end } = match &*history.stock.borrow() {
+            stock if stock.missing == 0 => return Outcome::Idle,
+            stock => stock.settled.min(newest)..newest,
+        };
+        if history.is_full() {
+            return Outcome::Starved;
+        }
+        let cursor = bookmark.cursor.clamp(start, end);
+        let heights = (cursor..end).chain(start..cursor);
+        let first = (self.orders.borrow().fetch_first | layout.plan.sectors.own) & claimed;
+        match self.fetch(&needs(first), heights.clone(), bookmark) {
+            outcome if outcome == Outcome::Worked || first == claimed => outcome,
+            outcome => outcome.max(self.fetch(&needs(claimed), heights, bookmark)),
         }
     }
 
-    fn fetch(&mut self, filler: &Filler, layout: Layout) -> Outcome {
-        let (first, end) = (self.stocktaker.settled, layout.tip.height + 1);
-        let newest = end.saturating_sub(NEWEST).max(first);
-        let cursor = self.cursor.clamp(first, newest);
-        let holders = filler.fetcher.view.holders();
+    fn fetch(
+        &self,
+        needs: &Needs<'_>,
+        heights: impl Iterator<Item = u32> + Clone + Send,
+        bookmark: &mut Bookmark,
+    ) -> Outcome {
+        let mut heights = heights.peekable();
+        while heights.next_if(|height| needs.lacking(*height).is_none()).is_some() {}
+        if heights.peek().is_none() {
+            return Outcome::Idle;
+        }
+        let (history, holders) = (needs.history, self.fetcher.view.holders());
         let queue = Mutex::new(Queue {
-            heights: (newest..end).rev().chain(cursor..newest).chain(first..cursor),
-            supply: Supply::new(holders.clone()),
-            batch_size: self.batch_size,
-            cursor,
-            tried: 0,
+            heights,
+            availability: Availability::new(holders.clone()),
+            bookmark: *bookmark,
+            lowest: None,
             stored: 0,
             halted: false,
         });
-        let (began, revision) = (Instant::now(), *filler.history.revision.borrow());
+        let began = Instant::now();
+        let is_outdated = || {
+            history.tip() != Some(needs.layout.tip)
+                || history.plan().claimed() != needs.layout.plan.claimed()
+        };
         fetch::in_lanes(|| {
             loop {
-                let jobs = queue.lock().next_batch(&filler.history, &layout, newest);
-                if jobs.is_empty() {
+                let downloads = queue.lock().next_batch(needs);
+                if downloads.is_empty() {
                     return;
                 }
                 let mut batch = Batch {
-                    fetcher: &filler.fetcher,
-                    counters: &filler.counters,
+                    fetcher: &self.fetcher,
+                    counters: &self.counters,
                     holders: &holders,
                     stored: 0,
                     wire_bytes: 0,
                 };
-                let flow = batch.run(&jobs);
+                let flow = batch.run(&downloads);
                 let mut queue = queue.lock();
-                queue.batch_size.observe(batch.stored, batch.wire_bytes);
+                queue.bookmark.batch_size.observe(batch.stored, batch.wire_bytes);
                 queue.stored += batch.stored;
                 queue.halted |= flow.is_break()
                     || began.elapsed() > ROUND
-                    || *filler.history.revision.borrow() != revision;
+                    || is_outdated()
+                    || history.is_full();
             }
         });
         let queue = queue.into_inner();
-        (self.batch_size, self.cursor) = (queue.batch_size, queue.cursor);
-        match (queue.tried, queue.stored) {
-            (0, _) => Outcome::Starved,
-            (_, 0) => Outcome::Failed,
-            _ => Outcome::Worked,
+        *bookmark = queue.bookmark;
+        match queue.lowest {
+            None => Outcome::Starved,
+            Some(lowest) if queue.stored > 0 => {
+                history.touch(lowest);
+                Outcome::Worked
+            }
+            Some(_) => Outcome::Failed,
         }
     }
 }
@@ -191,35 +209,33 @@ impl Rounds {
 /// What the lanes of one round share.
 struct Queue<I> {
     heights: I,
-    supply: Supply,
-    batch_size: BatchSize,
-    cursor: u32,
-    tried: usize,
+    availability: Availability,
+    bookmark: Bookmark,
+    /// The lowest height that has been tried.
+    lowest: Option<u32>,
     stored: usize,
     halted: bool,
 }
 
 impl<I: Iterator<Item = u32> + Clone> Queue<I> {
-    fn next_batch(&mut self, history: &History, layout: &Layout, newest: u32) -> Vec<Job> {
-        let mut jobs = Vec::new();
+    fn next_batch(&mut self, needs: &Needs<'_>) -> Vec<Download> {
+        let mut downloads = Vec::new();
         while !self.halted
-            && jobs.len() < self.batch_size.blocks()
+            && downloads.len() < self.bookmark.batch_size.blocks()
             && let Some(height) = self.heights.next()
         {
-            if height < newest {
-                self.cursor = height + 1;
-            }
-            jobs.extend(Job::at(history, layout, height, self.supply.at(height)));
+            self.bookmark.cursor = height + 1;
+            downloads.extend(needs.at(height, self.availability.at(height)));
         }
-        self.tried += jobs.len();
-        let mut remote: Vec<_> = jobs.iter().filter_map(Job::remote).collect();
+        self.lowest = downloads.iter().map(|it| it.id.height).chain(self.lowest).min();
+        let mut remote: Vec<_> = downloads.iter().filter_map(Download::remote).collect();
         if !remote.is_empty() {
             // The source reads ahead, which keeps its peers busy from one round to the next.
             let next = self.heights.clone().take(FORESIGHT);
-            let next = next.filter_map(|at| Job::at(history, layout, at, self.supply.at(at)));
-            remote.extend(next.filter_map(|job| job.remote()));
-            history.sources.expect(&remote);
+            let next = next.filter_map(|at| needs.at(at, self.availability.at(at)));
+            remote.extend(next.filter_map(|download| download.remote()));
+            needs.history.sources.expect(&remote);
         }
-        jobs
+        downloads
     }
 }
