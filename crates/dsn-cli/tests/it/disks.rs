@@ -72,6 +72,25 @@ fn a_full_disk_is_reported_damages_nothing_and_passes() {
 
 #[cfg(target_os = "linux")]
 #[test]
+fn a_block_stays_whole_while_there_is_no_room_for_its_pieces() {
+    let mut chain = Chain::new(96, 4, 1100);
+    let mut swarm = Swarm::seed(REGTEST, chain.file().path(), chain.tip());
+    swarm.join(1, |_| "--placement parity --factor 1 --window 1".into());
+    let (dsn, last_large) = (&swarm.dsns[0], chain.tip());
+    dsn.wait_synced(last_large);
+    limit_files(dsn, std::fs::metadata(dsn.dir().join("pieces/00000.dat")).unwrap().len() + 5000);
+    chain.mine(1, 0);
+    swarm.archive.import(chain.file().path());
+    dsn.wait(|it| warns(it, "the disk is full") && it["tip"]["height"] == chain.tip() && it["missing_blocks"] == 0);
+    swarm.archive.kill();
+
+    limit_files(&swarm.dsns[0], rlimit::INFINITY);
+    swarm.dsns[0].wait_synced(chain.tip());
+    assert_recovers(swarm.client(&format!("1..{}", chain.tip())), 1, &chain.blocks);
+}
+
+#[cfg(target_os = "linux")]
+#[test]
 fn a_ban_made_on_a_full_disk_is_saved_once_there_is_room() {
     let mut node = Node::start(&format!("{REGTEST} --archive"));
     node.wait_synced(0);

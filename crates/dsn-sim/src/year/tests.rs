@@ -53,7 +53,7 @@ fn settled(seed: u64, factors: &[u32]) -> World {
 }
 
 fn kill_holder(world: &mut World, sector: u16) {
-    let holders = (0..world.peers.len()).filter(|at| world.peers[*at].real().contains(sector));
+    let holders = (0..world.peers.len()).filter(|at| world.peers[*at].real(Layer::Sectors).contains(sector));
     let holders: Vec<_> = holders.collect();
     let victim = holders[world.rng.random_range(0..holders.len())];
     world.leave(victim);
@@ -69,7 +69,7 @@ fn nodes_that_start_together_spread_evenly() {
             let owners = Coverage::new(world.peers.iter().map(|it| it.plan.own));
             assert_eq!(owners.min_copies(), copies, "{nodes} nodes at factor {m}");
             assert!(work.moves <= 2 * nodes, "{work:?}");
-            assert!(world.peers.iter().all(|it| it.real() == it.plan.own));
+            assert!(world.peers.iter().all(|it| it.real(Layer::Sectors) == it.plan.own));
         }
     }
 }

@@ -57,7 +57,7 @@ pub(super) struct Peer {
 
 impl Peer {
     /// The sectors or pieces of which it is a real copy.
-    fn real(&self, layer: Layer) -> SectorSet {
+    pub(super) fn real(&self, layer: Layer) -> SectorSet {
         if self.honesty < 1.0 || self.layer != layer { SectorSet::EMPTY } else { self.held }
     }
 
