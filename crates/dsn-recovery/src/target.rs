@@ -4,7 +4,7 @@ use std::{fmt, str::FromStr, time::Duration};
 
 use bitcoin::{Txid, block::Header};
 use dsn_chain::{BlockId, Share};
-use dsn_codec::parity::{Root, Span};
+use dsn_codec::parity::{Pieces, Root, Span};
 use dsn_policy::{Holdings, SectorSet};
 
 /// How to get a whole block back.
@@ -90,19 +90,27 @@ pub struct Target {
     pub(crate) header: Header,
     pub(crate) goal: Goal,
     pub(crate) known: Share,
+    pub(crate) known_pieces: Vec<Pieces>,
     pub(crate) in_bulk: bool,
 }
 
 impl Target {
     /// `header` must be the header of block `id`. Every answer is checked against it.
     pub fn new(id: BlockId, header: Header, goal: Goal) -> Self {
-        Self { id, header, goal, known: Share::default(), in_bulk: false }
+        Self { id, header, goal, known: Share::default(), known_pieces: Vec::new(), in_bulk: false }
     }
 
     /// Starts from what this node already holds, which is then not asked for.
     #[must_use]
     pub fn with_known(self, known: Share) -> Self {
         Self { known, ..self }
+    }
+
+    /// Likewise, from this node's parity pieces.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn with_pieces(self, known_pieces: Vec<Pieces>) -> Self {
+        Self { known_pieces, ..self }
     }
 
     /// Marks it as one of many that are being recovered at once. Answers then queue behind each

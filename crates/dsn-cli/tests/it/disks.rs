@@ -81,7 +81,11 @@ fn a_block_stays_whole_while_there_is_no_room_for_its_pieces() {
     limit_files(dsn, std::fs::metadata(dsn.dir().join("pieces/00000.dat")).unwrap().len() + 5000);
     chain.mine(1, 0);
     swarm.archive.import(chain.file().path());
-    dsn.wait(|it| warns(it, "the disk is full") && it["tip"]["height"] == chain.tip() && it["missing_blocks"] == 0);
+    dsn.wait(|it| {
+        warns(it, "the disk is full")
+            && it["tip"]["height"] == chain.tip()
+            && it["missing_blocks"] == 0
+    });
     swarm.archive.kill();
 
     limit_files(&swarm.dsns[0], rlimit::INFINITY);

@@ -98,7 +98,8 @@ fn one_hole_stays_one_hole_and_heals_when_its_holder_returns() {
 #[ignore = "needs DSN_TEST_DATA"]
 fn a_reboot_sets_off_no_repair() {
     let flags = format!("--network mainnet --checkpoint {}", crate::chains::MAINNET_CHECKPOINT);
-    let mut swarm = Swarm::seed(&flags, &crate::harness::data("chains/mainnet-831328-831335.dat"), 831_335);
+    let mut swarm =
+        Swarm::seed(&flags, &crate::harness::data("chains/mainnet-831328-831335.dat"), 831_335);
     swarm.join(4, |seat| format!("--factor 2 --window 1 --seat {seat} --min-copies 2"));
     swarm.wait_covered(831_335, 2);
     let downloaded = |swarm: &Swarm| -> Vec<_> {

@@ -73,6 +73,8 @@ pub(crate) struct History {
     pub has_validator: bool,
     pub tip: watch::Sender<Option<BlockId>>,
     pub plan: watch::Sender<Plan>,
+    /// Never borrow it twice at once, as two calls in one statement can: a writer that comes in
+    /// between blocks the second borrow for good.
     pub stock: watch::Sender<Stock>,
     /// Counts every change that makes [`Self::stock`] out of date.
     pub revision: watch::Sender<u64>,

@@ -25,10 +25,15 @@ impl History {
         }
     }
 
-    /// A block that is kept whole in the place of its pieces.
-    pub(crate) fn small_block(&self, id: BlockId) -> Option<Block> {
-        let Kept::Block(block) = self.pieces(id)? else { return None };
-        Some(block)
+    /// Like [`Self::block`], but also from this node's pieces if those are enough.
+    pub(crate) fn block_or_rebuilt(&self, id: BlockId) -> Option<Block> {
+        self.block(id).or_else(|| match self.pieces(id)? {
+            Kept::Pieces(all) => {
+                Block::check(code::decode(&all)?.into(), id.height, self.network).ok()
+            }
+            Kept::Block(small) => Some(small),
+            _ => None,
+        })
     }
 
     /// Stores what the plan keeps of `block` once it has left the window.

@@ -98,7 +98,7 @@ impl Finder {
             let in_whole = |whole: Block| {
                 among(whole.share(|_| true, false)).ok_or(FindError::NotInBlock(block))
             };
-            if let Some(whole) = history.block(block) {
+            if let Some(whole) = history.block_or_rebuilt(block) {
                 return in_whole(whole);
             } else if let Some(found) = history.share(block).and_then(|(_, share)| among(share)) {
                 return Ok(found);

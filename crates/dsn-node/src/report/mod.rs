@@ -63,8 +63,10 @@ impl Reporter {
         };
         let claimed_tips =
             neighbours.iter().filter(|it| it.is_live()).filter_map(|it| it.advert().tip);
-        let (stock, chain_bytes) = (history.stock.borrow().clone(), history.chain_bytes());
+        let stock = history.stock.borrow().clone();
+        let chain_bytes = history.chain_bytes();
         let downloaded_bytes = self.counters.downloaded_bytes.load(Ordering::Relaxed);
+        let progress = self.meter.lock().progress(Instant::now(), stock.work, downloaded_bytes);
         let runs =
             |layer, set| to_runs(if plan.layer() == Some(layer) { set } else { SectorSet::EMPTY });
 
@@ -91,7 +93,7 @@ impl Reporter {
             synced: synced && self.joining.is_synced(&self.history) && tip == history.tip(),
             healthy: (synced || self.is_following()) && !problems.iter().any(|it| it.severe),
             missing_blocks: stock.missing,
-            progress: self.meter.lock().progress(Instant::now(), stock.work, downloaded_bytes),
+            progress,
             peers: self.peers.connected_count(),
             disk_bytes: history.store.disk_bytes(),
             disk_budget_bytes: plan.budget.map(|it| it.0),

@@ -7,7 +7,7 @@ use std::{
 };
 
 use dsn_chain::BlockId;
-use dsn_recovery::{Event, Failure, Goal, Output, Recovery, Report, Target};
+use dsn_recovery::{Event, Failure, Goal, Kept, Output, Recovery, Report, Target};
 use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
 use libp2p::PeerId;
 
@@ -47,12 +47,13 @@ pub(crate) struct Fetcher {
 }
 
 impl Fetcher {
-    /// A target that leaves out what this node's share already has.
+    /// A target that leaves out what this node's share or pieces already have.
     pub(crate) fn target(&self, id: BlockId, goal: Goal) -> Option<Target> {
         let target = self.bare_target(id, goal)?;
-        Some(match self.view.history.share(id) {
-            Some((_, share)) => target.with_known(share),
-            None => target,
+        Some(match (self.view.history.share(id), self.view.history.pieces(id)) {
+            (Some((_, share)), _) => target.with_known(share),
+            (_, Some(Kept::Pieces(pieces))) => target.with_pieces(pieces),
+            _ => target,
         })
     }
 

@@ -171,7 +171,7 @@ impl Recoveries {
         for &id in ids {
             let started = Instant::now();
             let history = &self.fetcher.view.history;
-            if let Some(block) = history.block(id).or_else(|| history.small_block(id)) {
+            if let Some(block) = history.block_or_rebuilt(id) {
                 deliver(Ok(Recovered {
                     block,
                     report: Report::default(),

@@ -126,13 +126,13 @@ pub(super) struct Job {
 }
 
 impl Job {
-    pub(super) fn new(network: Network, target: Target) -> Self {
+    pub(super) fn new(network: Network, mut target: Target) -> Self {
         Self {
             network,
             early: Early::new(&target),
+            parity: Parity::with_own(std::mem::take(&mut target.known_pieces)),
             target,
             body: None,
-            parity: Parity::default(),
             rebuilt: None,
             found: None,
             notes: BTreeMap::new(),

@@ -53,7 +53,8 @@ fn settled(seed: u64, factors: &[u32]) -> World {
 }
 
 fn kill_holder(world: &mut World, sector: u16) {
-    let holders = (0..world.peers.len()).filter(|at| world.peers[*at].real(Layer::Sectors).contains(sector));
+    let holders =
+        (0..world.peers.len()).filter(|at| world.peers[*at].real(Layer::Sectors).contains(sector));
     let holders: Vec<_> = holders.collect();
     let victim = holders[world.rng.random_range(0..holders.len())];
     world.leave(victim);

@@ -25,6 +25,8 @@ use crate::{Goal, Lie, Output};
 
 /// One honest group takes 4 MB at most. Past this, all but the largest group's pieces are dropped.
 const MAX_PARITY_BYTES: usize = 4 * MAX_BLOCK_BYTES;
+/// The place of the asker itself among the holders.
+const OWN: usize = usize::MAX;
 
 /// What a job has learnt about one holder of pieces.
 #[derive(Debug, Default)]
@@ -60,6 +62,14 @@ pub(super) struct Parity {
 }
 
 impl Parity {
+    /// Starts from the asker's own pieces, whose root is the true one.
+    pub(super) fn with_own(pieces: Vec<Pieces>) -> Self {
+        let Some(first) = pieces.first() else { return Self::default() };
+        let (root, block_len) = (Some(first.root()), Some(first.message_len()));
+        let own = Source { root, pieces, ..Source::default() };
+        Self { sources: [(OWN, own)].into(), block_len, ..Self::default() }
+    }
+
     pub(super) fn expect(&mut self, peer: usize, span: Span) {
         self.pending.push(Pending { peer, span, slow: false });
     }
@@ -101,7 +111,8 @@ impl Parity {
     fn shed(&mut self) {
         let roots = self.sources.values().filter_map(|source| source.root);
         let largest = roots.max_by_key(|root| self.received(*root).len());
-        self.sources.values_mut().filter(|it| it.root != largest).for_each(|it| it.pieces.clear());
+        let rest = self.sources.iter_mut().filter(|(peer, it)| **peer != OWN && it.root != largest);
+        rest.for_each(|(_, it)| it.pieces.clear());
     }
 }
 
@@ -159,7 +170,8 @@ impl Job {
         let bytes = parity::decode(self.parity.group(root).flat_map(|(_, it)| &it.pieces));
         let Some(block) = bytes.and_then(|bytes| self.checked_block(bytes.into()).ok()) else {
             // The true root's pieces would have given the true block.
-            exposed.extend(self.parity.group(root).map(|(peer, _)| (peer, Lie::Pieces)));
+            let group = self.parity.group(root).filter(|(peer, _)| *peer != OWN);
+            exposed.extend(group.map(|(peer, _)| (peer, Lie::Pieces)));
             self.parity.disputed = true;
             return Err(Lie::Pieces);
         };
@@ -175,7 +187,7 @@ impl Job {
             // The winning root proves nothing: liars could put 256 true pieces under a false one,
             // to have the honest holders banned.
             let (truth, _) = parity::encode(block.bytes(), []);
-            let liars = roots().filter(|(_, root)| *root != truth);
+            let liars = roots().filter(|(peer, root)| *peer != OWN && *root != truth);
             exposed.extend(liars.map(|(peer, _)| (peer, Lie::Pieces)));
         }
         self.rebuilt = Some(block);

@@ -37,7 +37,12 @@ impl Job {
     /// Whether the adverts show enough different pieces.
     pub(in crate::client) fn has_enough_parity<P: Copy>(&self, peers: &Peers<P>) -> bool {
         let each = peers.remaining().map(|(_, it)| it.pieces_at(self.target.id.height));
-        each.fold(PieceSet::EMPTY, |all, pieces| all | pieces).len() >= NEEDED
+        let own = self.parity.sources.get(&super::OWN).and_then(|own| own.root);
+        each.fold(own.map(|root| self.parity.received(root)).unwrap_or_default(), |all, pieces| {
+            all | pieces
+        })
+        .len()
+            >= NEEDED
     }
 
     /// No asks means waiting, for answers or for a peer that is paused.
