@@ -12,10 +12,11 @@ use prost::Message;
 
 use crate::{
     harness::{
-        Swarm,
+        Node, Swarm,
         shaper::{Link, Shaper},
     },
     impostor::{ADVERTS, Impostor, advert_of, sign},
+    measure,
 };
 
 const NODES: usize = 64;
@@ -32,8 +33,9 @@ pub(crate) fn run() {
     let shaper = Shaper::new();
     let swarm = shaper.swarm(Link::HOME, None, Link::HOME, NODES - 1);
     sleep(SETTLE);
-    let peers: Vec<_> = swarm.live().map(|node| node.status()["peers"].as_u64().unwrap()).collect();
-    println!("connections: {} to {}", peers.iter().min().unwrap(), peers.iter().max().unwrap());
+    measure::wait_quiet(swarm.live());
+    let open: Vec<_> = swarm.live().map(Node::connections).collect();
+    println!("connections: {} to {}", open.iter().min().unwrap(), open.iter().max().unwrap());
 
     let per_second = bytes(&shaper, &swarm, || sleep(QUIET)) / QUIET.as_secs_f64();
     let quiet = per_second * 86_400.0 / 1e6;

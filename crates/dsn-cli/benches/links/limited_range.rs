@@ -35,6 +35,7 @@ pub(crate) fn run() {
             }
         }
         swarm.wait_covered(chain.tip(), 1);
+        measure::wait_quiet(swarm.live());
         let speed = chain.megabytes() / seconds(&swarm, chain.tip());
         println!("{name}: {speed:.1} MB/s, {:.1} links' worth", speed / LINK_MB_PER_SECOND);
     }

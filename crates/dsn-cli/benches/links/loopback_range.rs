@@ -7,6 +7,7 @@ pub(crate) fn run() {
     let mut swarm = chain.seed();
     // The best of three, each by a new client into a new directory.
     let speed = |swarm: &Swarm, strategy: &str| {
+        measure::wait_quiet(swarm.live());
         let run = |_| {
             let out = tempfile::tempdir().unwrap();
             let mut client =

@@ -12,6 +12,7 @@ use crate::{
         shaper::{Link, Shaper},
     },
     mainnet::Chain,
+    measure,
 };
 
 const DSNS: usize = 40;
@@ -28,6 +29,7 @@ pub(crate) fn run() {
         let mut records = &file[..];
         for (height, size) in (1..=3).zip(&chain.sizes) {
             sleep(REST);
+            measure::wait_quiet(swarm.live());
             fs::write(&next, records.split_off(..8 + *size as usize).unwrap()).unwrap();
             let (before, started) = (shaper.traffic(&swarm.archive), Instant::now());
             swarm.archive.import(next.path());

@@ -12,6 +12,7 @@ use crate::{
         succeed,
     },
     mainnet::{Chain, REGTEST},
+    measure,
 };
 
 /// All eight bodies, each once.
@@ -66,6 +67,7 @@ impl Stage {
         let expected = self.holders.dsns.len().min(40) as u64;
         self.asker.wait(|status| status["peers"].as_u64() >= Some(expected));
         sleep(SETTLE);
+        measure::wait_quiet(self.holders.live().chain([&self.asker]));
     }
 
     /// The report of one recovery.

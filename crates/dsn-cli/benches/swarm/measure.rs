@@ -8,7 +8,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use crate::harness::{Node, succeed};
+use crate::harness::{Node, succeed, wait_for};
 
 /// A field of `/proc/<pid>/status`, such as `VmHWM` (peak resident) or `VmRSS`, in MB.
 pub(crate) fn memory(pid: u32, field: &str) -> Option<f64> {
@@ -22,6 +22,23 @@ pub(crate) fn io(node: &Node, field: &str) -> f64 {
     let counts = fs::read_to_string(format!("/proc/{}/io", node.pid())).unwrap();
     let count = counts.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(": "));
     count.unwrap().parse().unwrap()
+}
+
+/// Waits for a second in which `nodes` together use under a fifth of a core. Joining is followed by
+/// Kademlia's queries and the ledger's work, which would otherwise be measured too.
+pub(crate) fn wait_quiet<'a>(nodes: impl Iterator<Item = &'a Node>) {
+    let pids: Vec<_> = nodes.map(Node::pid).collect();
+    // In hundredths of a second, as user and as kernel.
+    let ticks = |pid: &u32| -> u64 {
+        let stat = fs::read_to_string(format!("/proc/{pid}/stat")).unwrap();
+        stat.split(' ').skip(13).take(2).map(|it| it.parse::<u64>().unwrap()).sum()
+    };
+    wait_for(|| {
+        let before: u64 = pids.iter().map(ticks).sum();
+        thread::sleep(Duration::from_secs(1));
+        let used = pids.iter().map(ticks).sum::<u64>() - before;
+        (used < 20).then_some(()).ok_or(format!("the nodes use {used}% of a core"))
+    });
 }
 
 /// What something took.

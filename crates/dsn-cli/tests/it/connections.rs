@@ -2,6 +2,7 @@
 
 use dsn_chain::Network;
 use dsn_wire::{Advert, Claim};
+use libp2p::identity::Keypair;
 
 use crate::{
     chains::{Chain, REGTEST},
@@ -59,4 +60,19 @@ fn a_restarted_node_recovers_from_remembered_peers_that_it_has_not_dialled_yet()
     let height = chain.tip() - 1;
     let recover = node.command(&format!("recover {height}..{height}"));
     assert_recovers(recover, height, &chain.blocks[height as usize - 1..][..1]);
+}
+
+#[test]
+fn of_two_connections_that_crossed_one_is_closed() {
+    let mut node = Node::start(&format!("{REGTEST} --archive"));
+    let id = peer_id(&node);
+    let mut keys = std::iter::repeat_with(Keypair::generate_ed25519);
+    let peer = Impostor::with_key(keys.find(|key| key.public().to_peer_id() < id).unwrap());
+    let peer = peer.advertising(advert(Network::Regtest.genesis()));
+    node.restart(&format!("--bootstrap {}", peer.address()));
+    peer.dial(&node);
+    for count in [2, 1] {
+        wait_for(|| (node.connections() == count).then_some(()).ok_or(format!("not {count}")));
+    }
+    assert_eq!(node.status()["peers"], 1);
 }

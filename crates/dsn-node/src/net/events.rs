@@ -43,6 +43,8 @@ impl Worker {
                 }
                 if relayed {
                     self.relays.circuit_opened(connection_id, peer_id);
+                } else {
+                    self.direct.opened(connection_id, peer_id, dialled, Instant::now());
                 }
                 self.dial_parked(peer_id);
                 if num_established.get() == 1 {
@@ -53,6 +55,7 @@ impl Worker {
                 tracing::debug!(peer = %peer_id, ?cause, "disconnected");
                 self.peers.disconnected(peer_id, endpoint.is_relayed());
                 self.relays.connection_closed(connection_id);
+                self.direct.closed(connection_id);
             }
             SwarmEvent::OutgoingConnectionError { connection_id, peer_id, error } => {
                 match self.bootstraps.remove(&connection_id) {

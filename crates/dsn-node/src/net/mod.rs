@@ -3,6 +3,7 @@
 mod behaviour;
 mod budget;
 mod codec;
+mod crossed;
 mod events;
 mod explain;
 mod presence;

@@ -52,6 +52,10 @@ impl Relays {
         self.reservations.values().any(|it| !it.accepted)
     }
 
+    pub(super) fn is_offered_by(&self, peer: PeerId) -> bool {
+        self.offers.contains_key(&peer)
+    }
+
     pub(super) fn identified(&mut self, peer: PeerId, offers: bool) {
         if offers {
             self.offers.entry(peer).or_default();

@@ -22,8 +22,8 @@ use libp2p::{
 use tokio::sync::{Semaphore, mpsc, oneshot};
 
 use super::{
-    Command, Gossip, Net, Responder, behaviour::Behaviour, explain, presence::Tracker,
-    relays::Relays, transport,
+    Command, Gossip, Net, Responder, behaviour::Behaviour, crossed::Direct, explain,
+    presence::Tracker, relays::Relays, transport,
 };
 use crate::{
     Config, Error, limits,
@@ -68,6 +68,7 @@ pub(crate) struct Worker {
     pub(super) metrics: Metrics,
     pub(super) presence: Tracker,
     pub(super) relays: Relays,
+    pub(super) direct: Direct,
     pub(super) inboxes: HashMap<TopicHash, Inbox>,
     pub(super) requests: HashMap<(Service, OutboundRequestId), (PeerId, Waiting)>,
     pub(super) bootstraps: HashMap<ConnectionId, Multiaddr>,
@@ -118,6 +119,7 @@ impl Worker {
             metrics: Metrics::new(registry),
             presence,
             relays: Relays::default(),
+            direct: Direct::default(),
             inboxes: HashMap::new(),
             requests: HashMap::new(),
             bootstraps: HashMap::new(),
@@ -130,17 +132,18 @@ impl Worker {
         self.publish_presence();
         loop {
             tokio::select! {
-                event = self.swarm.select_next_some() => self.on_event(event),
-                Some(command) = self.commands.recv() => self.on_command(command),
-                _ = housekeeping.tick() => {
-                    self.net.budget.sweep(Instant::now());
-                    self.net.uplink.sweep(Instant::now());
-                    self.note_transfers();
-                    self.settle_listeners();
-                    self.tend_relays();
-                    self.close_spare_circuits();
-                }
-            }
+                            event = self.swarm.select_next_some() => self.on_event(event),
+                            Some(command) = self.commands.recv() => self.on_command(command),
+                            _ = housekeeping.tick() => {
+                                self.net.budget.sweep(Instant::now());
+                                self.net.uplink.sweep(Instant::now());
+                                self.note_transfers();
+                                self.settle_listeners();
+                                self.tend_relays();
+                                self.close_spare_circuits();
+            self.close_crossed_connections();
+                            }
+                        }
         }
     }
 

@@ -25,7 +25,7 @@ const DIAL_TIME: Duration = Duration::from_secs(2);
 /// Long enough for both hellos.
 const PROBE_TIME: Duration = Duration::from_secs(4);
 /// A connection is not closed to make room while it is younger than this, or was used as recently.
-const GRACE: Duration = Duration::from_secs(10);
+pub(crate) const GRACE: Duration = Duration::from_secs(10);
 /// With more incoming connections than this, those in use are closed too, or newcomers would soon
 /// be refused.
 const NEARLY_FULL: usize = CONNECTIONS_IN as usize * 2 / 3;

@@ -157,6 +157,17 @@ impl Node {
         value.unwrap_or_else(|| panic!("no {name} in {text}")).parse().unwrap()
     }
 
+    /// Its open connections, of which there can be several with one peer.
+    pub(crate) fn connections(&self) -> u64 {
+        let text = self.get("/metrics").unwrap();
+        let sum = |name: &str| -> u64 {
+            let lines = text.lines().filter(|line| line.starts_with(name));
+            lines.map(|line| line.rsplit(' ').next().unwrap().parse::<u64>().unwrap()).sum()
+        };
+        sum("libp2p_swarm_connections_established_total")
+            - sum("libp2p_swarm_connections_duration_seconds_count")
+    }
+
     /// Waits until the status meets `condition`, and returns it.
     #[track_caller]
     pub(crate) fn wait(&self, condition: impl Fn(&Value) -> bool) -> Value {
