@@ -19,7 +19,7 @@ pub(crate) fn run() {
             node.restart(&format!("{REGTEST} --archive --window 2 {flag}"));
             node.wait_synced(chain.tip());
             node.wait(|status| flag.is_empty() || status["txindex"]["ready"] == true);
-            ["rchar", "wchar", "syscr"].map(|field| measure::io(node, field))
+            ["rchar", "wchar", "syscr"].map(|field| node.io(field))
         };
         let plain = start(&mut node, "");
         let built = start(&mut node, "--txindex");

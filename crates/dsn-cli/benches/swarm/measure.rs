@@ -17,13 +17,6 @@ pub(crate) fn memory(pid: u32, field: &str) -> Option<f64> {
     Some(line.trim().strip_suffix(" kB")?.parse::<f64>().ok()? * 1024.0 / 1e6)
 }
 
-/// A count of `/proc/<pid>/io`, such as `rchar` (bytes read from files) or `syscr` (reads).
-pub(crate) fn io(node: &Node, field: &str) -> f64 {
-    let counts = fs::read_to_string(format!("/proc/{}/io", node.pid())).unwrap();
-    let count = counts.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(": "));
-    count.unwrap().parse().unwrap()
-}
-
 /// Waits for a second in which `nodes` together use under a fifth of a core. Joining is followed by
 /// Kademlia's queries and the ledger's work, which would otherwise be measured too.
 pub(crate) fn wait_quiet<'a>(nodes: impl Iterator<Item = &'a Node>) {

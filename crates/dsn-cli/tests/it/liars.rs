@@ -135,6 +135,31 @@ fn a_dsn_fills_an_exact_share_among_liars() {
     }
 }
 
+#[test]
+fn a_forged_multiproof_gets_its_sender_banned_and_spoils_no_share() {
+    let mut chain = Chain::new(59, 4, 1100);
+    chain.mine(1, 0);
+    let (swarm, blocks) =
+        (Swarm::seed(REGTEST, chain.file().path(), chain.tip()), Blocks::of(&chain));
+    // The archive is asked only for what share holders lack, once the node has heard of those.
+    wait_for(|| {
+        let forger = Lies(Lying::ForgedProof).peer(&blocks);
+        let mut node = Node::start(&format!(
+            "{REGTEST} --factor 64 --seat 1 --window 1 --repair-delay 3600 --bootstrap {},{}",
+            forger.address(),
+            swarm.archive.address()
+        ));
+        node.wait_synced(chain.tip());
+        let (seen, banned) = (forger.as_seen_by(&node), banned(&node));
+        assert!(banned.iter().all(|id| *id == forger.id()), "{}", node.log());
+        node.stop();
+        Contents::of(&node.dir(), &[&blocks]).assert_complete(&blocks, (16..32).collect(), 1);
+        let reason = seen["ban_reason"].as_str().ok_or(format!("not banned: {seen}"))?;
+        assert!(reason.contains("proof"), "{reason}");
+        Ok(())
+    });
+}
+
 /// A DSN that holds sectors 0-511 and knows no other holder.
 fn half_a_chain(chain: &Chain, flags: &str) -> Node {
     let file = chain.file();

@@ -4,7 +4,12 @@ use std::{process::Stdio, time::Instant};
 
 use crate::{
     chains::{Chain, REGTEST},
-    harness::shaper::{Link, Shaper, Traffic},
+    harness::{
+        Node, data,
+        joining::join_at_factor_64,
+        rechain::{read_records, rechain},
+        shaper::{Link, Shaper, Traffic},
+    },
 };
 
 /// The figures of every other test here rest on this. Load can only make a link slower.
@@ -65,4 +70,18 @@ fn a_request_takes_one_round_trip_and_a_link_that_dies_silently_is_closed() {
     holder.wait(|status| status["uploaded_bytes"] != before);
     asker.wait(|status| status["peers"] == 0);
     assert!(!recover.wait().unwrap().success());
+}
+
+#[test]
+#[ignore = "needs DSN_TEST_DATA"]
+fn a_newcomer_downloads_little_more_than_it_keeps_and_the_archive_reads_the_chain_once() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let sizes = rechain(file.path(), &read_records(&data("chains/mainnet-831328-831335.dat")), 4);
+    let archive = Node::start(&format!("{REGTEST} --archive --window 1"));
+    archive.import(file.path());
+    archive.wait_synced(sizes.len() as u32);
+
+    let cost = join_at_factor_64(&archive, &sizes);
+    assert!((0.9..1.15).contains(&cost.downloaded), "{}", cost.downloaded);
+    assert!((0.9..1.15).contains(&cost.read), "{}", cost.read);
 }

@@ -1,5 +1,6 @@
 //! Running `dsn` commands, and waiting for what comes of them.
 
+pub(crate) mod joining;
 mod node;
 pub(crate) mod rechain;
 pub(crate) mod shaper;

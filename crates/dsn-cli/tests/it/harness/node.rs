@@ -91,6 +91,13 @@ impl Node {
         self.child.as_ref().expect("the node is not running").id()
     }
 
+    /// A count of Linux's `/proc/<pid>/io`, such as `rchar` (bytes read from files) or `syscr` (reads).
+    pub(crate) fn io(&self, field: &str) -> f64 {
+        let counts = fs::read_to_string(format!("/proc/{}/io", self.pid())).unwrap();
+        let count = counts.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(": "));
+        count.unwrap().parse().unwrap()
+    }
+
     pub(crate) fn is_running(&self) -> bool {
         self.child.is_some()
     }
