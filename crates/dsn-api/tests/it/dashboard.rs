@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use bitcoin::consensus::serialize;
+use dsn_bitcoin_p2p::Peering;
 use futures::StreamExt;
 use libp2p::{Multiaddr, SwarmBuilder, identify, noise, tcp, yamux};
 use serde_json::{Value, json};
@@ -165,5 +166,33 @@ async fn a_person_sees_the_swarm_and_recovers_a_block() {
     // The same node under a name that a stranger could have rebound.
     browser.open(&dsn.url.replace("127.0.0.1", "rebound.test")).await;
     assert!(browser.text("body").await.contains("only with a valid login"));
+    browser.quit().await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs chromedriver"]
+async fn a_person_sees_bitcoin_peers_and_what_came_from_them() {
+    let (_, blocks) = chain(2, 10);
+    let (archive, lone) = (Dsn::archive().start().await, Dsn::seat(0, 4).start().await);
+    archive.add(&blocks).await;
+    let [mut serving, mut asking] = [(); 2].map(|()| dsn_bitcoin_p2p::Config::default());
+    serving.listen = Some("127.0.0.1:0".parse().unwrap());
+    let server = Peering::start(&archive.node, serving).await.unwrap();
+    let address = server.listen_address().unwrap().to_string();
+    asking.peers = vec![address.parse().unwrap()];
+    let _client = Peering::start(&lone.node, asking).await.unwrap();
+    lone.synced_to(blocks.last().unwrap()).await;
+
+    let browser = Browser::start().await;
+    browser.open(&lone.url).await;
+    for text in [&address, "Bitcoin peer at height 113", "Outbound"] {
+        browser.wait_for("#peers", text).await;
+    }
+    browser.fill("#block", "102").await;
+    browser.click("#start").await;
+    browser.wait_for("#outcome", "Bitcoin peer").await;
+    browser.open(&archive.url).await;
+    browser.wait_for("#peers", "Inbound").await;
+    assert_eq!(browser.console().await, json!([]));
     browser.quit().await;
 }

@@ -97,6 +97,22 @@ fn in_a_swarm_bitcoin_peers_supply_only_what_the_swarm_cannot_and_get_its_transa
 }
 
 #[test]
+fn a_hole_in_the_swarm_is_repaired_from_a_bitcoin_peer() {
+    let chain = Chain::new(6, 10, 30);
+    let fake = FakePeer::start(&chain, Conduct::Honest);
+    let flags = format!("{REGTEST} --factor 2 --window 2 --seat 0 --repair-delay 1");
+    let repairer = Node::start(&format!("{flags} --bitcoin-peer {}", fake.address));
+    repairer.wait_synced(chain.tip());
+    let other = Node::start(&format!("{flags} --max-share 1/2 --bootstrap {}", repairer.address()));
+
+    // Both sit on the same half, and the other has no Bitcoin peer to fall back on.
+    other.wait(|it| it["tip"]["height"] == chain.tip() && it["coverage"]["min_copies"] == 1);
+    let reports = assert_recovers(other.command("recover 1..111"), 1, &chain.blocks);
+    assert_eq!(sources(&reports), ["local", "swarm"].into());
+    assert_eq!(repairer.status()["repair_sectors"], serde_json::json!([[512, 1023]]));
+}
+
+#[test]
 fn misbehaving_peers_do_not_keep_a_node_from_syncing() {
     use Conduct::*;
     let chain = Chain::new(4, 10, 30);
