@@ -37,14 +37,20 @@ archive_service() {
     fi
 }
 
-dsn_service() {
-    local next=$(($1 % PEERS + 1)) copies=$((PEERS / FACTOR)) dashboard=$((PORT - 1))
-    local bitcoin=$((PORT - 2))
+# dsn_flags NUMBER
+dsn_flags() {
+    local next=$(($1 % PEERS + 1)) copies=$((PEERS / FACTOR))
     local flags="--factor $FACTOR --window $WINDOW --seat $(($1 - 1))"
     # Repair would otherwise answer a small testnet, or a slow start, by doubling every share.
     flags="$flags --min-copies $((copies < 3 ? copies : 3)) --repair-delay 60"
     flags="$flags --bootstrap /dns4/archive/tcp/$PORT"
     if [ "$next" -ne "$1" ]; then flags="$flags --bootstrap /dns4/dsn-$next/tcp/$((PORT + next))"; fi
+    echo "$flags"
+}
+
+dsn_service() {
+    local dashboard=$((PORT - 1)) bitcoin=$((PORT - 2)) flags
+    flags=$(dsn_flags "$1")
     if [ "$1" -eq 1 ]; then
         flags="$flags --api 0.0.0.0:$dashboard --bitcoin-listen 0.0.0.0:$bitcoin"
     fi
@@ -55,6 +61,12 @@ dsn_service() {
     fi
     echo "    volumes:"
     echo "      - dsn-$1:/data"
+}
+
+parity_service() {
+    service "parity-$1" "$(parity_port "$1")" "$(dsn_flags "$1") --placement parity"
+    echo "    volumes:"
+    echo "      - parity-$1:/data"
 }
 
 compose_file() {
@@ -78,4 +90,5 @@ EOF
     echo "services:"
     archive_service
     for ((number = 1; number <= PEERS; number++)); do dsn_service "$number"; done
+    for ((number = 1; number <= PARITY; number++)); do parity_service "$number"; done
 }

@@ -63,10 +63,10 @@ is_running() {
 require_peers() {
     local peer
     [ -n "$(owned container --all)" ] || die "the testnet is not up." "Start it with: testnet/run up"
-    [ $# -gt 0 ] || die "name a peer: archive, or dsn-1 to dsn-$PEERS."
+    [ $# -gt 0 ] || die "name a peer: archive, dsn-N or parity-N."
     for peer in "$@"; do
         docker container inspect "$NAME-$peer" >/dev/null 2>&1 ||
-            die "there is no peer '$peer'." "The peers are archive and dsn-1 to dsn-$PEERS."
+            die "there is no peer '$peer'." "List the peers with: testnet/run status"
     done
 }
 

@@ -3,7 +3,7 @@
 
 load_settings() {
     PEERS=16 FACTOR=4 WINDOW=6 INTERVAL='' SEED='' NETWORK=regtest CHECKPOINT='' PORT=19400
-    TIMEOUT=120
+    TIMEOUT=120 PARITY=0
     if [ -f "$STATE/settings" ] && [ -n "$(owned volume)" ]; then
         # shellcheck source=/dev/null
         . "$STATE/settings"
@@ -12,7 +12,7 @@ load_settings() {
 
 save_settings() {
     local key
-    for key in PEERS FACTOR WINDOW INTERVAL SEED NETWORK CHECKPOINT PORT TIMEOUT; do
+    for key in PEERS PARITY FACTOR WINDOW INTERVAL SEED NETWORK CHECKPOINT PORT TIMEOUT; do
         printf '%s=%q\n' "$key" "${!key}"
     done >"$STATE/settings"
 }
@@ -44,6 +44,7 @@ parse_options() {
         shift || true
         case $option in
         --peers) PEERS=$(number "$option" "$value" 1 200) ;;
+        --parity) PARITY=$(number "$option" "$value" 0 200) ;;
         --factor) FACTOR=$(number "$option" "$value" 1 200) ;;
         --window) WINDOW=$(number "$option" "$value" 1 1000000) ;;
         --interval) INTERVAL=$(number "$option" "$value" 0 86400) ;;
@@ -75,6 +76,8 @@ check_settings() {
     [ "$PEERS" -ge "$FACTOR" ] ||
         die "$PEERS DSNs that keep 1/$FACTOR each cannot hold all of history." \
             "Use --peers $FACTOR or more, or a lower --factor."
+    [ "$PARITY" -eq 0 ] || [ $((FACTOR & (FACTOR - 1))) -eq 0 ] ||
+        die "--parity needs a --factor that is a power of two, not $FACTOR."
     if [ -z "$SEED" ]; then
         [ "$NETWORK$CHECKPOINT" = regtest ] ||
             die "--network and --checkpoint describe blocks of your own." "Give them with --seed PATH."
@@ -88,6 +91,12 @@ check_settings() {
 dsn_names() {
     local number
     for ((number = 1; number <= PEERS; number++)); do echo "dsn-$number"; done
+    for ((number = 1; number <= PARITY; number++)); do echo "parity-$number"; done
+}
+
+# Above every port that --peers can take, so that changing that moves no parity node.
+parity_port() {
+    echo $((PORT + 200 + $1))
 }
 
 # The flags that every node of this testnet needs.

@@ -6,7 +6,7 @@ status_json() {
 }
 
 # field JSON KEY [DEFAULT]: a number, boolean or word, so that users need no jq. KEY is unique in
-# the status, or is OBJECT.KEY.
+# the status, or is OBJECT.KEY and comes before any object within OBJECT.
 field() {
     local space='[[:space:]]*' scope=''
     case $2 in *.*) scope="\"${2%.*}\":${space}[{][^}]*" ;; esac
@@ -18,9 +18,19 @@ megabytes() {
     echo "$(($1 / 1000000)).$(($1 / 100000 % 10)) MB"
 }
 
+# failures_to_spare JSON: `coverage.tolerates`, or -1 if some history is missing already.
+failures_to_spare() {
+    if [ "$(field "$1" coverage.min_copies)" -eq 0 ] &&
+        [ "$(field "$1" coverage.distinct_pieces)" -lt 256 ]; then
+        echo -1
+    else
+        field "$1" coverage.tolerates
+    fi
+}
+
 show_status() {
-    local row='%-9s %-12s %7s %6s %11s %11s\n' peer json state disk part
-    local archive_disk=0 copies='' seen
+    local row='%-10s %-12s %7s %6s %11s %11s\n' peer json state disk part
+    local archive_disk=0 spare='' seen
     require_peers archive
     # shellcheck disable=SC2059 # The format is the constant above.
     print_row() { printf "$row" "$@"; }
@@ -40,22 +50,19 @@ show_status() {
             state='cut off'
         else
             # Peers differ for a moment after a change. The gloomiest is the safe one to believe.
-            seen=$(field "$json" coverage.min_copies)
-            if [ -z "$copies" ] || [ "$seen" -lt "$copies" ]; then copies=$seen; fi
+            seen=$(failures_to_spare "$json")
+            if [ -z "$spare" ] || [ "$seen" -lt "$spare" ]; then spare=$seen; fi
         fi
         print_row "$peer" "$state" "$(field "$json" tip.height -)" "$(field "$json" peers)" \
             "$(megabytes "$disk")" "$part"
     done
 
     echo
-    case ${copies:-none} in
+    case ${spare:-none} in
     none) echo "No peer is connected, so coverage is unknown." ;;
-    0) echo "Coverage has a hole: some transactions are held by no running DSN." ;;
-    1) echo "Some transactions have 1 copy: without the archive, the swarm can take no failure." ;;
-    *)
-        echo "Every transaction has at least $copies copies:" \
-            "the swarm can lose the archive and any $((copies - 1)) of its DSNs."
-        ;;
+    -1) echo "Coverage has a hole: the running DSNs cannot supply some transactions." ;;
+    0) echo "All of history is held, but without the archive the swarm can take no failure." ;;
+    *) echo "The swarm can lose the archive and any $spare of its DSNs." ;;
     esac
 }
 
@@ -77,14 +84,16 @@ progress() {
     fi
 }
 
-# await_peer PEER HEIGHT COPIES: waits until it is synced at HEIGHT or above and counts COPIES of
-# every sector. The time-out runs from its last progress, since a large seed can take hours.
+# await_peer PEER HEIGHT COPIES [PARITY]: waits until it is synced at HEIGHT or above, and counts
+# COPIES of every sector and PARITY parity nodes. The time-out runs from its last progress, since a
+# large seed can take hours.
 await_peer() {
     local json progress best=-1 deadline=$((SECONDS + TIMEOUT))
     while :; do
         if json=$(status_json "$1"); then
             if keeps_up "$json" && [ "$(field "$json" tip.height)" -ge "$2" ] &&
-                [ "$(field "$json" coverage.min_copies)" -ge "$3" ]; then
+                [ "$(field "$json" coverage.min_copies)" -ge "$3" ] &&
+                [ "$(field "$json" coverage.parity_holders)" -ge "${4:-0}" ]; then
                 return
             fi
             progress=$(progress "$json" "$2")

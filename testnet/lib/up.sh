@@ -19,9 +19,13 @@ up() {
     await_peer archive 0 0
     height=$(field "$(status_json archive)" tip.height)
 
-    say "Starting $PEERS DSNs at factor $FACTOR, to hold the chain up to block $height"
+    say "Starting $((PEERS + PARITY)) DSNs at factor $FACTOR, to hold the chain up to block $height"
     explain_start_failure compose up --detach
     for peer in $(dsn_names); do await_peer "$peer" "$height" $((PEERS / FACTOR)); done
+    # Only now, since a peer's own progress says nothing of a parity node that is still filling.
+    if [ "$PARITY" -gt 0 ]; then
+        for peer in $(dsn_names); do await_peer "$peer" "$height" 0 "$PARITY"; done
+    fi
     save_settings
     ROLL_BACK=''
     say "Up in $((SECONDS - started)) s. Copies of every transaction: $((PEERS / FACTOR))."
@@ -40,6 +44,7 @@ finish_up() {
 # Runs a command that starts containers, and puts its failure in the user's terms.
 explain_start_failure() {
     local output pattern='127\.0\.0\.1:([0-9]+)' taken='a port'
+    local ports="$((PORT - 2)) to $((PORT + PEERS))"
     output=$("$@" 2>&1) && return
     case $output in
     *'container name'*'already in use'*)
@@ -48,7 +53,8 @@ explain_start_failure() {
         ;;
     *'address already in use'* | *'port is already allocated'* | *[Pp]'orts are not available'*)
         if [[ $output =~ $pattern ]]; then taken="port ${BASH_REMATCH[1]}"; fi
-        die "$taken is in use, and the testnet needs $((PORT - 2)) to $((PORT + PEERS))." \
+        if [ "$PARITY" -gt 0 ]; then ports="$ports and $(parity_port 1) to $(parity_port "$PARITY")"; fi
+        die "$taken is in use, and the testnet needs $ports." \
             "Stop what is using it, or move the testnet: testnet/run up --port $((PORT + 1000))"
         ;;
     *) die "Docker could not start the containers." "$output" ;;
