@@ -1,6 +1,6 @@
 //! How fast a client decodes and checks real blocks, beside other codes and the `bitcoin` crate.
 //!
-//!     DSN_TEST_DATA=/path/to/data cargo bench -p dsn-recovery
+//!     DSN_TEST_DATA=/path/to/data cargo bench -p dsn-recovery --bench speed -- [fountain] [parity]
 //!
 //! Times are this thread's CPU time. The contestants take turns and the best turn of each counts,
 //! so other work on the machine does little to the ratios.
@@ -35,7 +35,23 @@ fn main() -> ExitCode {
     let mut blocks = Vec::new();
     let file = PathBuf::from(data).join("chains/mainnet-831328-831335.dat");
     dsn_source::read_chain(&[file], Some(Network::Mainnet), |block| blocks.push(block)).unwrap();
-    let bytes: usize = blocks.iter().map(|block| block.bytes().len()).sum();
+    let chosen: Vec<_> = env::args().skip(1).filter(|arg| !arg.starts_with('-')).collect();
+    let wanted = |part| chosen.is_empty() || chosen.iter().any(|it| it == part);
+    if wanted("fountain") {
+        fountain_part(&blocks);
+    }
+    if wanted("parity") {
+        parity_part(&blocks);
+    }
+    ExitCode::SUCCESS
+}
+
+fn size(blocks: &[Block]) -> usize {
+    blocks.iter().map(|block| block.bytes().len()).sum()
+}
+
+fn fountain_part(blocks: &[Block]) {
+    let bytes = size(blocks);
     let record =
         |strategy| blocks.iter().map(|b| Transcript::record(b, strategy)).collect::<Vec<_>>();
     let [fountain, one_shot, direct, whole] =
@@ -67,16 +83,6 @@ fn main() -> ExitCode {
     let others = vec![("dsn, direct", direct.iter().map(Transcript::serve).collect())];
     race(bytes, others, vec![("dsn, fountain", fountain.iter().map(Transcript::serve).collect())]);
 
-    println!("\nMaking parity pieces, with their root and a seat's branch");
-    let others =
-        vec![("reed-solomon-simd and SHA-256", blocks.iter().map(parity::bare_encode).collect())];
-    race(bytes, others, vec![("dsn, parity", blocks.iter().map(parity::encode).collect())]);
-
-    println!("\nThe whole client on parity pieces: messages, roots, decoding and every check");
-    let pieces = record(Strategy::Parity);
-    let others = vec![("reed-solomon-simd", blocks.iter().map(parity::bare_decode).collect())];
-    race(bytes, others, vec![("dsn, parity", pieces.iter().map(Transcript::replay).collect())]);
-
     let sum = |of: fn(&Transcript) -> f64| fountain.iter().map(of).sum::<f64>();
     println!(
         "\nfountain from 16 DSNs at factor 4: {:.3} times the blocks' bytes, {:.0}% of codewords coded",
@@ -84,7 +90,19 @@ fn main() -> ExitCode {
         100.0 * sum(|t| t.report.coded.into()) / sum(|t| t.report.codewords.into()),
     );
     println!("blocks of one transaction, both sides together: {:.0} a second", small_blocks());
-    ExitCode::SUCCESS
+}
+
+fn parity_part(blocks: &[Block]) {
+    let bytes = size(blocks);
+    println!("\nMaking parity pieces, with their root and a seat's branch");
+    let others =
+        vec![("reed-solomon-simd and SHA-256", blocks.iter().map(parity::bare_encode).collect())];
+    race(bytes, others, vec![("dsn, parity", blocks.iter().map(parity::encode).collect())]);
+
+    println!("\nThe whole client on parity pieces: messages, roots, decoding and every check");
+    let pieces: Vec<_> = blocks.iter().map(|b| Transcript::record(b, Strategy::Parity)).collect();
+    let others = vec![("reed-solomon-simd", blocks.iter().map(parity::bare_decode).collect())];
+    race(bytes, others, vec![("dsn, parity", pieces.iter().map(Transcript::replay).collect())]);
 }
 
 /// Early history is mostly blocks like genesis, so the cost of a block matters and not of a byte.
