@@ -1,9 +1,14 @@
 //! Answers to peers' requests.
 
-use std::{sync::Arc, time::Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use bitcoin::{BlockHash, consensus::Encodable, hashes::Hash};
 use bytes::Bytes;
+use dsn_chain::BlockId;
+use dsn_recovery::{Kept, Library};
 use dsn_wire::{
     HeadersRequest, HeadersResponse, HelloRequest, RecoveryRequest, recovery_query::Want,
 };
@@ -28,6 +33,25 @@ use crate::{
 const NEW_BLOCKS: u32 = 2;
 /// A request for new blocks is far shorter than this, so a longer one need not be decoded twice.
 const NEW_BLOCK_REQUEST_BYTES: usize = 1 << 10;
+/// A request may name 1,024 blocks. Read from a slow disk or a bitcoind, they would outlast the
+/// asker's deadline every time, so it gets what could be read in this long.
+const READING_TIME: Duration = Duration::from_secs(2);
+
+/// What the node holds, for as long as one request may take.
+struct Hurried<'a> {
+    history: &'a History,
+    until: Instant,
+}
+
+impl Library for Hurried<'_> {
+    fn get(&self, id: BlockId) -> Option<Kept> {
+        self.history.get(id)
+    }
+
+    fn has_time(&self) -> bool {
+        Instant::now() < self.until
+    }
+}
 
 pub(crate) struct Server {
     pub history: Arc<History>,
@@ -41,7 +65,8 @@ pub(crate) struct Server {
 impl Server {
     fn recovery(&self, peer: PeerId, request: Bytes) -> Result<Bytes, Unanswered> {
         let new_block = self.new_block_in(&request);
-        let serve = || dsn_recovery::serve(request, &*self.history).or(Err(Unanswered::Malformed));
+        let library = Hurried { history: &self.history, until: Instant::now() + READING_TIME };
+        let serve = || dsn_recovery::serve(request, &library).or(Err(Unanswered::Malformed));
         let Some(height) = new_block else { return serve() };
         let is_free = |turns: &mut Turns| {
             let free = turns.is_free(height, Instant::now(), |to, at| self.delivery(to, at));

@@ -44,6 +44,12 @@ pub enum Kept {
 pub trait Library {
     /// The most that is held of the block. It is served as it is, so it must be sound.
     fn get(&self, id: BlockId) -> Option<Kept>;
+
+    /// Whether to go on with the request. If not, its other queries must be asked again.
+    #[doc(hidden)]
+    fn has_time(&self) -> bool {
+        true
+    }
 }
 
 /// A request that no honest peer sends.
@@ -79,7 +85,7 @@ pub fn serve(request: Bytes, library: &impl Library) -> Result<Bytes, BadRequest
             break;
         }
         answers.push(answer);
-        if work >= MAX_WORK {
+        if work >= MAX_WORK || !library.has_time() {
             break;
         }
     }
@@ -190,6 +196,38 @@ impl Kept {
                 runs.filter_map(held).flatten().cloned().collect()
             }
             Self::Pieces(_) => Vec::new(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::Cell;
+
+    use super::*;
+
+    /// Has time for this many more reads.
+    struct Slow(Cell<u32>);
+
+    impl Library for Slow {
+        fn get(&self, _: BlockId) -> Option<Kept> {
+            self.0.set(self.0.get().saturating_sub(1));
+            None
+        }
+
+        fn has_time(&self) -> bool {
+            self.0.get() > 0
+        }
+    }
+
+    #[test]
+    fn a_library_that_runs_out_of_time_answers_what_it_has_read_and_at_least_one_query() {
+        let query =
+            |height| RecoveryQuery { height, hash: vec![0; 32].into(), ..RecoveryQuery::default() };
+        let request = dsn_wire::RecoveryRequest { queries: (0..10).map(query).collect() };
+        for (reads, answers) in [(0, 1), (3, 3), (20, 10)] {
+            let response = serve(request.encode_to_vec().into(), &Slow(reads.into())).unwrap();
+            assert_eq!(RecoveryResponse::decode(response).unwrap().answers.len(), answers);
         }
     }
 }
