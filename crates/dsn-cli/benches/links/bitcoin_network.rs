@@ -43,19 +43,20 @@ pub(crate) fn serve() {
     let (node, range) = (&swarm.dsns[0], format!("1..{} --json", chain.tip()));
     let port = port_of(node);
 
-    let mut best = [f64::MAX; 3];
-    for _ in 0..3 {
-        let seconds = [
-            download(&port, &chain),
-            measure::command(node.command(&format!("recover {range}"))).seconds,
-            measure::command(swarm.client(&range)).seconds,
-        ];
-        best = [0, 1, 2].map(|at| best[at].min(seconds[at]));
-    }
-    let [served, through, alone] = best.map(|seconds| chain.megabytes() / seconds);
-    let peak = measure::memory(node.pid(), "VmHWM").unwrap();
-    println!("a Bitcoin client:            {served:4.0} MB/s, the node's peak {peak:.0} MB");
-    println!("dsn recover through it:      {through:4.0} MB/s, ratio {:.2}", served / through);
+    let speed = |seconds: &dyn Fn() -> f64| {
+        (0..3).map(|_| chain.megabytes() / seconds()).fold(0.0, f64::max)
+    };
+    let peak = || measure::memory(node.pid(), "VmHWM").unwrap();
+    // The peak never falls, so it is read before `dsn recover` has added to it.
+    let served = speed(&|| download(&port, &chain));
+    println!("a Bitcoin client:            {served:4.0} MB/s, the node's peak {:.0} MB", peak());
+    let through = speed(&|| measure::command(node.command(&format!("recover {range}"))).seconds);
+    let ratio = served / through;
+    println!(
+        "dsn recover through it:      {through:4.0} MB/s, ratio {ratio:.2}, peak {:.0} MB",
+        peak()
+    );
+    let alone = speed(&|| measure::command(swarm.client(&range)).seconds);
     println!("dsn recover as a new client: {alone:4.0} MB/s, ratio {:.2}", served / alone);
 }
 
