@@ -1,6 +1,6 @@
 //! The libp2p protocols that a node speaks, and their settings.
 
-use std::{io, time::Duration};
+use std::{io, num::NonZeroUsize, time::Duration};
 
 use libp2p::{
     StreamProtocol, allow_block_list, connection_limits, dcutr, gossipsub, identify,
@@ -22,6 +22,9 @@ use crate::{
 const PING_EVERY: Duration = Duration::from_secs(30 * 60);
 const IDENTIFY_EVERY: Duration = Duration::from_secs(6 * 3600);
 const KADEMLIA_EVERY: Duration = Duration::from_secs(6 * 3600);
+/// The peers that a Kademlia lookup asks. In a swarm of up to 20, each join makes every node run
+/// several lookups, and at libp2p's 20 each of them asks everyone about everyone.
+const KADEMLIA_LOOKUP_PEERS: NonZeroUsize = NonZeroUsize::new(4).unwrap();
 
 type Gossip =
     gossipsub::Behaviour<gossipsub::IdentityTransform, gossipsub::WhitelistSubscriptionFilter>;
@@ -72,6 +75,7 @@ impl Behaviour {
         let mut kademlia = kad::Config::new(name("kad")?);
         kademlia.set_record_filtering(kad::StoreInserts::FilterBoth);
         kademlia.set_kbucket_inserts(kad::BucketInserts::Manual);
+        kademlia.set_replication_factor(KADEMLIA_LOOKUP_PEERS);
         kademlia.set_periodic_bootstrap_interval(Some(KADEMLIA_EVERY));
 
         let identify = identify::Config::new(swarm_name(config.network), key.public())
