@@ -196,3 +196,39 @@ async fn a_person_sees_bitcoin_peers_and_what_came_from_them() {
     assert_eq!(browser.console().await, json!([]));
     browser.quit().await;
 }
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs chromedriver"]
+async fn a_person_sees_the_pieces_and_a_recovery_from_parity() {
+    let (mut generator, mut blocks) = chain(0, 0);
+    blocks.push(generator.mine(200));
+    let height = blocks.len();
+    blocks.extend((0..10).map(|_| generator.mine(0)));
+    let archive = Dsn::archive().start().await;
+    archive.add(&blocks).await;
+    let parity = |seat| {
+        let setup = Dsn::seat(seat, 2).joining(&archive);
+        setup.with(|it| it.retention.placement = "parity".parse().ok()).start()
+    };
+    let (_holders, dsn) =
+        ([parity(0).await, parity(3).await], Dsn::seat(0, 4).joining(&archive).start().await);
+    dsn.synced_to(blocks.last().unwrap()).await;
+    until("the pieces", async || dsn.node.status().coverage.distinct_pieces == 256).await;
+
+    let browser = Browser::start().await;
+    browser.emulate(1200, "light").await;
+    browser.open(&dsn.url).await;
+    browser.wait_for("#piece-note", "256 are held").await;
+    assert_eq!(browser.count("#pieces .copies-1").await, 256);
+    browser.wait_for("#peers", "Parity pieces 384–511").await;
+    archive.stop().await;
+    browser.wait_for("#warnings", "come from parity").await;
+    browser.fill("#block", &height.to_string()).await;
+    browser.click("#start").await;
+    browser.wait_for("#outcome", "matches its header").await;
+    assert_eq!(browser.count("#gathered-pieces .cell:not(.awaited)").await, 256);
+    browser.wait_for("#senders", "pieces").await;
+    browser.screenshot("parity").await;
+    assert_eq!(browser.console().await, json!([]));
+    browser.quit().await;
+}

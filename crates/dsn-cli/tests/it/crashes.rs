@@ -10,6 +10,7 @@ use std::{
 use dsn_chain::{BlockId, Network};
 use dsn_policy::SectorSet;
 use dsn_wire::{Advert, SignedAdvert};
+use libp2p::identity::Keypair;
 use prost::Message;
 use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng};
 
@@ -72,7 +73,7 @@ impl Phase<'_> {
                 kill_at_work(&mut node, &flags, span.mul_f64(rng.random()));
                 let after = self.contents(&node);
                 self.assert_nothing_lost(&before, &after);
-                for advert in observer.take_heard(ADVERTS) {
+                for advert in own_adverts(&node, observer.take_heard(ADVERTS)) {
                     advertised += self.assert_holds(&advert, &after);
                 }
                 let done = self.is_done(&node, &after);
@@ -135,9 +136,8 @@ impl Phase<'_> {
     }
 
     /// Checks an advert against the disk, and returns the number of blocks that it named.
-    fn assert_holds(&self, signed: &[u8], contents: &Contents) -> usize {
-        let advert = Advert::decode(SignedAdvert::decode(signed).unwrap().advert).unwrap();
-        let Some(tip) = advert.tip else { return 0 };
+    fn assert_holds(&self, advert: &Advert, contents: &Contents) -> usize {
+        let Some(tip) = &advert.tip else { return 0 };
         assert!(contents.tip.height >= tip.height, "the advertised tip is gone");
         let on = |chain: &&Blocks| {
             chain.ids.get(tip.height as usize).is_some_and(|id| id.hash[..] == tip.hash)
@@ -155,6 +155,14 @@ impl Phase<'_> {
             .map(|(at, sectors)| self.assert_kept(chain.ids[at as usize], sectors, contents))
             .count()
     }
+}
+
+/// The node also passes on the adverts of its peers.
+fn own_adverts(node: &Node, heard: Vec<Vec<u8>>) -> Vec<Advert> {
+    let secret = fs::read(node.dir().join("identity.key")).unwrap();
+    let key = Keypair::ed25519_from_bytes(secret).unwrap().public().encode_protobuf();
+    let signed = heard.iter().map(|it| SignedAdvert::decode(&it[..]).unwrap());
+    signed.filter(|it| it.public_key == key).map(|it| Advert::decode(it.advert).unwrap()).collect()
 }
 
 /// Starts the node, and kills it `delay` after it has first written a header, a block or a share.

@@ -1,4 +1,4 @@
-//! What version 1 wrote to disk and to the wire, which every later release must still read.
+//! What each format wrote to disk and to the wire, which every later release must still read.
 
 use std::{fs, path::PathBuf};
 
@@ -17,7 +17,7 @@ use serde_json::{Value, json};
 use crate::{
     chains::read_records,
     contents::{Contents, copy_tree, upper_half},
-    harness::{Node, fixture, succeed, wait_for},
+    harness::{Node, assert_recovers, fixture, succeed, wait_for},
     impostor::{ADVERTS, Blocks, HEADERS, Impostor, RECOVERY, TRANSACTIONS, TXINDEX, peer_id},
 };
 
@@ -96,6 +96,37 @@ fn a_directory_of_version_1_opens() {
     assert_eq!((&peer(PEER)["role"], &peer(PEER)["height"]), (&json!("archive"), &json!(100)));
     assert_eq!(peer(LIAR)["ban_reason"], "sent a malformed advert");
     assert_eq!(peer(LIAR)["banned_until"], 5_797_837_155_u64);
+}
+
+#[test]
+fn directories_of_version_2_open() {
+    let (blocks, raw) = (blocks(), read_records(&path("chain.dat")));
+    Contents::of(&fixture("v2/repairer"), &[&blocks]).assert_complete(&blocks, SectorSet::ALL, 1);
+    let start = |name: &str, flags: &str| {
+        let mut node = Node::new();
+        copy_tree(&fixture("v2").join(name), &node.dir());
+        node.restart(&format!("--no-discovery --repair-delay 3600 {flags}"));
+        let status = node.wait_synced(207);
+        assert_eq!(status["downloaded_bytes"], 0);
+        assert!(succeed(node.command("verify")).contains(" 0 damaged"));
+        (node, status)
+    };
+    let (repairer, status) = start("repairer", "--txindex");
+    assert_eq!(
+        (&status["sectors"], &status["repair_sectors"]),
+        (&json!([[512, 1023]]), &json!([[0, 511]]))
+    );
+    assert_eq!(status["disk_budget_bytes"], 1_000_000_000);
+    repairer.wait(|it| it["txindex"]["ready"] == true);
+    succeed(repairer.command(&format!("tx {}", blocks.at(SHARED).txid(5).unwrap())));
+
+    // Its pieces must still fit together with those that are made today.
+    let (parity, status) = start("parity", &format!("--bootstrap {}", repairer.address()));
+    assert_eq!((&status["pieces"], &status["factor"]), (&json!([[640, 767]]), &json!(2)));
+    let flags = "--network regtest --placement parity --factor 2 --seat 0 --window 1";
+    let other = Node::start(&format!("{flags} --bootstrap {}", parity.address()));
+    other.wait(|it| it["synced"] == true && it["coverage"]["distinct_pieces"] == 256);
+    assert_recovers(other.command("recover 1..207 --strategy parity"), 1, &raw);
 }
 
 #[track_caller]

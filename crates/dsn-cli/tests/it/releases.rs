@@ -124,6 +124,28 @@ fn released_nodes_take_over_a_swarm_of_new_ones() {
 }
 
 /// What a node is and holds, which an upgrade must not change.
+#[test]
+#[ignore = "needs DSN_RELEASED_BINARY"]
+fn released_nodes_work_beside_parity_nodes() {
+    let (mut chain, old, new) = (Chain::new(174, 2, 1100), released(), binary());
+    let archive = seeded(&old, "--archive", &chain);
+    let founders = pair(&old, &archive, &chain);
+    drop(archive);
+    let flags =
+        format!("--placement parity --factor 2 --window 1 --bootstrap {}", founders[0].address());
+    let parity = [0, 1].map(|seat| synced(&new, &format!("{flags} --seat {seat}"), &chain));
+
+    chain.mine(4, 200);
+    parity[0].import(chain.file().path());
+    founders[0].import(chain.file().path());
+    founders.iter().chain(&parity).for_each(|node| _ = node.wait_synced(chain.tip()));
+    wait_copies(&founders, 1);
+    parity[1].wait(|it| it["coverage"]["tolerates"] == 1);
+    assert_client_recovers(&old, &parity[0], "fountain", &chain);
+    assert_client_recovers(&new, &founders[0], "parity", &chain);
+    assert!(founders.iter().chain(&parity).all(|node| node.metric("dsn_banned_peers") == 0.0));
+}
+
 fn settings(status: &Value) -> Vec<(&str, &Value)> {
     let keys = ["peer_id", "network", "role", "factor", "placement", "sectors", "window", "tip"];
     keys.into_iter().map(|key| (key, &status[key])).collect()

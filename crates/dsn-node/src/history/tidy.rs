@@ -35,3 +35,63 @@ impl History {
         cut.into_iter().try_for_each(|id| self.store.remove_block(id))
     }
 }
+
+#[cfg(all(test, unix))]
+mod tests {
+    use std::{fs, os::unix::fs::symlink};
+
+    use bitcoin::consensus::serialize;
+    use dsn_chain::Network;
+    use dsn_testchain::Generator;
+
+    use crate::{
+        Config,
+        history::{History, stock::Stocktaker},
+    };
+
+    fn open(dir: &std::path::Path) -> History {
+        let mut config = Config::new(dir, Network::Regtest);
+        (config.retention.seat, config.retention.window) = (Some(0), "1".parse().ok());
+        History::open(&config).unwrap()
+    }
+
+    fn tidy(history: &History, stocktaker: &mut Stocktaker) {
+        while let Some(layout) = stocktaker.take(history)
+            && stocktaker.tidy(history, &layout).unwrap()
+        {}
+    }
+
+    #[test]
+    fn a_block_stays_until_its_share_is_durable() {
+        let (dir, mut generator) = (tempfile::tempdir().unwrap(), Generator::new(1));
+        let (history, mut stocktaker) = (open(dir.path()), Stocktaker::default());
+        let mut add = || history.add_block(serialize(&generator.mine(0)).into()).unwrap();
+        let id = add();
+        add();
+        let layout = stocktaker.take(&history).unwrap();
+        // Writes to a device succeed, and a sync of it fails.
+        let file = dir.path().join("shares/00000.dat");
+        symlink("/dev/null", &file).unwrap();
+        assert!(stocktaker.tidy(&history, &layout).is_err());
+        assert!(history.store.held(id).whole);
+        fs::remove_file(&file).unwrap();
+    }
+
+    #[test]
+    fn a_stale_block_stays_until_the_one_in_its_place_has_come() {
+        let (dir, mut generator) = (tempfile::tempdir().unwrap(), Generator::new(1));
+        let (history, mut stocktaker) = (open(dir.path()), Stocktaker::default());
+        history.keep(&history.outside_block(history.base).unwrap()).unwrap();
+        let mut rival = generator.clone();
+        rival.reseed(2);
+        let stale = history.add_block(serialize(&generator.mine(0)).into()).unwrap();
+        let best = [(); 3].map(|()| rival.mine(0));
+        history.add_own_headers(&best.each_ref().map(|block| block.header)).unwrap();
+        tidy(&history, &mut stocktaker);
+        assert!(history.store.held(stale).whole);
+
+        history.add_block(serialize(&best[0]).into()).unwrap();
+        tidy(&history, &mut stocktaker);
+        assert!(!history.store.held(stale).whole);
+    }
+}

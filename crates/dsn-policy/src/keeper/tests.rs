@@ -375,6 +375,24 @@ fn a_proof_lapses_with_time_with_its_holder_and_with_a_new_claim() {
 }
 
 #[test]
+fn a_proof_covers_only_what_its_holder_still_claims() {
+    let mut rig = Rig::new(3).leaving();
+    rig.step();
+    let half = factor(8).run(2);
+    rig.peer(10).member.held = half;
+    rig.outcomes.insert(10, Outcome::Unknown);
+    assert_eq!(rig.run(HOUR).dropped, half);
+}
+
+#[test]
+fn a_moment_without_stock_is_not_an_empty_disk() {
+    let mut rig = Rig::new(3).repaired();
+    let stock = rig.run(4 * DAY).stock.take();
+    rig.run(MINUTE).stock = stock;
+    assert_eq!(rig.run(2 * DAY + HOUR).dropped, seat(1), "the wait began again");
+}
+
+#[test]
 fn what_the_operator_gave_up_needs_one_holder_or_force() {
     let mut rig = Rig::with(0, |it| it.max_sectors = Some(256)).ordered();
     rig.assert_keeps_everything();
