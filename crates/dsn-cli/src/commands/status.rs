@@ -69,8 +69,11 @@ fn coverage(it: &CoverageStatus) -> Vec<(&'static str, String)> {
         ));
     }
     if it.min_copies > 0 || it.distinct_pieces >= NEEDED {
-        lines
-            .push(("Tolerates", format!("any {} DSN(s) can fail with nothing lost", it.tolerates)));
+        let margin = match it.tolerates {
+            0 => "no failure of a DSN".into(),
+            some => format!("any {some} DSN(s) can fail with nothing lost"),
+        };
+        lines.push(("Tolerates", margin));
     }
     lines.extend(it.next_node.iter().map(|next| {
         let download =

@@ -78,7 +78,7 @@ fn a_block_stays_whole_while_there_is_no_room_for_its_pieces() {
     swarm.join(1, |_| "--placement parity --factor 1 --window 1".into());
     let (dsn, last_large) = (&swarm.dsns[0], chain.tip());
     dsn.wait_synced(last_large);
-    limit_files(dsn, std::fs::metadata(dsn.dir().join("pieces/00000.dat")).unwrap().len() + 5000);
+    limit_files(dsn, fs::metadata(dsn.dir().join("pieces/00000.dat")).unwrap().len() + 5000);
     chain.mine(1, 0);
     swarm.archive.import(chain.file().path());
     dsn.wait(|it| {

@@ -106,7 +106,10 @@ impl Wants {
             };
             if *taken < room {
                 *taken += 1;
-            } else if self.is_older(peer.connected_at, age) && self.is_older(peer.used, GRACE) {
+            } else if !peer.returned
+                && self.is_older(peer.connected_at, age)
+                && self.is_older(peer.used, GRACE)
+            {
                 spare.push(*id);
                 incoming -= usize::from(!peer.dialled);
             } else if !peer.dialled && self.is_older(peer.connected_at, PROBE_TIME) {

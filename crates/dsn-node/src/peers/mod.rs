@@ -180,6 +180,9 @@ impl Peers {
         make_room(&mut table, lifetime);
         let peer = table.entry(id).or_default();
         if !peer.is_connected() {
+            let just_left =
+                peer.disconnected_at.is_some_and(|at| at.elapsed() < connections::GRACE);
+            peer.returned = !dialled && peer.hanging_up && just_left;
             (peer.connected_at, peer.dialled) = (Some(Instant::now()), dialled);
             let probing = peer.dialling.take().is_some() && peer.probe;
             (peer.probe, peer.hanging_up) = (dialled && (probing || bootstrap.is_some()), false);

@@ -50,6 +50,8 @@ pub(crate) struct Peer {
     pub probe: bool,
     /// This node is closing the connection to make room, so its end says nothing about the peer.
     pub hanging_up: bool,
+    /// It dialled again as soon as this node hung up, so it has nowhere else to go.
+    pub returned: bool,
     /// When the roll call last came to it.
     pub called: Option<Instant>,
     pub reach: Reach,

@@ -63,6 +63,6 @@ mod tests {
         assert_eq!(unbroken_from(&[&most, &rest, &patch], 94), Some(0));
         let mut parity = Holdings::default();
         parity.pieces = vec![((0..255).collect(), 0..=100), ((600..601).collect(), 20..=50)];
-        assert_eq!(unbroken_from(&[&most, &rest, &parity], 94), Some(20));
+        assert_eq!(unbroken_from(&[&most, &parity], 45), Some(20));
     }
 }

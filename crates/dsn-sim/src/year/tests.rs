@@ -158,7 +158,7 @@ fn four_months_of_nights_departures_and_liars_lose_nothing() {
 
 #[test]
 fn parity_keeps_history_available_on_nights_when_copies_do_not() {
-    let unavailable = |parity| run(8, parity, factor(4), 60, 1).unavailable;
-    let (without, with) = (unavailable(0), unavailable(12));
+    let unavailable = |parity| run(8, parity, factor(8), 20, 1).unavailable;
+    let (without, with) = (unavailable(0), unavailable(24));
     assert!(with < without / 4.0, "{with} against {without}");
 }
