@@ -17,7 +17,8 @@ pub(super) struct Owners<T> {
 
 #[derive(Default)]
 struct Look {
-    began: Option<Instant>,
+    /// When this look and the ones before it began, the latest first.
+    began: [Option<Instant>; LISTINGS],
     /// Every TCP socket, with its process if that is one of ours.
     sockets: HashMap<Ports, Option<u32>>,
 }
@@ -36,18 +37,20 @@ impl<T: Clone> Owners<T> {
     /// The owner of a socket that was open at `since`. A look is slow, so callers share them.
     pub(super) fn owner(&self, ports: Ports, since: Instant) -> Option<T> {
         let mut look = self.last_look.lock().unwrap();
+        let since = Some(since);
         let find =
-            |look: &Look| look.sockets.get(&ports).copied().filter(|_| look.began > Some(since));
-        for _ in 0..LISTINGS {
-            if find(&look).is_none() {
-                *look = self.look();
-            }
+            |look: &Look| look.sockets.get(&ports).copied().filter(|_| look.began[0] > since);
+        // A dialler that has given up is in no listing. Looking afresh for each of those would
+        // delay the others until they gave up too.
+        while find(&look).is_none() && look.began[LISTINGS - 1] <= since {
+            *look = self.look(look.began);
         }
         self.get(find(&look)??)
     }
 
-    fn look(&self) -> Look {
-        let began = Some(Instant::now());
+    fn look(&self, mut began: [Option<Instant>; LISTINGS]) -> Look {
+        began.rotate_right(1);
+        began[0] = Some(Instant::now());
         let pids: Vec<u32> = self.processes.lock().unwrap().keys().copied().collect();
         let owners: HashMap<_, _> =
             pids.into_iter().flat_map(|pid| inodes(pid).map(move |inode| (inode, pid))).collect();
