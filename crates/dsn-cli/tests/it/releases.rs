@@ -135,9 +135,8 @@ fn released_nodes_work_beside_parity_nodes() {
         format!("--placement parity --factor 2 --window 1 --bootstrap {}", founders[0].address());
     let parity = [0, 1].map(|seat| synced(&new, &format!("{flags} --seat {seat}"), &chain));
 
-    chain.mine(4, 200);
+    chain.mine(1, 200);
     parity[0].import(chain.file().path());
-    founders[0].import(chain.file().path());
     founders.iter().chain(&parity).for_each(|node| _ = node.wait_synced(chain.tip()));
     wait_copies(&founders, 1);
     parity[1].wait(|it| it["coverage"]["tolerates"] == 1);

@@ -169,6 +169,24 @@ mod tests {
     }
 
     #[test]
+    fn a_peer_that_came_straight_back_is_not_hung_up_on_again() {
+        let (peers, id) = (super::super::Peers::default(), PeerId::random());
+        let signed = sample(&Keypair::generate_ed25519(), 1);
+        peers.learn(super::super::advert::Signed { peer: id, ..signed }, true);
+        peers.connected(id, false, false, None);
+        let closed = || {
+            let (mut table, now) = (peers.read(Clone::clone), Instant::now());
+            add(&mut table, KEPT_PEERS, |it| connect(it, false, now - GRACE));
+            wants(now + GRACE).hang_ups(&table)
+        };
+        assert_eq!(closed(), [id]);
+        peers.update(id, |peer| peer.hanging_up = true);
+        peers.disconnected(id, false);
+        peers.connected(id, false, false, None);
+        assert_eq!(closed(), []);
+    }
+
+    #[test]
     fn dials_under_way_count_and_the_rest_are_probes() {
         let (mut table, now) = (Table::new(), Instant::now());
         add(&mut table, WANTED_PEERS - 3, |it| it.dialling = Some(now));
