@@ -161,7 +161,7 @@ fn released_directories_open_whole_and_fetch_nothing() {
     // It is there throughout, so a node that had lost something would fetch it.
     let joining = format!("{CALM} --bootstrap {}", source.address());
 
-    let (stop, kill): (fn(&mut Node), fn(&mut Node)) = (Node::stop, Node::kill);
+    let [stop, kill]: [fn(&mut Node); 2] = [Node::stop, Node::kill];
     for (flags, end, sectors) in [
         ("--factor 2 --seat 1 --txindex", stop, Some(upper_half())),
         ("--factor 2 --seat 1 --txindex", kill, Some(upper_half())),

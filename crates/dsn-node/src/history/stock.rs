@@ -68,7 +68,7 @@ impl Layout {
     }
 
     /// How many sectors' worth has to be downloaded of a block that is lacking.
-    fn to_fetch(&self, height: u32, held: &Held) -> u16 {
+    fn download_size(&self, height: u32, held: &Held) -> u16 {
         if height < self.whole_from && self.plan.layer() == Some(Layer::Sectors) {
             (self.plan.claimed() - held.share.unwrap_or_default()).len()
         } else {
@@ -162,7 +162,8 @@ impl Stocktaker {
             if lacks {
                 stock.missing += 1;
                 stock.missing_own += u32::from(layout.lacks_of(plan.sectors.own, height, &held));
-                stock.work += history.weight(height) * u64::from(layout.to_fetch(height, &held));
+                stock.work +=
+                    history.weight(height) * u64::from(layout.download_size(height, &held));
             }
             if surplus && self.surplus.len() < TIDY_BATCH {
                 self.surplus.push(id);
