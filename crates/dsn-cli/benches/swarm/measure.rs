@@ -17,7 +17,7 @@ pub(crate) fn memory(pid: u32, field: &str) -> Option<f64> {
     Some(line.trim().strip_suffix(" kB")?.parse::<f64>().ok()? * 1024.0 / 1e6)
 }
 
-/// Waits for a second in which `nodes` together use under a fifth of a core. Joining is followed by
+/// Waits for a second in which `nodes` are about as quiet as idle ones. Joining is followed by
 /// Kademlia's queries and the ledger's work, which would otherwise be measured too.
 pub(crate) fn wait_quiet<'a>(nodes: impl Iterator<Item = &'a Node>) {
     let pids: Vec<_> = nodes.map(Node::pid).collect();
@@ -30,7 +30,7 @@ pub(crate) fn wait_quiet<'a>(nodes: impl Iterator<Item = &'a Node>) {
         let before: u64 = pids.iter().map(ticks).sum();
         thread::sleep(Duration::from_secs(1));
         let used = pids.iter().map(ticks).sum::<u64>() - before;
-        (used < 20).then_some(()).ok_or(format!("the nodes use {used}% of a core"))
+        (used < 10 + pids.len() as u64).then_some(()).ok_or(format!("the nodes use {used}% of a core"))
     });
 }
 
