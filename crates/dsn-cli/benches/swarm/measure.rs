@@ -30,7 +30,9 @@ pub(crate) fn wait_quiet<'a>(nodes: impl Iterator<Item = &'a Node>) {
         let before: u64 = pids.iter().map(ticks).sum();
         thread::sleep(Duration::from_secs(1));
         let used = pids.iter().map(ticks).sum::<u64>() - before;
-        (used < 10 + pids.len() as u64).then_some(()).ok_or(format!("the nodes use {used}% of a core"))
+        (used < 10 + pids.len() as u64)
+            .then_some(())
+            .ok_or(format!("the nodes use {used}% of a core"))
     });
 }
 
