@@ -2,15 +2,17 @@
 
 use std::io;
 
-use libp2p::{TransportError, relay, swarm::DialError};
+use libp2p::{TransportError, swarm::DialError};
+
+use crate::protocol::address::is_relayed;
 
 const NO_ANSWER: &str = "no answer; the host is down, or a firewall drops the packets";
 
 pub(super) fn dial(error: &DialError) -> String {
     match error {
-        DialError::Transport(tries) => {
-            tries.first().map_or_else(String::new, |(_, e)| plainly(root_cause(e)))
-        }
+        DialError::Transport(tries) => tries
+            .first()
+            .map_or_else(String::new, |(address, e)| plainly(root_cause(e), is_relayed(address))),
         DialError::WrongPeerId { obtained, .. } => format!("the peer there is now {obtained}"),
         DialError::LocalPeerId { .. } => "that is this node".into(),
         other => root_cause(other),
@@ -19,13 +21,16 @@ pub(super) fn dial(error: &DialError) -> String {
 
 /// Rewords the dial errors that would not tell an operator what is wrong. By the time that they
 /// have passed through libp2p's transports, their text is all there is to tell them apart.
-fn plainly(cause: String) -> String {
+fn plainly(cause: String, relayed: bool) -> String {
+    // Streams open without waiting for the answer, so a refusal does not name its protocol.
+    if relayed && cause.contains("Protocol negotiation failed") {
+        return "the peer there does not relay".into();
+    }
     let known = [
         ("Timeout has been reached", NO_ANSWER),
         ("Handshake with the remote timed out", NO_ANSWER),
         ("no connections available", "names cannot be looked up without /etc/resolv.conf"),
         ("no records found", "no such host name"),
-        (relay::HOP_PROTOCOL_NAME.as_ref(), "the peer there does not relay"),
     ]
     .into_iter()
     .find_map(|(sign, meaning)| cause.contains(sign).then_some(meaning));
