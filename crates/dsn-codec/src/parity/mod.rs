@@ -160,6 +160,9 @@ pub fn decode<'a>(pieces: impl IntoIterator<Item = &'a Pieces>) -> Option<Vec<u8
         some.span.numbers().zip(some.each()).for_each(|(n, it)| found[usize::from(n)] = Some(it));
     }
     let (parts, count, len) = (NEEDED.into(), PIECES.into(), piece_len(message_len));
+    if found.iter().flatten().count() < parts {
+        return None;
+    }
     let mut decoder =
         DECODER.take().map_or_else(|| ReedSolomonDecoder::new(parts, count, len), Ok).ok()?;
     decoder.reset(parts, count, len).ok()?;

@@ -84,7 +84,8 @@ impl<P: Copy> Recovery<P> {
     }
 
     fn finish(&mut self, place: usize, result: Result<Output, Failure>) {
-        let Some(job) = self.jobs[place].take() else { return };
+        let Some(mut job) = self.jobs[place].take() else { return };
+        self.expect_stragglers(place, &mut job);
         job.add_progress(&mut self.done);
         // So that the next recovery does not have to find out again.
         let unheard = self.outbox.requests().filter(|(_, it)| it.slow && !it.begun && !it.late);

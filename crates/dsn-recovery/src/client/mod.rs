@@ -16,10 +16,15 @@ mod parity;
 mod peers;
 mod plan;
 
-use std::{collections::VecDeque, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    sync::Arc,
+    time::Duration,
+};
 
 use bytes::Bytes;
 use dsn_chain::{BlockId, Network};
+use dsn_codec::parity::Root;
 use dsn_wire::{RecoveryAnswer, recovery_query::Want};
 use prost::Message;
 use rand::{SeedableRng, rngs::SmallRng};
@@ -66,6 +71,8 @@ pub struct Recovery<P> {
     review_at: Option<Duration>,
     /// The progress of the jobs that are done.
     done: Progress,
+    /// By place, for the jobs that were done before all their pieces had come.
+    true_roots: BTreeMap<usize, Root>,
     rng: SmallRng,
 }
 
@@ -93,6 +100,7 @@ impl<P: Copy> Recovery<P> {
             last_progress: now,
             review_at: None,
             done: Progress::default(),
+            true_roots: BTreeMap::new(),
             rng,
         }
     }
@@ -134,7 +142,11 @@ impl<P: Copy> Recovery<P> {
                         break;
                     }
                     answered += 1;
-                    let Some(job) = &mut self.jobs[queued.job] else { continue };
+                    let Some(job) = &mut self.jobs[queued.job] else {
+                        let lie = self.judge_straggler(queued.job, queued.ask.span, &answer);
+                        lies.extend(lie.map(|lie| (peer, lie)));
+                        continue;
+                    };
                     job.tally.add_bytes(Some(peer), len);
                     unattributed = unattributed.saturating_sub(len);
                     short |= self.absorb(queued.job, &queued.ask, &answer, now, &mut lies)

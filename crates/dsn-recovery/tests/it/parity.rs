@@ -6,7 +6,8 @@ use bytes::Bytes;
 use dsn_codec::parity::{Pieces, Span, encode};
 use dsn_policy::SectorSet;
 use dsn_recovery::{
-    Event, Failure, Goal, Kept, Library, Lie, Output, Strategy, Target, liar::Lying,
+    Event, Failure, Goal, Kept, Library, Lie, Output, Strategy, Target,
+    liar::{self, Lying},
 };
 use dsn_sim::{Keeps, Run, Swarm};
 use rand::{
@@ -200,6 +201,45 @@ fn m_honest_holders_suffice_in_any_mixture_of_trouble() {
         let run = swarm.recover(wanted, if seed % 3 == 0 { FOUNTAIN } else { PARITY }, seed);
         assert_exact(&run, wanted);
         assert_all_liars_and_only_they_are_blamed(&run, &swarm);
+    }
+}
+
+#[test]
+fn pieces_that_come_after_the_block_is_whole_are_judged_too() {
+    let small = CHAIN.small.iter().find(|it| it.bytes().len() <= 512).unwrap();
+    let of_small = [Lying::WrongPayload, Lying::ShortPieces, Lying::ForgedEncoding];
+    for (block, lies) in [(&large()[0], &LIES[..]), (small, &of_small)] {
+        for lying in lies.iter().copied().map(Some).chain([None]) {
+            let mut swarm = holders(std::slice::from_ref(block), 8);
+            swarm.peers[0].latency = millis(1);
+            let target = Target::new(block.id(), block.header(), PARITY);
+            let (mut recovery, mut now) = (swarm.start(vec![target], 1), Duration::ZERO);
+            let mut held_back = Vec::new();
+            while !recovery.is_finished() {
+                let mut responses = Vec::new();
+                while let Some(event) = recovery.poll(now) {
+                    let Event::Send { id, peer, request, .. } = event else { continue };
+                    let library = swarm.library(swarm.peers[peer].keeps);
+                    let response = match lying.filter(|_| peer == 0) {
+                        // It takes the whole block to forge an encoding.
+                        Some(it) => liar::serve(it, request, &swarm.library(Keeps::Whole), 1),
+                        None => dsn_recovery::serve(request, &library).ok(),
+                    };
+                    let queue = if peer == 0 { &mut held_back } else { &mut responses };
+                    queue.push((id, response.unwrap()));
+                }
+                responses.into_iter().for_each(|(id, it)| recovery.handle_response(id, it, now));
+                now += millis(100);
+            }
+            assert!(recovery.has_stragglers());
+            held_back.into_iter().for_each(|(id, it)| recovery.handle_response(id, it, now));
+            let is_blamed = matches!(recovery.poll(now), Some(Event::Liar { peer: 0, .. }));
+            assert_eq!(
+                (is_blamed, recovery.has_stragglers()),
+                (lying.is_some(), false),
+                "{lying:?}"
+            );
+        }
     }
 }
 

@@ -4,10 +4,11 @@
 //! same one. So pieces are grouped by root, and a group that reaches 256 is decoded and checked
 //! against the header. If that fails, everyone in the group has lied. If it passes, everyone with
 //! another root than the block's own has. That takes encoding the block, so it is found out only
-//! if two roots were seen.
+//! if two roots were seen, or more answers are to come.
 
 mod plan;
 pub(super) mod spares;
+mod stragglers;
 
 use std::collections::BTreeMap;
 
@@ -17,6 +18,7 @@ use dsn_codec::parity::{self, NEEDED, Pieces, Root, Span, WHOLE_UP_TO};
 use dsn_policy::parity::{PieceSet, pieces_of};
 use dsn_wire::RecoveryAnswer;
 
+use self::stragglers::Truth;
 use super::{
     absorb::Verdict,
     job::{Ask, Job},
@@ -59,6 +61,8 @@ pub(super) struct Parity {
     hurried: bool,
     /// The block's length, by the last answer.
     block_len: Option<usize>,
+    /// Known once parity has given the block.
+    truth: Option<Truth>,
 }
 
 impl Parity {
@@ -130,8 +134,8 @@ impl Job {
             source.declined = true;
             return Ok(Verdict::Short);
         }
-        if self.rebuilt.is_some() {
-            return Ok(Verdict::Useful);
+        if let Some(truth) = &mut self.parity.truth {
+            return stragglers::judge(truth.root(), span, answer).map(|()| Verdict::Useful);
         }
         self.tally.round_trips = self.tally.round_trips.max(ask.round_trip);
         if !answer.data.is_empty() {
@@ -183,10 +187,11 @@ impl Job {
     fn settle(&mut self, block: Block, root: Option<Root>, exposed: &mut Vec<(usize, Lie)>) {
         let sources = std::mem::take(&mut self.parity.sources);
         let roots = || sources.iter().filter_map(|(peer, source)| Some((*peer, source.root?)));
+        let truth = self.parity.truth.insert(Truth::Block(block.bytes().clone()));
         if roots().any(|(_, other)| Some(other) != root) {
             // The winning root proves nothing: liars could put 256 true pieces under a false one,
             // to have the honest holders banned.
-            let (truth, _) = parity::encode(block.bytes(), []);
+            let truth = truth.root();
             let liars = roots().filter(|(peer, root)| *peer != OWN && *root != truth);
             exposed.extend(liars.map(|(peer, _)| (peer, Lie::Pieces)));
         }
