@@ -12,6 +12,9 @@ pub(crate) const WANTED_PEERS: usize = 40;
 pub(crate) const KEPT_PEERS: usize = 48;
 /// Of those, it dials this many itself.
 pub(crate) const OWN_PEERS: usize = 16;
+/// In a swarm too large for a full mesh it dials no more than this. Each connection takes a place at
+/// both ends, so at half of [`KEPT_PEERS`] or more there would be no place left for a newcomer.
+pub(crate) const MOST_OWN_PEERS: usize = 20;
 /// Clients and nodes that cannot be dialled have fewer peers to turn to, and are counted apart.
 pub(crate) const KEPT_DEPENDENTS: usize = 128;
 pub(crate) const ROLL_CALL_EVERY: Duration = Duration::from_secs(6);
@@ -81,6 +84,8 @@ pub(crate) const REQUEST_READ_TIMEOUT: Duration = Duration::from_secs(10);
 /// Both ends give up on a response of which nothing moves for this long.
 pub(crate) const IDLE_STREAM_TIMEOUT: Duration = Duration::from_secs(60);
 pub(crate) const REQUEST_TIMEOUT: Duration = Duration::from_secs(300);
+/// How long pieces are still read after their block is whole, to find the liars.
+pub(crate) const STRAGGLER_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// Recoveries that users and API clients can have running at once. More wait their turn.
 pub(crate) const RECOVERIES: usize = 8;

@@ -1,10 +1,21 @@
 //! Swarms with parity nodes.
 
-use std::{fs, path::Path};
+use std::{
+    fs,
+    path::Path,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+};
 
+use bytes::Bytes;
 use dsn_policy::SectorSet;
 use dsn_recovery::liar::{self, Lying};
+use dsn_wire::RecoveryRequest;
+use prost::Message;
 use serde_json::json;
+use tokio::sync::watch;
 
 use crate::{
     chains::{Chain, REGTEST, read_records},
@@ -89,6 +100,16 @@ fn blocks_of_every_era_survive_the_loss_of_most_of_the_swarm() {
 
 /// A peer that claims a parity seat of factor 4, and tells this lie about it.
 fn liar(lying: Lying, seat: u16, blocks: &Blocks) -> Impostor {
+    liar_that_sends(lying, seat, blocks, |_, response| Frame::Whole(response))
+}
+
+/// The same, with each request and its response passed through `send`.
+fn liar_that_sends(
+    lying: Lying,
+    seat: u16,
+    blocks: &Blocks,
+    send: impl Fn(Bytes, Bytes) -> Frame + Send + Sync + 'static,
+) -> Impostor {
     let (mut advert, library) =
         (advert_of(seat * 64..=seat * 64 + 63, blocks.tip()), blocks.clone());
     advert.pieces = std::mem::take(&mut advert.sectors);
@@ -96,7 +117,8 @@ fn liar(lying: Lying, seat: u16, blocks: &Blocks) -> Impostor {
     advert.parity_claim =
         Some(dsn_wire::Claim { claimed: own.clone(), own, max_sectors: 64, movable: false });
     Impostor::new().advertising(advert).answering(move |protocol, request| match protocol {
-        RECOVERY => liar::serve(lying, request, &library, 0).map_or(Frame::Silence, Frame::Whole),
+        RECOVERY => liar::serve(lying, request.clone(), &library, 0)
+            .map_or(Frame::Silence, |response| send(request, response)),
         _ => Frame::Silence,
     })
 }
@@ -118,18 +140,36 @@ fn four_honest_holders_among_sixteen_suffice_and_only_liars_are_banned() {
     let asker = &swarm.dsns[4];
     let mixed =
         [Lying::WrongPayload, Lying::ShortPieces, Lying::WrongLength, Lying::ForgedEncoding];
-    for lies in [&mixed[..], &[Lying::ForgedEncoding]] {
-        let liars = (4..16).zip(lies.iter().cycle()).map(|(seat, lie)| liar(*lie, seat, &blocks));
-        let liars: Vec<_> = liars.map(|it| it.joining(asker)).collect();
-        // Who is asked first is a matter of chance, so this goes on until several have been.
-        // An answer that comes after the block is whole is not read, so not all of them are caught.
+    let recover = || {
+        let command = asker.command(&format!("recover {} --strategy parity", tip - 1));
+        assert_recovers(command, tip - 1, &chain.blocks[tip as usize - 2..tip as usize - 1]);
+    };
+    for (lies, prompt) in [(&mixed[..], true), (&[Lying::ForgedEncoding], true), (&mixed, false)] {
+        let (gate, seats) = (watch::Sender::new(prompt), (4..16).zip(lies.iter().cycle()));
+        let join = |(seat, lie): (u16, &Lying)| {
+            let has_lied = Arc::new(AtomicBool::new(false));
+            let (flag, gate) = (has_lied.clone(), gate.subscribe());
+            let send = move |request: Bytes, response| {
+                // Audits also ask about small blocks, where not every one of these lies shows.
+                let queries = RecoveryRequest::decode(request).unwrap().queries;
+                flag.fetch_or(queries[0].height == tip - 1, Ordering::Relaxed);
+                Frame::Gated(response, gate.clone())
+            };
+            (liar_that_sends(*lie, seat, &blocks, send).joining(asker), has_lied)
+        };
+        let liars: Vec<_> = seats.map(join).collect();
+        let asked = || liars.iter().filter(|it| it.1.load(Ordering::Relaxed)).map(|it| it.0.id());
+        // Who is asked first is a matter of chance, so this goes on until some have been.
         wait_for(|| {
-            let command =
-                asker.command(&format!("recover {}..{} --strategy parity", tip - 4, tip - 1));
-            assert_recovers(command, tip - 4, &chain.blocks[tip as usize - 5..tip as usize - 1]);
+            recover();
+            asked().next().ok_or("no liar was asked".to_owned())
+        });
+        // Those that were held back answer only now, when the block is whole.
+        gate.send_replace(true);
+        wait_for(|| {
             let banned = banned(asker);
-            let caught = liars.iter().filter(|it| banned.contains(&it.id())).count();
-            (caught >= 4).then_some(()).ok_or(format!("{caught} were caught"))
+            let free: Vec<_> = asked().filter(|it| !banned.contains(it)).collect();
+            free.is_empty().then_some(()).ok_or(format!("{free:?} lied and are not banned"))
         });
     }
     let honest: Vec<_> = swarm.live().map(crate::impostor::peer_id).collect();

@@ -3,24 +3,26 @@
 use std::{
     collections::HashMap,
     ops::ControlFlow,
+    pin::pin,
+    sync::Arc,
     time::{Duration, Instant},
 };
 
+use bytes::Bytes;
 use dsn_chain::BlockId;
-use dsn_recovery::{Event, Failure, Goal, Kept, Output, Recovery, Report, Target};
-use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
+use dsn_recovery::{Event, Failure, Goal, Kept, Output, Recovery, Report, RequestId, Target};
+use futures::{FutureExt, Stream, StreamExt, stream::FuturesUnordered};
 use libp2p::PeerId;
+use parking_lot::Mutex;
 
 use super::{
     Bans, Holders, View,
     holder_news::{HolderNews, NEWS_EVERY},
 };
-use crate::{net::Net, protocol::Service, runtime::Runtime};
+use crate::{limits::STRAGGLER_TIMEOUT, net::Net, protocol::Service, runtime::Runtime};
 
 /// Batches that run side by side, so that one is decoded while others wait for the network.
 pub(crate) const LANES: usize = 4;
-const BATCH_BYTES: u64 = 2 << 20;
-const BATCH_BLOCKS: u64 = 1024;
 /// How often an observer is heard even though nothing happens, so that it can call a halt.
 const OBSERVE_EVERY: Duration = Duration::from_secs(1);
 
@@ -115,6 +117,12 @@ impl Fetcher {
                 }
             }
             if recovery.is_finished() {
+                if recovery.has_stragglers() {
+                    let responses =
+                        replies.filter_map(async |(id, _, reply)| Some((id, reply.ok()?.ok()?)));
+                    let judging = self.clone().judge_stragglers(recovery, responses, origin);
+                    self.runtime.spawn(tokio::time::timeout(STRAGGLER_TIMEOUT, judging).map(drop));
+                }
                 return ControlFlow::Continue(());
             }
             observe(Step::Waiting(&recovery))?;
@@ -155,6 +163,28 @@ impl Fetcher {
         }
     }
 
+    /// Reads the responses that a finished recovery did not wait for, to ban the liars among them.
+    async fn judge_stragglers(
+        self,
+        recovery: Recovery<PeerId>,
+        responses: impl Stream<Item = (RequestId, Bytes)>,
+        origin: Instant,
+    ) {
+        let (state, mut responses) = ((Arc::new(Mutex::new(recovery)), self.bans), pin!(responses));
+        while let Some((id, bytes)) = responses.next().await {
+            let judged = self.runtime.blocking(&state, move |(recovery, bans)| {
+                let mut recovery = recovery.lock();
+                recovery.handle_response(id, bytes, origin.elapsed());
+                while let Some(event) = recovery.poll(origin.elapsed()) {
+                    if let Event::Liar { peer, lie, .. } = event {
+                        bans.ban(peer, lie);
+                    }
+                }
+            });
+            drop(judged.await);
+        }
+    }
+
     /// Runs one target and returns what came of it.
     pub(crate) fn one(&self, target: Target, holders: Holders) -> Option<Result<Output, Failure>> {
         let mut result = None;
@@ -177,41 +207,4 @@ pub(crate) fn in_lanes(lane: impl Fn() + Sync) {
         }
         lane();
     });
-}
-
-/// Sizes batches so that small blocks share a request and large ones do not pile up.
-#[derive(Clone, Copy)]
-pub(crate) struct BatchSize(u64);
-
-impl Default for BatchSize {
-    fn default() -> Self {
-        Self(1)
-    }
-}
-
-impl BatchSize {
-    pub(crate) fn blocks(self) -> usize {
-        self.0 as usize
-    }
-
-    pub(crate) fn observe(&mut self, blocks: usize, wire_bytes: u64) {
-        if let Some(fitting) = (BATCH_BYTES * blocks as u64).checked_div(wire_bytes) {
-            self.0 = fitting.min(self.0 * 4).clamp(1, BATCH_BLOCKS);
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn batches_grow_by_steps_and_shrink_at_once() {
-        let mut batch_size = BatchSize::default();
-        let sizes = [250, 250, 250, 250, 250, 250, 1_500_000].map(|block_bytes| {
-            batch_size.observe(batch_size.blocks(), batch_size.blocks() as u64 * block_bytes);
-            batch_size.blocks()
-        });
-        assert_eq!(sizes, [4, 16, 64, 256, 1024, 1024, 1]);
-    }
 }

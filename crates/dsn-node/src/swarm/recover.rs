@@ -14,8 +14,8 @@ use parking_lot::Mutex;
 use tokio::sync::{Semaphore, mpsc, watch};
 
 use super::{
-    Holders, Neighbour,
-    fetch::{self, BatchSize, Done, Fetcher, Step},
+    BatchSize, Holders, Neighbour,
+    fetch::{self, Done, Fetcher, Step},
 };
 use crate::{RecoverError, limits::RECOVERIES, runtime::Counters};
 
@@ -137,7 +137,9 @@ impl Recoveries {
         };
         let heights: Vec<u32> = {
             let (heights, batch_size) = &mut *queue.lock();
-            heights.take(batch_size.blocks()).collect()
+            // Towards the end the batches shrink, so that the lanes finish together.
+            let part = heights.size_hint().0.div_ceil(fetch::LANES);
+            heights.take(batch_size.blocks().min(part)).collect()
         };
         let mut ids = Vec::new();
         for height in &heights {
@@ -146,15 +148,19 @@ impl Recoveries {
                 Err(error) => deliver(Err(error))?,
             }
         }
-        let mut bytes = 0;
+        let (mut bytes, began, mut reading) = (0, Instant::now(), Duration::ZERO);
         let wanted = |_: &_| {
             if results.is_closed() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         };
         self.batch(&ids, strategy, wanted, |outcome| {
             bytes += outcome.as_ref().map_or(0, |recovered| recovered.block.bytes().len() as u64);
-            deliver(outcome)
+            let offered = Instant::now();
+            deliver(outcome)?;
+            reading += offered.elapsed();
+            ControlFlow::Continue(())
         })?;
-        queue.lock().1.observe(ids.len(), bytes);
+        // A slow reader is no reason for larger batches.
+        queue.lock().1.observe_timed(ids.len(), bytes, began.elapsed().saturating_sub(reading));
         if heights.is_empty() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     }
 

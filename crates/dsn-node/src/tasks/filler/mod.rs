@@ -24,10 +24,7 @@ use super::steward::Orders;
 use crate::{
     history::History,
     runtime::Counters,
-    swarm::{
-        Fetcher, Joining,
-        fetch::{self, BatchSize},
-    },
+    swarm::{BatchSize, Fetcher, Joining, fetch},
 };
 
 /// A long sync stops this often, so that its work is made durable and advertised.
