@@ -1,7 +1,8 @@
 //! Whom to dial and whom to hang up on.
 //!
 //! A node dials up to [`WANTED_PEERS`] and hangs up beyond [`KEPT_PEERS`]. Without the gap between
-//! the two, each hang-up would cause a dial, and each dial another hang-up.
+//! the two, each hang-up would cause a dial, and each dial another hang-up. In a large swarm it
+//! also dials at most [`MOST_OWN_PEERS`] itself, and leaves alone those that have turned it away.
 
 use std::{
     cmp::Reverse,
@@ -13,13 +14,17 @@ use libp2p::PeerId;
 use rand::seq::SliceRandom;
 
 use super::{Peer, Reach};
-use crate::limits::{CONNECTIONS_IN, KEPT_DEPENDENTS, KEPT_PEERS, OWN_PEERS, WANTED_PEERS};
+use crate::limits::{
+    CONNECTIONS_IN, KEPT_DEPENDENTS, KEPT_PEERS, MOST_OWN_PEERS, OWN_PEERS, WANTED_PEERS,
+};
 
 const DIALS_AT_ONCE: usize = 24;
 const PROBES_AT_ONCE: usize = 2;
 const LONGEST_BACKOFF: Duration = Duration::from_secs(300);
 /// A node that has lost everyone keeps knocking.
 pub(crate) const LONGEST_BACKOFF_ALONE: Duration = Duration::from_secs(5);
+/// A full peer is left alone for this long, unless the node has fewer than [`OWN_PEERS`] in all.
+const FULL_PEER_PAUSE: Duration = Duration::from_secs(3600);
 /// A dial counts as a connection for this long. After that it has probably failed.
 const DIAL_TIME: Duration = Duration::from_secs(2);
 /// Long enough for both hellos.
@@ -32,10 +37,17 @@ const NEARLY_FULL: usize = CONNECTIONS_IN as usize * 2 / 3;
 
 type Table = HashMap<PeerId, Peer>;
 
+/// Whether the swarm is too large for everyone to stay connected to everyone.
+pub(super) fn is_large(table: &Table, advert_lifetime: Duration) -> bool {
+    count(table, |it| it.is_plausible(advert_lifetime)) > WANTED_PEERS
+}
+
 /// What a node wants of its connections at one moment.
 pub(crate) struct Wants {
     /// Nobody can dial this node, so each of its connections is a burden on a peer that can be.
     pub undialable: bool,
+    /// Peers count its connections apart, so they take no node's place.
+    pub is_client: bool,
     /// It needs to know who is reachable beyond the peers in use.
     pub probes: bool,
     pub advert_lifetime: Duration,
@@ -45,6 +57,11 @@ pub(crate) struct Wants {
 impl Wants {
     fn peers(&self) -> usize {
         if self.undialable { OWN_PEERS } else { WANTED_PEERS }
+    }
+
+    fn most_dialled(&self, table: &Table) -> usize {
+        let is_limited = !self.is_client && is_large(table, self.advert_lifetime);
+        if is_limited { MOST_OWN_PEERS } else { usize::MAX }
     }
 
     fn is_older(&self, at: Option<Instant>, age: Duration) -> bool {
@@ -59,15 +76,24 @@ impl Wants {
         let kept = |peer: &Peer| {
             peer.is_connected() && (!peer.probe || self.is_older(peer.connected_at, GRACE))
         };
+        let dialled = count(table, |it| kept(it) && it.dialled);
         let lacking = (self.peers().saturating_sub(count(table, kept)))
-            .max(OWN_PEERS.saturating_sub(count(table, |it| kept(it) && it.dialled)))
+            .min(self.most_dialled(table).saturating_sub(dialled))
+            .max(OWN_PEERS.saturating_sub(dialled))
             .saturating_sub(pending);
 
-        let alone = count(table, Peer::is_connected) == 0;
-        let longest = if alone { LONGEST_BACKOFF_ALONE } else { LONGEST_BACKOFF };
+        let connected = count(table, Peer::is_connected);
+        let is_full = |peer: &Peer| {
+            peer.reach == Reach::Reached && !self.is_older(peer.turned_away_at, FULL_PEER_PAUSE)
+        };
+        let longest = if connected == 0 { LONGEST_BACKOFF_ALONE } else { LONGEST_BACKOFF };
         let due = |peer: &Peer| {
             let addressed = peer.signed.as_ref().is_some_and(|it| !it.advert.addresses.is_empty());
-            addressed && !peer.is_connected() && !dialling(peer) && peer.is_due(longest)
+            addressed
+                && !peer.is_connected()
+                && !dialling(peer)
+                && peer.is_due(longest)
+                && (connected < OWN_PEERS || !is_full(peer))
         };
         let mut peers: Vec<_> = table.iter().filter(|(_, peer)| due(peer)).collect();
         peers.shuffle(&mut rand::rng());
@@ -95,17 +121,19 @@ impl Wants {
 
         let mut incoming = count(table, |it| it.is_connected() && !it.dialled);
         let (mut kept, mut dependents) = (own.len(), 0);
+        let (mut dialled, most_dialled) = (own.len(), self.most_dialled(table));
         let (mut spare, mut busy) = (Vec::new(), Vec::new());
         for (id, peer) in open.into_iter().filter(|(id, _)| !own.contains(id)) {
             let (taken, room, age) = if peer.is_dependent() {
                 (&mut dependents, KEPT_DEPENDENTS, GRACE)
             } else if peer.probe {
-                (&mut kept, self.peers(), PROBE_TIME)
+                (&mut kept, if dialled < most_dialled { self.peers() } else { 0 }, PROBE_TIME)
             } else {
                 (&mut kept, KEPT_PEERS, GRACE)
             };
             if *taken < room {
                 *taken += 1;
+                dialled += usize::from(peer.dialled);
             } else if !peer.returned
                 && self.is_older(peer.connected_at, age)
                 && self.is_older(peer.used, GRACE)
@@ -135,7 +163,13 @@ mod tests {
     use super::{super::advert::tests::sample, *};
 
     fn wants(now: Instant) -> Wants {
-        Wants { undialable: false, probes: true, advert_lifetime: LONGEST_BACKOFF, now }
+        Wants {
+            undialable: false,
+            is_client: false,
+            probes: true,
+            advert_lifetime: LONGEST_BACKOFF,
+            now,
+        }
     }
 
     /// Adds `count` peers with fresh adverts, and returns their ids.
@@ -189,7 +223,7 @@ mod tests {
     #[test]
     fn dials_under_way_count_and_the_rest_are_probes() {
         let (mut table, now) = (Table::new(), Instant::now());
-        add(&mut table, WANTED_PEERS - 3, |it| it.dialling = Some(now));
+        add(&mut table, MOST_OWN_PEERS - 3, |it| it.dialling = Some(now));
         add(&mut table, 100, |_| {});
         let probes: Vec<_> = wants(now).dials(&table).into_iter().map(|(_, probe)| probe).collect();
         assert_eq!(probes, [false, false, false, true, true]);
@@ -198,12 +232,50 @@ mod tests {
     #[test]
     fn a_probe_is_closed_unless_the_node_is_short_of_peers() {
         let (mut table, start) = (Table::new(), Instant::now());
-        add(&mut table, WANTED_PEERS - 1, |it| connect(it, true, start));
+        add(&mut table, OWN_PEERS, |it| connect(it, true, start));
+        add(&mut table, WANTED_PEERS - OWN_PEERS - 1, |it| connect(it, false, start));
         add(&mut table, 5, |it| {
             connect(it, true, start);
             it.probe = true;
         });
         assert_eq!(wants(start + PROBE_TIME).hang_ups(&table).len(), 4);
+    }
+
+    #[test]
+    fn only_a_small_swarm_or_a_client_fills_up_by_its_own_dials() {
+        let (mut table, start) = (Table::new(), Instant::now());
+        add(&mut table, MOST_OWN_PEERS, |it| connect(it, true, start));
+        add(&mut table, WANTED_PEERS - MOST_OWN_PEERS, |it| it.reach = Reach::Reached);
+        assert_eq!(wants(start).dials(&table).len(), WANTED_PEERS - MOST_OWN_PEERS);
+
+        let probe = add(&mut table, 1, |it| {
+            connect(it, true, start);
+            it.probe = true;
+        });
+        assert_eq!(wants(start).dials(&table), []);
+        assert_eq!(wants(start + PROBE_TIME).hang_ups(&table), probe);
+        assert!(!Wants { is_client: true, ..wants(start) }.dials(&table).is_empty());
+    }
+
+    #[test]
+    fn a_full_peer_is_left_alone_unless_the_node_has_few_others() {
+        let peers = super::super::Peers::default();
+        let join = |dialled| {
+            let signed = sample(&Keypair::generate_ed25519(), 1);
+            peers.connected(signed.peer, false, dialled, None);
+            peers.learn(signed.clone(), true);
+            signed.peer
+        };
+        let (full, others) = (join(true), [(); WANTED_PEERS].map(|()| join(false)));
+        peers.disconnected(full, false);
+        let is_dialled = |after| {
+            peers.read(|table| wants(Instant::now() + after).dials(table)).contains(&(full, false))
+        };
+        assert!(!is_dialled(LONGEST_BACKOFF));
+        assert!(is_dialled(FULL_PEER_PAUSE));
+
+        peers.table.lock().retain(|id, _| !others[OWN_PEERS - 1..].contains(id));
+        assert!(is_dialled(Duration::ZERO));
     }
 
     #[test]

@@ -24,7 +24,7 @@ pub(crate) use self::{
     twin::Twin,
 };
 use crate::{
-    limits::{AGENT_CHARS, PEERS_REMEMBERED, WANTED_PEERS},
+    limits::{AGENT_CHARS, PEERS_REMEMBERED},
     protocol::Service,
     runtime::unix_time,
 };
@@ -196,8 +196,9 @@ impl Peers {
     }
 
     pub(crate) fn disconnected(&self, id: PeerId, relayed: bool) {
-        let crowded = self.connected_count() > WANTED_PEERS;
+        let lifetime = self.advert_lifetime();
         let mut table = self.table.lock();
+        let crowded = connections::is_large(&table, lifetime);
         let Some(peer) = table.get_mut(&id) else { return };
         peer.connections = peer.connections.saturating_sub(1);
         peer.relayed_connections = peer.relayed_connections.saturating_sub(relayed.into());
@@ -210,6 +211,8 @@ impl Peers {
         peer.failed_dials = if brief && !peer.hanging_up { peer.failed_dials + 1 } else { 0 };
         if !(peer.hanging_up || (brief && crowded)) {
             peer.reach = Reach::Untried;
+        } else if peer.dialled && !peer.hanging_up {
+            peer.turned_away_at = peer.disconnected_at;
         }
         if peer.signed.is_none() {
             table.remove(&id);

@@ -52,6 +52,8 @@ pub(crate) struct Peer {
     pub hanging_up: bool,
     /// It dialled again as soon as this node hung up, so it has nowhere else to go.
     pub returned: bool,
+    /// When it last closed a connection that this node had just opened, as a full peer does.
+    pub turned_away_at: Option<Instant>,
     /// When the roll call last came to it.
     pub called: Option<Instant>,
     pub reach: Reach,

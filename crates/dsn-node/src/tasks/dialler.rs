@@ -54,6 +54,7 @@ impl Dialler {
         let reachability = self.net.presence.borrow().reachability;
         let wants = Wants {
             undialable: matches!(reachability, Reachability::Relayed | Reachability::Unreachable),
+            is_client: self.is_client,
             probes: !self.is_client && self.history.plan().placement.layer().is_some(),
             advert_lifetime: self.peers.advert_lifetime(),
             now: Instant::now(),
