@@ -22,8 +22,6 @@ use crate::{
 
 const AT_ONCE: usize = 4;
 const SECTORS_PER_BLOCK: usize = 4;
-/// How far to look from a random height for a block that has anything in the sectors.
-const SEARCH: usize = 4096;
 /// A node without pieces has to recover a whole block to check one. It makes one in this many of
 /// its routine audits of parity holders.
 const COSTLY_ONE_IN: u32 = 4;
@@ -99,6 +97,7 @@ impl Auditor {
             }
             Layer::Parity => self.sample_pieces(audit, sectors, heights)?,
         };
+        // No block has anything in those sectors, so there is nothing to show and nothing to lose.
         if samples.is_empty() {
             return Some(Outcome::Passed(sectors));
         }
@@ -106,7 +105,7 @@ impl Auditor {
             .map(|shown| if shown { Outcome::Passed(sectors) } else { Outcome::Failed })
     }
 
-    /// A random block that has something in `sectors`. `None` if there seems to be no such block.
+    /// A random block that has something in `sectors`. `None` if there is no such block.
     fn sample_sectors(
         &self,
         holder: &Neighbour,
@@ -114,8 +113,8 @@ impl Auditor {
         sectors: SectorSet,
         heights: RangeInclusive<u32>,
     ) -> Option<Sample> {
-        let (history, start) = (&self.fetcher.view.history, rand::random_range(heights.clone()));
-        (start..=*heights.end()).chain(*heights.start()..start).take(SEARCH).find_map(|height| {
+        let history = &self.fetcher.view.history;
+        from_anywhere(heights).find_map(|height| {
             let id = history.chain.read().id_at(height)?;
             let own = history.share(id).map(|(_, share)| share);
             let own = own.or_else(|| Some(history.stored_block(id)?.share(|_| false, true)));
@@ -218,5 +217,22 @@ impl Auditor {
             }
         }
         (shown * 2 >= count).then_some(true)
+    }
+}
+
+/// Every height once, from a random one on. A search of them is short, since each sector has the
+/// manifest of one block in 1,024. It must not be cut shorter: a holder that is asked nothing passes.
+fn from_anywhere(heights: RangeInclusive<u32>) -> impl Iterator<Item = u32> {
+    let start = rand::random_range(heights.clone());
+    (start..=*heights.end()).chain(*heights.start()..start)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_search_for_a_sample_leaves_out_no_block() {
+        let mut heights: Vec<_> = super::from_anywhere(7..=20_000).collect();
+        heights.sort_unstable();
+        assert!(heights.into_iter().eq(7..=20_000));
     }
 }
