@@ -46,7 +46,10 @@ mod tests {
 
     use crate::{
         Config,
-        history::{History, stock::Stocktaker},
+        history::{
+            History,
+            stock::{Layout, Stocktaker},
+        },
     };
 
     fn open(dir: &std::path::Path) -> History {
@@ -75,6 +78,29 @@ mod tests {
         assert!(stocktaker.tidy(&history, &layout).is_err());
         assert!(history.store.held(id).whole);
         fs::remove_file(&file).unwrap();
+    }
+
+    #[test]
+    fn a_block_stays_if_no_share_of_it_is_stored() {
+        let (dir, mut generator) = (tempfile::tempdir().unwrap(), Generator::new(1));
+        // Without a seat the plan keeps nothing, which leaves the store as a failed flush would.
+        let history = History::open(&Config::new(dir.path(), Network::Regtest)).unwrap();
+        let id = history.add_block(serialize(&generator.mine(0)).into()).unwrap();
+        let layout = Layout { whole_from: id.height + 1, ..history.layout().unwrap() };
+        history.tidy(&[id], &layout).unwrap();
+        assert!(history.store.held(id).whole);
+    }
+
+    #[test]
+    fn a_share_in_the_window_stays_unless_its_block_is_whole() {
+        let (dir, mut generator) = (tempfile::tempdir().unwrap(), Generator::new(1));
+        let history = open(dir.path());
+        let [id, _] =
+            [(); 2].map(|()| history.add_block(serialize(&generator.mine(0)).into()).unwrap());
+        tidy(&history, &mut Stocktaker::default());
+        // As if the block had been found damaged since the stock was taken.
+        history.tidy(&[id], &Layout { whole_from: 0, ..history.layout().unwrap() }).unwrap();
+        assert!(history.store.held(id).share.is_some());
     }
 
     #[test]
