@@ -9,7 +9,7 @@ use tokio_util::sync::DropGuard;
 use crate::{
     Config, Error, Host,
     driver::{
-        client::{self, Offer},
+        client::{self, Availability},
         context::Context,
         server,
     },
@@ -19,7 +19,7 @@ use crate::{
 /// A node's connections to Bitcoin peers. They end when it is dropped, or the node shuts down.
 pub struct Peering {
     listen_address: Option<SocketAddr>,
-    offer: Option<watch::Receiver<Offer>>,
+    availability: Option<watch::Receiver<Availability>>,
     _stop: DropGuard,
 }
 
@@ -57,13 +57,13 @@ impl Peering {
             context.roster.update(|status| status.listen = Some(address.to_string()));
             server::start(&context, listener);
         }
-        let mut offer = None;
+        let mut availability = None;
         if !config.peers.is_empty() || config.seeds.is_some() {
-            offer = Some(client::start(&context, config.peers, config.seeds).await);
+            availability = Some(client::start(&context, config.peers, config.seeds).await);
         }
         context.relay_transactions();
         node.show_bitcoin(context.roster.clone());
-        Ok(Self { listen_address, offer, _stop: stop })
+        Ok(Self { listen_address, availability, _stop: stop })
     }
 
     /// Where the server listens, if there is one.
@@ -80,12 +80,14 @@ impl Peering {
     pub async fn headers_synced(&self, height: Option<u32>) -> Result<(), Error> {
         /// Far deeper than any reorganisation, so the rest of the headers will not change it.
         const BURIED: u32 = 1000;
-        let mut offers = self.offer.clone().ok_or(Error::NoPeer("none was named".into()))?;
-        let is_enough = |offer: &Offer| {
-            let reached = offer.heights.as_ref().and_then(|it| it.end().checked_sub(BURIED));
-            !offer.catching_up || height.is_some_and(|height| Some(height) <= reached)
+        let mut availabilities =
+            self.availability.clone().ok_or(Error::NoPeer("none was named".into()))?;
+        let is_enough = |availability: &Availability| {
+            let reached = availability.heights.as_ref().and_then(|it| it.end().checked_sub(BURIED));
+            !availability.catching_up || height.is_some_and(|height| Some(height) <= reached)
         };
-        let offer = offers.wait_for(is_enough).await.map(|it| it.clone()).unwrap_or_default();
-        offer.heights.map(drop).ok_or(Error::NoPeer(offer.last_fault))
+        let availability =
+            availabilities.wait_for(is_enough).await.map(|it| it.clone()).unwrap_or_default();
+        availability.heights.map(drop).ok_or(Error::NoPeer(availability.last_fault))
     }
 }

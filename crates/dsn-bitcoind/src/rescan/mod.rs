@@ -118,7 +118,7 @@ impl Bitcoind {
         let from = self.first_height(node, request.from).await?;
         let bookmark = Bookmark::new(data_dir, &request.wallet, &contents);
         let resumed_at = bookmark.resume(self, from, &contents).await?;
-        let mut job = Job {
+        let mut scanner = Scanner {
             bitcoind: self,
             node,
             slice_bytes: request.slice_bytes.unwrap_or(SLICE_BYTES).clamp(1, MAX_SLICE_BYTES),
@@ -138,19 +138,19 @@ impl Bitcoind {
             let total = chain.height.saturating_sub(from) + 1;
             progress((next - from).into(), total.into());
             let last = if next < chain.first_kept {
-                job.pruned_slice(next, chain.first_kept - 1).await?
+                scanner.pruned_slice(next, chain.first_kept - 1).await?
             } else if next + BLOCK_STRIDE < chain.height {
-                job.wallet.scan(next, Some(next + BLOCK_STRIDE)).await?
+                scanner.wallet.scan(next, Some(next + BLOCK_STRIDE)).await?
             } else {
-                break job.wallet.scan(next.min(chain.height), None).await?;
+                break scanner.wallet.scan(next.min(chain.height), None).await?;
             };
-            bookmark.save(self, from, last, &job.wallet.contents().await?).await?;
+            bookmark.save(self, from, last, &scanner.wallet.contents().await?).await?;
             next = last + 1;
         };
         bookmark.remove().await?;
-        let transactions = job.wallet.contents().await?.transactions;
+        let transactions = scanner.wallet.contents().await?.transactions;
         let new_transactions = transactions.saturating_sub(contents.transactions);
-        Ok(Rescanned { to, transactions, new_transactions, ..job.report })
+        Ok(Rescanned { to, transactions, new_transactions, ..scanner.report })
     }
 
     async fn first_height(&self, node: &Node, asked: Option<u32>) -> Result<u32, RescanError> {
@@ -167,7 +167,7 @@ impl Bitcoind {
     }
 }
 
-struct Job<'a> {
+struct Scanner<'a> {
     bitcoind: &'a Bitcoind,
     node: &'a Node,
     wallet: Wallet<'a>,
@@ -175,7 +175,7 @@ struct Job<'a> {
     report: Rescanned,
 }
 
-impl Job<'_> {
+impl Scanner<'_> {
     /// Has the wallet read one slice of the pruned heights from `first` on. Returns its last height.
     async fn pruned_slice(&mut self, first: u32, last_pruned: u32) -> Result<u32, RescanError> {
         let stride = if self.report.filtered { FILTER_STRIDE } else { BLOCK_STRIDE };

@@ -14,7 +14,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tokio_util::sync::DropGuard;
 use tracing::{debug, info, warn};
 
-pub(crate) use self::source::Offer;
+pub(crate) use self::source::Availability;
 use self::{
     connection::Connection,
     memory::Memory,
@@ -62,7 +62,7 @@ struct Hub {
     logged: HashMap<String, Fault>,
     events: mpsc::Sender<Event>,
     source: Arc<Source>,
-    offer: watch::Sender<Offer>,
+    availability: watch::Sender<Availability>,
 }
 
 /// The hub's end of a connection. Dropping it hangs up.
@@ -79,7 +79,7 @@ pub(crate) async fn start(
     context: &Context,
     peers: Vec<Host>,
     seeds: Option<Seeds>,
-) -> watch::Receiver<Offer> {
+) -> watch::Receiver<Availability> {
     let (network, now) = (context.node.network(), context.now());
     let mut named = Vec::new();
     for host in peers.iter().map(|host| host.on(network)) {
@@ -92,8 +92,9 @@ pub(crate) async fn start(
         Some(path) => tokio::task::spawn_blocking(move || memory::load(&path, network)).await.ok(),
         None => seeds.as_ref().map(|_| AddressBook::new(network)),
     };
-    let first = Offer { heights: None, catching_up: true, last_fault: "none has answered".into() };
-    let (offer, offers) = watch::channel(first);
+    let first =
+        Availability { heights: None, catching_up: true, last_fault: "none has answered".into() };
+    let (availability, availabilities) = watch::channel(first);
     let (events, incoming) = mpsc::channel(QUEUED_EVENTS);
     let (requests, requested) = mpsc::channel(QUEUED_REQUESTS);
     let hub = Hub {
@@ -106,12 +107,12 @@ pub(crate) async fn start(
         waiting: HashMap::new(),
         logged: HashMap::new(),
         events,
-        source: Arc::new(Source { offer: offers.clone(), requests }),
-        offer,
+        source: Arc::new(Source { availability: availabilities.clone(), requests }),
+        availability,
     };
     context.node.add_source(hub.source.clone());
     context.spawn(Box::new(hub).run(incoming, requested));
-    offers
+    availabilities
 }
 
 impl Hub {
@@ -167,7 +168,7 @@ impl Hub {
                 client.seeds_done(now);
                 if let Some(fault) = fault {
                     warn!("no DNS seed answered: {fault}");
-                    self.offer.send_modify(|offer| offer.last_fault = fault);
+                    self.availability.send_modify(|availability| availability.last_fault = fault);
                 }
             }
         }
@@ -255,7 +256,8 @@ impl Hub {
         } else {
             debug!(peer = %name, "lost a Bitcoin peer: {why}");
         }
-        self.offer.send_modify(|offer| offer.last_fault = format!("{name}: {why}"));
+        self.availability
+            .send_modify(|availability| availability.last_fault = format!("{name}: {why}"));
     }
 
     fn publish(&mut self) {
@@ -274,9 +276,10 @@ impl Hub {
     }
 
     fn announce(&self, heights: Option<std::ops::RangeInclusive<u32>>, catching_up: bool) {
-        let changed = self.offer.send_if_modified(|offer| {
-            let changed = (&offer.heights, offer.catching_up) != (&heights, catching_up);
-            (offer.heights, offer.catching_up) = (heights, catching_up);
+        let changed = self.availability.send_if_modified(|availability| {
+            let changed =
+                (&availability.heights, availability.catching_up) != (&heights, catching_up);
+            (availability.heights, availability.catching_up) = (heights, catching_up);
             changed
         });
         if changed {

@@ -9,7 +9,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 
 /// What the peers can do for the node now.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Offer {
+pub(crate) struct Availability {
     pub heights: Option<RangeInclusive<u32>>,
     pub catching_up: bool,
     /// What last went wrong, and with whom.
@@ -22,13 +22,13 @@ pub(super) enum Request {
 }
 
 pub(super) struct Source {
-    pub offer: watch::Receiver<Offer>,
+    pub availability: watch::Receiver<Availability>,
     pub requests: mpsc::Sender<Request>,
 }
 
 impl BlockSource for Source {
     fn heights(&self) -> Option<RangeInclusive<u32>> {
-        self.offer.borrow().heights.clone()
+        self.availability.borrow().heights.clone()
     }
 
     fn block(&self, id: BlockId) -> Option<Bytes> {
@@ -51,6 +51,6 @@ impl BlockSource for Source {
     }
 
     fn is_catching_up(&self) -> bool {
-        self.offer.borrow().catching_up
+        self.availability.borrow().catching_up
     }
 }
