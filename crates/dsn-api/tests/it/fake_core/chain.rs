@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use bitcoin::block::Header;
 use bitcoin::consensus::encode::{deserialize_hex, serialize, serialize_hex};
-use bitcoin::{Amount, Block, BlockHash, Network, OutPoint, Transaction};
+use bitcoin::{Amount, Block, BlockHash, MerkleBlock, Network, OutPoint, Transaction, Txid};
 use serde_json::{Value, json};
 
 use super::{Outcome, PRUNED};
@@ -104,8 +104,10 @@ impl Chain {
                 let coin = first.as_array().unwrap().iter().flat_map(|it| self.coins(it)).next();
                 let by_coin = coin.map(|(height, _)| json!(self.best[height].to_string()));
                 let block = params.get(1).or(by_coin.as_ref());
-                self.body(block.ok_or((-5, "Transaction not yet in block"))?)?;
-                unimplemented!("the stand-in makes no proof")
+                let block = self.body(block.ok_or((-5, "Transaction not yet in block"))?)?;
+                let is_wanted =
+                    |txid: &Txid| first.as_array().unwrap().contains(&json!(txid.to_string()));
+                Ok(json!(serialize_hex(&MerkleBlock::from_block_with_predicate(block, is_wanted))))
             }
             "pruneblockchain" if self.prune == 0 => {
                 Err((-1, "Cannot prune blocks because node is not in prune mode."))
