@@ -10,26 +10,6 @@ use crate::{
 
 const FULL: u32 = 40;
 
-/// `fountain` and `direct` from 16 DSNs against `whole` from an archive. Best of three each.
-pub(crate) fn range() {
-    let chain = Chain::new(FULL);
-    let mut swarm = chain.seed();
-    let speed = |swarm: &Swarm, strategy: &str| {
-        let words = format!("1..{} --json --strategy {strategy}", chain.tip());
-        let runs = (0..3).map(|_| measure::command(swarm.client(&words)).seconds);
-        chain.megabytes() / runs.fold(f64::MAX, f64::min)
-    };
-    let whole = speed(&swarm, "whole");
-    println!("whole     {whole:4.0} MB/s");
-
-    swarm.join_seated(16, 4, chain.tip());
-    swarm.archive.kill();
-    for strategy in ["fountain", "direct"] {
-        let speed = speed(&swarm, strategy);
-        println!("{strategy:9} {speed:4.0} MB/s, {:.2} of whole", speed / whole);
-    }
-}
-
 /// `du` over the 16 seats at factor 16, against chain / 16 + window.
 pub(crate) fn disk() {
     let chain = Chain::new(FULL);

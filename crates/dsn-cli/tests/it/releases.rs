@@ -123,7 +123,6 @@ fn released_nodes_take_over_a_swarm_of_new_ones() {
     hand_over(&binary(), &released());
 }
 
-/// What a node is and holds, which an upgrade must not change.
 #[test]
 #[ignore = "needs DSN_RELEASED_BINARY"]
 fn released_nodes_work_beside_parity_nodes() {
@@ -145,6 +144,7 @@ fn released_nodes_work_beside_parity_nodes() {
     assert!(founders.iter().chain(&parity).all(|node| node.metric("dsn_banned_peers") == 0.0));
 }
 
+/// What a node is and holds, which an upgrade must not change.
 fn settings(status: &Value) -> Vec<(&str, &Value)> {
     let keys = ["peer_id", "network", "role", "factor", "placement", "sectors", "window", "tip"];
     keys.into_iter().map(|key| (key, &status[key])).collect()
