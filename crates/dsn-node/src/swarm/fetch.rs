@@ -121,7 +121,10 @@ impl Fetcher {
                     let responses =
                         replies.filter_map(async |(id, _, reply)| Some((id, reply.ok()?.ok()?)));
                     let judging = self.clone().judge_stragglers(recovery, responses, origin);
-                    self.runtime.spawn(tokio::time::timeout(STRAGGLER_TIMEOUT, judging).map(drop));
+                    // A timer can only be made inside the runtime, and a lane's thread is outside.
+                    self.runtime.spawn(async {
+                        drop(tokio::time::timeout(STRAGGLER_TIMEOUT, judging).await);
+                    });
                 }
                 return ControlFlow::Continue(());
             }
