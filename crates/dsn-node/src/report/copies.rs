@@ -21,6 +21,8 @@ pub(super) struct Copies {
     /// The archives, and all nodes that can serve every block whole.
     archives: usize,
     whole: usize,
+    /// Whether a source outside the swarm has every block. It is no copy, but recovery turns to it.
+    is_downloadable: bool,
     wanted: u16,
 }
 
@@ -46,6 +48,8 @@ impl Copies {
             archives: whole().filter(|it| it.advert().archive).count()
                 + usize::from(plan.archive && synced && reachable),
             whole: whole().count() + usize::from(stock.holdings.whole_through(heights.clone())),
+            is_downloadable: (view.history.sources.heights(true))
+                .any(|it| it.contains(heights.start()) && it.contains(heights.end())),
             wanted,
         }
     }
@@ -105,6 +109,9 @@ impl Copies {
                 (Some(more), _) => format!(
                     "Old blocks come from parity, which bears {more} more failure(s). Add a DSN"
                 ),
+                (None, 0) if self.is_downloadable => {
+                    "Old blocks come from Bitcoin peers until more DSNs join".into()
+                }
                 (None, 0) => "Old blocks cannot be recovered until a holder returns".into(),
                 (None, _) => {
                     "Only an archive or a full bitcoind has them, so keep it running".into()
@@ -154,7 +161,14 @@ mod tests {
         let verdict = |ips: [&str; 3]| {
             let block = |ip: &str| AddressBlock::of(&format!("{ip}/tcp/1").parse().unwrap());
             let sectors = ips.map(|ip| (SectorSet::ALL, block(ip))).into();
-            let copies = Copies { sectors, seats: Vec::new(), archives: 0, whole: 0, wanted: 3 };
+            let copies = Copies {
+                sectors,
+                seats: Vec::new(),
+                archives: 0,
+                whole: 0,
+                is_downloadable: false,
+                wanted: 3,
+            };
             let status = copies.status(Factor::ONE, None);
             (status.min_copies, status.min_networks, copies.warnings().count())
         };

@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use bytes::Bytes;
 use dsn_chain::BlockId;
-use dsn_node::BlockSource;
+use dsn_node::{BlockSource, Problem};
 use tokio::sync::{mpsc, oneshot, watch};
 
 /// What the peers can do for the node now.
@@ -52,5 +52,17 @@ impl BlockSource for Source {
 
     fn is_catching_up(&self) -> bool {
         self.availability.borrow().catching_up
+    }
+
+    fn problems(&self) -> Vec<Problem> {
+        let Availability { heights, catching_up, last_fault } = &*self.availability.borrow();
+        if heights.is_some() || *catching_up {
+            return Vec::new();
+        }
+        let message = format!(
+            "No Bitcoin peer supplies blocks ({last_fault}). Check this machine's network and DNS, \
+             and any --bitcoin-peer. The node keeps trying."
+        );
+        vec![Problem::new("no-bitcoin-peer", message, false)]
     }
 }

@@ -147,6 +147,25 @@ fn each_lie_is_named_and_earns_a_ban() {
 }
 
 #[test]
+fn status_says_whether_bitcoin_peers_make_up_for_a_lone_node() {
+    let chain = Chain::new(7, 3, 30);
+    let mut source = Node::start(&format!("{REGTEST} --archive {LISTEN}"));
+    source.import(chain.file().path());
+    let port = port_of(&source);
+    let lone = Node::start(&format!("{REGTEST} --factor 4 --window 1 --bitcoin-peer {port}"));
+    assert_eq!(lone.wait_synced(chain.tip())["problems"], serde_json::json!([]));
+    lone.wait(|it| it["warnings"].to_string().contains("come from Bitcoin peers"));
+
+    source.kill();
+    let status = lone.wait(|it| {
+        it["problems"][0]["code"] == "no-bitcoin-peer"
+            && it["warnings"].to_string().contains("cannot be recovered")
+    });
+    assert!(status["problems"][0]["message"].as_str().unwrap().contains(&port), "{status}");
+    assert_eq!(status["healthy"], true);
+}
+
+#[test]
 fn mistakes_are_explained() {
     let node = Node::start(&format!("{REGTEST} {LISTEN}"));
     let status = node.status();
