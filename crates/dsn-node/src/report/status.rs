@@ -88,16 +88,17 @@ pub struct Status {
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Role {
+    // Serde wants its catch-all last, so the numbers are given, or a new role would change one.
     /// It keeps a window and a share.
-    Dsn,
+    Dsn = 0,
     /// It keeps every block.
-    Archive,
+    Archive = 1,
     /// It is on Bitcoin's own network, and no member of the swarm.
-    Bitcoin,
+    Bitcoin = 3,
     /// It has not advertised anything, or has a role that this release does not know.
     #[default]
     #[serde(other)]
-    Client,
+    Client = 2,
 }
 
 impl Role {
