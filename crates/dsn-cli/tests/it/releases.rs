@@ -2,16 +2,19 @@
 //!
 //! `.ci/release-check` builds the release and names it in `DSN_RELEASED_BINARY`.
 
-use std::path::{Path, PathBuf};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
 
 use bitcoin::consensus::{deserialize, encode::serialize_hex};
 use dsn_policy::{SectorSet, transaction_sector};
-use serde_json::{Value, json};
+use serde_json::Value;
 
 use crate::{
     chains::{Chain, REGTEST},
-    contents::{Contents, upper_half},
-    harness::{Node, assert_recovers, binary, dsn_at, succeed},
+    contents::{Contents, copy_tree, upper_half},
+    harness::{Node, assert_recovers, binary, dsn_at, succeed, wait_for},
     impostor::Blocks,
 };
 
@@ -203,19 +206,28 @@ fn a_repair_that_the_release_was_killed_in_goes_on_where_it_was() {
     node.stop();
 
     // The lower half has one holder, so the node repairs it. The slow source leaves time to kill it.
+    let shares = node.dir().join("shares/00000.dat");
+    let stored = || fs::metadata(&shares).unwrap().len();
+    let before = stored();
     source.restart(&format!("{CALM} --max-upload 100kB"));
     node.restart(&format!("--repair-delay 1 {}", joining(&source)));
-    let missing = |status: &Value| status["missing_blocks"].as_u64().unwrap() as usize;
-    let last_seen = node.wait(|it| {
-        it["repair_sectors"] == json!([[0, 511]]) && (1..LARGE_BLOCKS).contains(&missing(it))
-    });
+    // Enough that fetching it again would exceed the allowance below.
+    wait_for(|| (stored() > before + 300_000).then_some(()).ok_or(node.log()));
     node.kill();
 
     // The release's own count is the measure, since this build might be the one to lose shares.
+    let [theirs, ours] = [released(), binary()].map(|binary| {
+        let (copy, mut verify) = (tempfile::tempdir().unwrap(), dsn_at(&binary));
+        copy_tree(&node.dir(), copy.path());
+        let report = succeed(verify.args(["verify", "--json", "--data-dir"]).arg(copy.path()));
+        let report: Value = serde_json::from_str(&report).unwrap();
+        ["records", "bytes"].map(|field| report[field].as_u64().unwrap())
+    });
+    assert_eq!(ours, theirs);
     let found = Contents::of(&node.dir(), &[&blocks]);
     let lacking: Vec<_> = blocks.ids.iter().filter(|id| !found.has(**id, SectorSet::ALL)).collect();
-    assert!(!lacking.is_empty(), "the repair was over before the kill");
-    assert!(lacking.len() <= missing(&last_seen), "{} blocks lack it: {last_seen}", lacking.len());
+    let large = lacking.iter().filter(|id| blocks.at(id.height).transaction(50).is_some()).count();
+    assert!((1..LARGE_BLOCKS).contains(&large), "not in mid-repair: {large} large blocks lack it");
 
     source.restart(CALM);
     node.binary = binary();
