@@ -3,7 +3,7 @@
 
 RUST_IMAGE=${DSN_RUST_IMAGE:-rust:1.95-bookworm}
 PROFILE=${DSN_PROFILE:-release}
-# A static Linux binary, given or built here. Empty when Docker builds from source.
+# A Linux binary, given or built here. Empty when Docker builds from source.
 BINARY=${DSN_BINARY:-}
 
 build_image() {
@@ -24,7 +24,7 @@ build_image() {
     esac
     docker run --rm --network none "$NAME" --version >/dev/null ||
         die "dsn does not run in the image." \
-            "DSN_BINARY must be a static Linux binary for the engine's processor." \
+            "DSN_BINARY must be a Linux binary for the engine's processor, and static unless it runs here." \
             "Unset it to have one built."
 }
 
@@ -70,7 +70,19 @@ wrap_binary() {
     install -m 755 "$BINARY" "$context/docker/prebuilt/dsn"
     # Only to save space, so a missing or foreign `strip` does not matter.
     strip "$context/docker/prebuilt/dsn" 2>/dev/null || true
+    copy_libraries "$context/docker/rootfs"
     output=$(docker_build "$context" --target prebuilt 2>&1) || die "the image did not build." "$output"
+}
+
+# copy_libraries DIRECTORY: the image has no loader or shared libraries, so a binary that is not
+# static takes this machine's along, at the same paths.
+copy_libraries() {
+    local library
+    ldd "$BINARY" 2>/dev/null | sed -n 's|^[^/]*\(/.*\) (0x.*|\1|p' >"$SCRATCH/libraries" || true
+    while IFS= read -r library; do
+        mkdir -p "$1${library%/*}"
+        install -m 755 "$library" "$1$library"
+    done <"$SCRATCH/libraries"
 }
 
 # How the user runs dsn on this machine.
