@@ -59,6 +59,10 @@ pub enum StoreError {
     #[error("cannot use {file}: {cause}")]
     Io { file: PathBuf, cause: io::Error },
 
+    /// The drive that holds the directory is not there. Nothing has been dropped.
+    #[error("the data in {dir} is not there; reconnect or mount its drive")]
+    Away { dir: PathBuf },
+
     /// The caller passed something that the format cannot hold.
     #[error("cannot store {0}")]
     Invalid(&'static str),
@@ -75,6 +79,19 @@ impl StoreError {
         matches!(self, Self::Corrupt { .. } | Self::Unusable { .. })
     }
 
+    /// Whether the operating system refused for this reason.
+    pub(crate) fn is(&self, kind: ErrorKind) -> bool {
+        matches!(self, Self::Io { cause, .. } if cause.kind() == kind)
+    }
+
+    /// What went wrong, without the name of the file where that can be left out.
+    pub(crate) fn cause(&self) -> String {
+        match self {
+            Self::Io { cause, .. } | Self::DiskFull { cause, .. } => cause.to_string(),
+            other => other.to_string(),
+        }
+    }
+
     pub(crate) fn io(file: &Path, cause: io::Error) -> Self {
         let file = file.to_owned();
         match cause.kind() {
@@ -83,6 +100,16 @@ impl StoreError {
             }
             _ => Self::Io { file, cause },
         }
+    }
+}
+
+/// Separates the failure of one file, which the store works around, from errors that end the work.
+pub(crate) fn split<T>(result: Result<T>) -> Result<Result<T, String>> {
+    match result {
+        Err(error @ (StoreError::Io { .. } | StoreError::DiskFull { .. })) => {
+            Ok(Err(error.cause()))
+        }
+        other => other.map(Ok),
     }
 }
 

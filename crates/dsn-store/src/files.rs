@@ -1,96 +1,156 @@
-//! File operations that leave something sound behind when they are interrupted.
+//! The seam between the store and the file system, and the one way to replace a file.
+//!
+//! Every file operation goes through [`Drive`], so that a test can make any of them fail. Only sled
+//! opens files by itself.
 
-use std::fs::{self, File, OpenOptions};
-use std::io::{self, ErrorKind, Seek, SeekFrom, Write};
+use std::any::Any;
+use std::io::{self, BufWriter, ErrorKind, Read, Seek, Write};
+use std::ops::Range;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::Arc;
 
-use crate::Result;
-use crate::error::At;
+use crate::system::SystemDrive;
 
-const DRAFT_EXTENSION: &str = "tmp";
+/// How a file is opened.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Mode {
+    Read,
+    /// For reading and writing.
+    Write,
+    /// Likewise, and it is created if need be. Only its owner may read a `private` one.
+    Create {
+        private: bool,
+    },
+}
+
+/// A name in a directory.
+pub(crate) struct Name {
+    pub(crate) name: String,
+    pub(crate) is_dir: bool,
+}
+
+/// A device and an inode, which tell one file from another of the same name.
+pub(crate) type Stamp = (u64, u64);
+
+/// Holds a file's lock until it is dropped.
+pub(crate) type Lock = Box<dyn Any + Send + Sync>;
+
+/// A file system.
+pub(crate) trait Drive: Send + Sync {
+    fn open(&self, path: &Path, mode: Mode) -> io::Result<Box<dyn File>>;
+    /// Creates the file if need be. Fails with [`ErrorKind::WouldBlock`] if it is locked.
+    fn lock(&self, path: &Path) -> io::Result<Lock>;
+    fn stamp(&self, path: &Path) -> io::Result<Stamp>;
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
+    fn remove(&self, path: &Path) -> io::Result<()>;
+    /// Creates no parents, so that it cannot rebuild the store on a bare mount point.
+    fn create_dir(&self, path: &Path) -> io::Result<()>;
+    fn remove_dir(&self, path: &Path) -> io::Result<()>;
+    /// Leaves out names that are not Unicode.
+    fn list(&self, dir: &Path) -> io::Result<Vec<Name>>;
+    fn sync_dir(&self, dir: &Path) -> io::Result<()>;
+    /// The length of all files under `dir`. What cannot be measured counts as empty.
+    fn tree_bytes(&self, dir: &Path) -> u64;
+    fn free_bytes(&self, dir: &Path) -> Option<u64>;
+    /// A number that this has not given before.
+    fn serial(&self) -> u64;
+    /// For a new store's salt and identity.
+    fn random(&self) -> [u8; 32];
+}
+
+/// An open file.
+pub(crate) trait File: Read + Write + Seek + Send {
+    /// Fails with [`ErrorKind::IsADirectory`] for a directory, which some systems let one open.
+    fn size(&self) -> io::Result<u64>;
+    fn truncate(&self, len: u64) -> io::Result<()>;
+    fn sync(&self) -> io::Result<()>;
+    /// Gives back the space of a range, which then reads as zeros.
+    fn punch(&self, _range: Range<u64>) -> io::Result<()> {
+        Err(ErrorKind::Unsupported.into())
+    }
+    /// Takes away any access by other users.
+    fn make_private(&self) -> io::Result<()> {
+        Ok(())
+    }
+}
 
 /// A file that appears under its real name complete and durable, or not at all.
 pub(crate) struct Draft {
-    path: PathBuf,
+    drive: Arc<dyn Drive>,
+    path: Option<PathBuf>,
 }
 
 impl Draft {
-    /// Writes and syncs a temporary file named after `target`. Only its owner may read it.
+    /// Writes and syncs a temporary file named after `target`.
     pub(crate) fn write(
+        drive: &Arc<dyn Drive>,
         target: &Path,
-        fill: impl FnOnce(&mut File) -> io::Result<()>,
-    ) -> Result<Self> {
-        static SERIAL: AtomicU64 = AtomicU64::new(0);
-        let serial = SERIAL.fetch_add(1, Ordering::Relaxed);
-        let draft = Self { path: target.with_extension(format!("{serial}.{DRAFT_EXTENSION}")) };
-        let mut file = private().truncate(true).open(&draft.path).at(target)?;
-        fill(&mut file).and_then(|()| file.sync_data()).at(target)?;
+        private: bool,
+        fill: impl FnOnce(&mut dyn Write) -> io::Result<()>,
+    ) -> io::Result<Self> {
+        let path = target.with_extension(format!("{}.tmp", drive.serial()));
+        // One that a crash left would keep its length and its permissions.
+        existing(drive.remove(&path))?;
+        let draft = Self { drive: drive.clone(), path: Some(path.clone()) };
+        let file = drive.open(&path, Mode::Create { private })?;
+        let mut out = BufWriter::with_capacity(64 << 10, file);
+        fill(&mut out)?;
+        out.into_inner().map_err(io::IntoInnerError::into_error)?.sync()?;
         Ok(draft)
     }
 
     /// Gives the file its name. The name is durable after [`sync_dir`].
-    pub(crate) fn publish(mut self, target: &Path) -> Result<()> {
-        fs::rename(&self.path, target).at(target)?;
-        self.path = PathBuf::new();
+    pub(crate) fn publish(&mut self, target: &Path) -> io::Result<()> {
+        if let Some(path) = &self.path {
+            self.drive.rename(path, target)?;
+        }
+        self.path = None;
         Ok(())
+    }
+
+    /// Whether a draft could have this name. macOS shadows each file with one that starts `._`.
+    pub(crate) fn is_name(name: &str) -> bool {
+        let serial = name.strip_suffix(".tmp").and_then(|rest| rest.rsplit_once('.'));
+        serial.is_some_and(|(_, serial)| serial.parse::<u64>().is_ok()) && !name.starts_with("._")
     }
 }
 
 impl Drop for Draft {
     fn drop(&mut self) {
-        if !self.path.as_os_str().is_empty() {
-            // One that stays is swept up by `list` at the next start.
-            let _ = fs::remove_file(&self.path);
+        if let Some(path) = &self.path {
+            // One that stays in a store's folder is swept up at the next start.
+            let _ = self.drive.remove(path);
         }
     }
 }
 
-fn private() -> OpenOptions {
-    let mut options = OpenOptions::new();
-    options.write(true).create(true);
-    #[cfg(unix)]
-    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
-    options
+/// Replaces `path` with what `fill` writes, atomically and durably. Only its owner may read a
+/// `private` file.
+///
+/// # Errors
+/// Those of `fill` and of the file system. The file then has its old contents or all of the new.
+pub fn replace_file(
+    path: &Path,
+    private: bool,
+    fill: impl FnOnce(&mut dyn Write) -> io::Result<()>,
+) -> io::Result<()> {
+    let drive: Arc<dyn Drive> = Arc::new(SystemDrive);
+    Draft::write(&drive, path, private, fill)?.publish(path)?;
+    sync_dir(&*drive, parent(path))
 }
 
-/// Replaces `path` atomically and durably.
-pub(crate) fn replace(path: &Path, bytes: &[u8]) -> Result<()> {
-    Draft::write(path, |file| file.write_all(bytes))?.publish(path)?;
-    path.parent().map_or(Ok(()), sync_dir)
-}
-
-/// Writes `bytes` at `end`, the end of the good data. A write that fails is taken back.
-pub(crate) fn append(path: &Path, end: u64, bytes: &[u8]) -> Result<()> {
-    let mut file = private().open(path).at(path)?;
-    let written = file.seek(SeekFrom::Start(end)).and_then(|_| file.write_all(bytes));
-    if written.is_err() {
-        // If this fails too, the next append overwrites the stump or the next start drops it.
-        let _ = file.set_len(end);
+/// Makes the names in a directory durable, as far as the file system has a way to.
+pub(crate) fn sync_dir(drive: &dyn Drive, dir: &Path) -> io::Result<()> {
+    match drive.sync_dir(dir) {
+        Err(error) if matches!(error.kind(), ErrorKind::InvalidInput | ErrorKind::Unsupported) => {
+            Ok(())
+        }
+        other => other,
     }
-    written.at(path)
 }
 
-pub(crate) fn truncate(path: &Path, len: u64) -> Result<()> {
-    private().open(path).and_then(|file| file.set_len(len)).at(path)
-}
-
-/// Makes the contents of a file durable, if it exists.
-pub(crate) fn sync_file(path: &Path) -> Result<()> {
-    let file = existing(OpenOptions::new().write(true).open(path)).at(path)?;
-    file.map_or(Ok(()), |file| file.sync_data().at(path))
-}
-
-/// Makes the names in a directory durable, if it exists.
-pub(crate) fn sync_dir(path: &Path) -> Result<()> {
-    // Only Unix can open a directory, or needs to.
-    let dir = if cfg!(unix) { existing(File::open(path)).at(path)? } else { None };
-    dir.map_or(Ok(()), |dir| dir.sync_all().at(path))
-}
-
-/// Removes a file, if it exists.
-pub(crate) fn remove(path: &Path) -> Result<()> {
-    existing(fs::remove_file(path)).map(drop).at(path)
+pub(crate) fn parent(path: &Path) -> &Path {
+    path.parent().unwrap_or(path)
 }
 
 /// Turns "no such file" into `None`.
@@ -99,30 +159,4 @@ pub(crate) fn existing<T>(result: io::Result<T>) -> io::Result<Option<T>> {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
         other => other.map(Some),
     }
-}
-
-/// Creates `dir` if need be, deletes the drafts that a crash left there, and names the rest.
-pub(crate) fn list(dir: &Path) -> Result<Vec<String>> {
-    fs::create_dir_all(dir).at(dir)?;
-    let mut names = Vec::new();
-    for entry in fs::read_dir(dir).at(dir)? {
-        let Ok(name) = entry.at(dir)?.file_name().into_string() else { continue };
-        if Path::new(&name).extension().is_some_and(|extension| extension == DRAFT_EXTENSION) {
-            remove(&dir.join(name))?;
-        } else {
-            names.push(name);
-        }
-    }
-    Ok(names)
-}
-
-/// The length of all files under `dir`. Files that vanish meanwhile count as empty.
-pub(crate) fn tree_bytes(dir: &Path) -> u64 {
-    let entries = fs::read_dir(dir).into_iter().flatten().flatten();
-    entries
-        .filter_map(|entry| {
-            let metadata = entry.metadata().ok()?;
-            Some(if metadata.is_dir() { tree_bytes(&entry.path()) } else { metadata.len() })
-        })
-        .sum()
 }

@@ -1,6 +1,6 @@
 //! Where the live records of 1,024 consecutive heights are. This is all that stays in memory.
 
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 
 use bytes::{Buf, BufMut};
 use dsn_policy::SectorSet;
@@ -19,6 +19,10 @@ pub(crate) const MAX_ENCODED_BYTES: u64 = 80 << 20;
 /// The number of the group that `height` belongs to.
 pub(crate) fn group_of(height: u32) -> u32 {
     height / GROUP_HEIGHTS
+}
+
+pub(crate) fn heights_of(group: u32) -> RangeInclusive<u32> {
+    group * GROUP_HEIGHTS..=group * GROUP_HEIGHTS + (GROUP_HEIGHTS - 1)
 }
 
 /// Reads a group's number from a file name.

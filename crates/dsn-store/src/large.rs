@@ -3,16 +3,18 @@
 //! A file's name says all that the index needs, so opening reads directories and no file.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fs;
-use std::io::Write;
+use std::io::ErrorKind;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use dsn_policy::SectorSet;
 use parking_lot::{Mutex, RwLock};
 
-use crate::error::At;
-use crate::files::{self, Draft};
-use crate::index::{Index, group_name, group_of, parse_group};
+use crate::disk::Disk;
+use crate::error::split;
+use crate::files::{Draft, Mode};
+use crate::findings::{Findings, Unreadable, warn_unreadable};
+use crate::index::{Index, group_name, group_of, heights_of, parse_group};
 use crate::record::{Key, MAX_BODY_BYTES, Place, Record, Salt};
 use crate::records::{Located, Records, Writer};
 use crate::{Result, StoreError};
@@ -22,69 +24,139 @@ use crate::{Result, StoreError};
 pub(crate) const LARGE_BYTES: usize = 256 << 10;
 
 pub(crate) struct LargeBlocks {
+    disk: Arc<Disk>,
     dir: PathBuf,
     salt: Salt,
-    groups: RwLock<BTreeMap<u32, Index>>,
+    findings: Findings,
+    known: RwLock<Known>,
     /// The groups whose directories have changes that are not durable.
     unsynced: Mutex<BTreeSet<u32>>,
 }
 
+#[derive(Default)]
+struct Known {
+    /// Every block, the unreadable ones too.
+    groups: BTreeMap<u32, Index>,
+    /// The blocks that could not be read, and why.
+    hidden: BTreeMap<Key, String>,
+    /// The groups whose directories could not be read, and why.
+    unlisted: BTreeMap<u32, String>,
+}
+
+impl Known {
+    fn place(&self, key: Key) -> Option<Place> {
+        Some(self.groups.get(&group_of(key.height))?.get(key)?.0)
+    }
+
+    fn readable(&self, key: Key) -> Option<Place> {
+        self.place(key).filter(|_| !self.hidden.contains_key(&key))
+    }
+
+    fn insert(&mut self, place: Place) {
+        let group = group_of(place.key.height);
+        let index = self.groups.entry(group).or_insert_with(|| Index::new(group));
+        index.insert(place, SectorSet::EMPTY);
+    }
+
+    fn remove(&mut self, key: Key) {
+        self.hidden.remove(&key);
+        self.groups.get_mut(&group_of(key.height)).and_then(|index| index.remove(key));
+    }
+}
+
 impl LargeBlocks {
-    pub(crate) fn open(dir: PathBuf, salt: Salt) -> Result<Self> {
-        let mut groups = BTreeMap::new();
-        for group in files::list(&dir)?.iter().filter_map(|name| parse_group(name)) {
-            let mut index = Index::new(group);
-            files::list(&dir.join(group_name(group)))?
-                .iter()
-                .filter_map(|name| parse_name(name))
-                .filter(|place| group_of(place.key.height) == group)
-                .for_each(|place| index.insert(place, SectorSet::EMPTY));
-            index.shrink();
-            groups.insert(group, index);
-        }
-        Ok(Self { dir, salt, groups: RwLock::new(groups), unsynced: Mutex::default() })
+    /// It is empty until it is [loaded](Records::load).
+    pub(crate) fn new(disk: Arc<Disk>, dir: PathBuf, salt: Salt, findings: Findings) -> Self {
+        Self { disk, dir, salt, findings, known: RwLock::default(), unsynced: Mutex::default() }
     }
 
     /// Writes and syncs a block's file. It needs no lock, so threads can do it side by side.
     pub(crate) fn prepare(&self, record: &Record) -> Result<Draft> {
+        self.disk.returns()?;
         let name = format!("{}.dat", record.id.height);
-        Draft::write(&self.dir.join(name), |file| file.write_all(&record.bytes))
+        self.disk.draft(&self.dir.join(name), |file| file.write_all(&record.bytes))
     }
 
-    /// Puts the file from [`prepare`](Self::prepare) in its place.
+    /// Puts the file from [`prepare`](Self::prepare) in its place. That is the whole block and is
+    /// synced, so it may take the place of an unreadable one.
     pub(crate) fn put(&self, _: &Writer, record: &Record, draft: Draft) -> Result<()> {
         let place = Place { key: self.salt.key(record.id), offset: 0, len: record.len };
         let group = group_of(place.key.height);
-        if self.groups.read().get(&group).is_some_and(|index| !index.has_room_for(place.key)) {
+        if self.known.read().groups.get(&group).is_some_and(|it| !it.has_room_for(place.key)) {
             return Err(StoreError::Invalid("so many records for neighbouring heights"));
         }
         let dir = self.group_dir(group);
-        fs::create_dir_all(&dir).at(&dir)?;
-        draft.publish(&self.path(place))?;
+        if self.known.read().unlisted.contains_key(&group)
+            && self.disk.list(&dir).is_err_and(|error| error.is(ErrorKind::NotADirectory))
+        {
+            self.disk.move_away(&dir)?;
+            self.known.write().unlisted.remove(&group);
+        }
         self.unsynced.lock().insert(group);
+        self.disk.create_dir(&dir)?;
+        self.disk.publish(draft, &self.path(place))?;
 
-        let replaced = self.get(place.key).filter(|(old, _)| *old != place);
-        let mut groups = self.groups.write();
-        groups.entry(group).or_insert_with(|| Index::new(group)).insert(place, SectorSet::EMPTY);
-        drop(groups);
-        replaced.map_or(Ok(()), |(old, _)| files::remove(&self.path(old)))
+        let mut known = self.known.write();
+        let replaced = known.place(place.key).filter(|old| *old != place);
+        known.hidden.remove(&place.key);
+        known.insert(place);
+        drop(known);
+        replaced.map_or(Ok(()), |old| self.disk.remove(&self.path(old)))
     }
 
     /// Makes every addition and removal durable.
     pub(crate) fn sync(&self, _: &Writer) -> Result<()> {
         let mut unsynced = self.unsynced.lock();
         for &group in unsynced.iter() {
-            if self.groups.read().get(&group).is_some_and(Index::is_empty) {
-                self.groups.write().remove(&group);
+            if self.known.read().groups.get(&group).is_some_and(Index::is_empty) {
+                self.known.write().groups.remove(&group);
                 // It fails if somebody has put a file of their own there, and that is right.
-                let _ = fs::remove_dir(self.group_dir(group));
+                let _ = self.disk.drive.remove_dir(&self.group_dir(group));
             }
-            files::sync_dir(&self.group_dir(group))?;
+            self.disk.sync_dir(&self.group_dir(group))?;
         }
         if !unsynced.is_empty() {
-            files::sync_dir(&self.dir)?;
+            self.disk.sync_dir(&self.dir)?;
         }
         unsynced.clear();
+        Ok(())
+    }
+
+    /// Reads the names in a group's directory. Unless it is the `first` time, changes are reported.
+    fn list(&self, writer: &Writer, group: u32, first: bool) -> Result<()> {
+        let dir = self.group_dir(group);
+        let names = match split(self.disk.list(&dir))? {
+            Ok(names) => names,
+            Err(cause) => {
+                if self.known.write().unlisted.insert(group, cause.clone()).is_none() {
+                    warn_unreadable(&dir, &cause);
+                    self.findings.changed(heights_of(group));
+                }
+                return Ok(());
+            }
+        };
+        let (mut index, mut directories) = (Index::new(group), Vec::new());
+        for name in names {
+            let place = parse_name(&name.name).filter(|it| group_of(it.key.height) == group);
+            place.into_iter().for_each(|place| index.insert(place, SectorSet::EMPTY));
+            directories.extend(place.filter(|_| name.is_dir));
+        }
+        index.shrink();
+        let mut known = self.known.write();
+        known.unlisted.remove(&group);
+        let old = known.groups.insert(group, index.clone()).unwrap_or_else(|| Index::new(group));
+        known.hidden.retain(|key, _| group_of(key.height) != group || index.get(*key).is_some());
+        drop(known);
+        for (place, _) in old.iter().chain(index.iter()).filter(|_| !first) {
+            if old.get(place.key).is_some() != index.get(place.key).is_some() {
+                self.findings.changed(place.key.height..=place.key.height);
+            }
+        }
+        for place in directories {
+            self.hide(writer, place, true, ErrorKind::IsADirectory.to_string());
+        }
+        // Whoever wrote these names may not have synced them.
+        self.unsynced.lock().insert(group);
         Ok(())
     }
 
@@ -110,33 +182,98 @@ fn parse_name(name: &str) -> Option<Place> {
 }
 
 impl Records for LargeBlocks {
+    fn load(&self, writer: &Writer, first: bool) -> Result<()> {
+        // Later on, other threads may be writing drafts here.
+        let names = if first { self.disk.sweep(&self.dir) } else { self.disk.list(&self.dir) }?;
+        let mut groups: BTreeSet<_> = names.iter().filter_map(|it| parse_group(&it.name)).collect();
+        groups.extend(self.known.read().groups.keys());
+        groups.into_iter().try_for_each(|group| self.list(writer, group, first))
+    }
+
     fn get(&self, key: Key) -> Option<(Place, SectorSet)> {
-        self.groups.read().get(&group_of(key.height))?.get(key)
+        self.known.read().readable(key).map(|place| (place, SectorSet::EMPTY))
     }
 
-    fn locate(&self, key: Key) -> Result<Option<Located>> {
-        let groups = self.groups.read();
-        let found = groups.get(&group_of(key.height)).and_then(|index| index.get(key));
-        found.map(|(place, _)| Located::open(place, self.path(place))).transpose()
+    fn is_unreadable(&self, key: Key) -> bool {
+        self.known.read().hidden.contains_key(&key)
     }
 
-    fn remove(&self, _: &Writer, key: Key, _damaged: bool) -> Result<()> {
-        let group = group_of(key.height);
-        let removed = self.groups.write().get_mut(&group).and_then(|index| index.remove(key));
-        let Some(place) = removed else { return Ok(()) };
-        self.unsynced.lock().insert(group);
-        files::remove(&self.path(place))
+    fn locate(&self, key: Key) -> Option<Located> {
+        let known = self.known.read();
+        let place = known.readable(key)?;
+        let path = self.path(place);
+        Some(Located { place, file: self.disk.open(&path, Mode::Read), path })
+    }
+
+    fn remove(&self, _: &Writer, key: Key) -> Result<()> {
+        let Some((place, _)) = self.get(key) else { return Ok(()) };
+        self.known.write().remove(key);
+        self.unsynced.lock().insert(group_of(key.height));
+        self.disk.remove(&self.path(place)).inspect_err(|_| self.known.write().insert(place))
+    }
+
+    fn forget_damaged(&self, _: &Writer, place: Place) -> Result<()> {
+        self.known.write().remove(place.key);
+        self.unsynced.lock().insert(group_of(place.key.height));
+        self.disk.remove(&self.path(place))
+    }
+
+    fn hide(&self, _: &Writer, place: Place, _whole_file: bool, cause: String) {
+        if self.known.write().hidden.insert(place.key, cause.clone()).is_none() {
+            warn_unreadable(&self.path(place), &cause);
+            self.findings.changed(place.key.height..=place.key.height);
+        }
+    }
+
+    fn recheck(&self, writer: &Writer) -> Result<()> {
+        let unlisted: Vec<_> = self.known.read().unlisted.keys().copied().collect();
+        unlisted.into_iter().try_for_each(|group| self.list(writer, group, false))?;
+        let known = self.known.read();
+        let hidden: Vec<_> = known.hidden.keys().filter_map(|key| known.place(*key)).collect();
+        drop(known);
+        for place in hidden {
+            let (path, height) = (self.path(place), place.key.height);
+            let file = self.disk.open(&path, Mode::Read);
+            let read =
+                file.and_then(|mut it| self.disk.at(&path, place.read(self.salt, it.as_mut())));
+            match split(read)? {
+                Ok(Some(_)) => {
+                    self.known.write().hidden.remove(&place.key);
+                    self.findings.changed(height..=height);
+                }
+                Ok(None) => {
+                    self.disk.check()?;
+                    let forgotten = self.forget_damaged(writer, place);
+                    self.findings.add(Some(height), &path);
+                    split(forgotten).map(drop)?;
+                }
+                Err(_) => {}
+            }
+        }
+        Ok(())
+    }
+
+    fn unreadable(&self, found: &mut Vec<Unreadable>) {
+        let known = self.known.read();
+        let files = known.hidden.iter().filter_map(|(key, cause)| {
+            Some((self.path(known.place(*key)?), cause, vec![key.height]))
+        });
+        let dirs = known.unlisted.iter().map(|(it, cause)| (self.group_dir(*it), cause, vec![]));
+        for (file, cause, heights) in files.chain(dirs) {
+            found.push(Unreadable { file, cause: cause.clone(), heights });
+        }
     }
 
     fn rivals(&self, key: Key) -> Vec<Key> {
-        self.groups.read().get(&group_of(key.height)).map_or(Vec::new(), |index| index.rivals(key))
+        let known = self.known.read();
+        known.groups.get(&group_of(key.height)).map_or(Vec::new(), |index| index.rivals(key))
     }
 
     fn group_from(&self, first: u32) -> Option<Index> {
-        self.groups.read().range(first..).next().map(|(_, index)| index.clone())
+        self.known.read().groups.range(first..).next().map(|(_, index)| index.clone())
     }
 
     fn disk_bytes(&self) -> u64 {
-        self.groups.read().values().map(Index::live_bytes).sum()
+        self.known.read().groups.values().map(Index::live_bytes).sum()
     }
 }

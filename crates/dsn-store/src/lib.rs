@@ -3,7 +3,8 @@
 //! Headers, blocks and shares go to checksummed flat files, and small records to sled. A [`Store`]
 //! can be shared between threads, and every method blocks. Whatever was written before
 //! [`Store::flush`] survives a crash. A record that fails its checksum is never returned: it is
-//! forgotten, so that the node fetches it again. `docs/store.md` gives the format.
+//! forgotten, so that the node fetches it again. One that cannot be read is not held either, but
+//! stays on the disk. `docs/store.md` gives the format.
 //!
 //! ```
 //! use dsn_chain::Network;
@@ -19,40 +20,58 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod compaction;
 mod directory;
+mod disk;
 mod error;
 mod fields;
 mod files;
 mod findings;
 mod headers;
+mod health;
+mod holdings;
 mod index;
 mod large;
 mod meta;
 mod pieces;
 mod record;
 mod records;
+mod salvage;
+mod scrub;
 mod segment;
+mod segment_files;
+mod segments;
 mod share;
 mod shelf;
+mod sled_tables;
 mod snapshots;
 mod state;
 mod store;
+mod system;
 mod tables;
+mod test_drive;
 mod txindex;
-mod verify;
 
 pub use error::StoreError;
+#[doc(hidden)]
+pub use files::replace_file;
 pub use findings::Damage;
+#[doc(hidden)]
+pub use health::Condition;
+pub use health::Verified;
 pub use meta::{FORMAT_VERSION, Origin};
 #[doc(hidden)]
 pub use pieces::Coded;
+#[doc(hidden)]
+pub use scrub::Scrubbed;
 #[doc(hidden)]
 pub use store::Part;
 pub use store::{Held, Store, Usage};
 pub use tables::Table;
 #[doc(hidden)]
+pub use test_drive::{FileOp, TestDrive};
+#[doc(hidden)]
 pub use txindex::{IndexUpdate, TxIndex};
-pub use verify::Verified;
 
 /// The result of an operation on the store.
 pub type Result<T, E = StoreError> = std::result::Result<T, E>;

@@ -1,6 +1,5 @@
 //! `store.meta`: what a directory is for. Written once for each format, and kept twice over in the file.
 
-use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
@@ -9,7 +8,9 @@ use bitcoin::hashes::Hash;
 use bytes::{Buf, BufMut};
 use dsn_chain::{BlockId, Network};
 
+use crate::disk::Disk;
 use crate::error::At;
+use crate::files::{Drive, Mode};
 use crate::record::Salt;
 use crate::{Result, StoreError, files};
 
@@ -20,6 +21,7 @@ pub(crate) const FILE: &str = "store.meta";
 /// Every version of the file starts with these bytes and then its version number.
 const MAGIC: &[u8] = b"DSNSTORE";
 const COPY_BYTES: usize = 65;
+pub(crate) const FILE_BYTES: u64 = 2 * COPY_BYTES as u64;
 
 /// Where a directory's history comes from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,9 +42,11 @@ pub(crate) struct Meta {
 
 impl Meta {
     /// Reads the first good copy, and tells whether the whole file is intact.
-    pub(crate) fn read(dir: &Path) -> Result<Option<(Self, bool)>> {
+    pub(crate) fn read(drive: &dyn Drive, dir: &Path) -> Result<Option<(Self, bool)>> {
         let path = dir.join(FILE);
-        let Some(file) = files::existing(File::open(&path)).at(&path)? else { return Ok(None) };
+        let Some(file) = files::existing(drive.open(&path, Mode::Read)).at(&path)? else {
+            return Ok(None);
+        };
         let mut bytes = Vec::new();
         file.take(4096).read_to_end(&mut bytes).at(&path)?;
 
@@ -60,8 +64,8 @@ impl Meta {
         }
     }
 
-    pub(crate) fn write(&self, dir: &Path) -> Result<()> {
-        files::replace(&dir.join(FILE), &self.encode())
+    pub(crate) fn write(&self, disk: &Disk) -> Result<()> {
+        disk.replace(&disk.dir.join(FILE), &self.encode())
     }
 
     /// Refuses a request for other history than the directory holds.

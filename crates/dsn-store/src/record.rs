@@ -1,6 +1,5 @@
 //! The frame around every block and share: a head, the body, and zeros up to a multiple of 8.
 
-use std::fs::File;
 use std::io::{self, ErrorKind, Read, Seek, SeekFrom};
 
 use bitcoin::BlockHash;
@@ -8,6 +7,7 @@ use bitcoin::hashes::Hash;
 use bytes::{Buf, BufMut, Bytes};
 use dsn_chain::BlockId;
 
+use crate::files::File;
 use crate::{Result, StoreError};
 
 pub(crate) const HEAD_BYTES: usize = 48;
@@ -52,7 +52,7 @@ impl Salt {
 }
 
 /// A block, as far as the index tells blocks apart.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Key {
     pub(crate) height: u32,
     pub(crate) tag: u32,
@@ -113,7 +113,11 @@ pub(crate) struct Place {
 
 impl Place {
     /// The record, or `None` if it is damaged or its file has vanished.
-    pub(crate) fn read(self, salt: Salt, file: Option<&mut File>) -> io::Result<Option<Record>> {
+    pub(crate) fn read(
+        self,
+        salt: Salt,
+        file: Option<&mut Box<dyn File>>,
+    ) -> io::Result<Option<Record>> {
         let Some(file) = file else { return Ok(None) };
         let mut bytes = vec![0; framed(self.len) as usize];
         file.seek(SeekFrom::Start(self.offset))?;

@@ -1,182 +1,214 @@
-//! The two files of one group of heights: records appended to `N.dat`, and its index in `N.idx`.
-//!
-//! The data file is the truth. The index file saves reading it at a start and remembers which
-//! records were removed, so losing it brings removed records back and loses none.
+//! What is known in memory about one group of heights on a shelf.
 
-use std::fs::{self, File};
-use std::io::{self, BufReader, BufWriter, Read, Seek, SeekFrom, Write};
-use std::path::{Path, PathBuf};
+use std::collections::BTreeSet;
 
 use dsn_policy::SectorSet;
 
-use crate::error::At;
-use crate::files::{self, Draft};
-use crate::findings::Findings;
-use crate::index::{Index, MAX_ENCODED_BYTES, MAX_FILE_BYTES, group_name, group_of};
-use crate::record::{ALIGNMENT, HEAD_BYTES, Head, Place, Salt, framed};
-use crate::{Result, fields};
+use crate::index::Index;
+use crate::record::{Key, Place};
 
-/// What the records of a segment hold.
-#[derive(Clone, Copy)]
-pub(crate) enum Kind {
-    /// Shares or parity pieces, whose bodies start with their set.
-    Shares,
-    Blocks,
-}
-
-/// What is known in memory about a segment.
+/// The state of a data file and its index file.
+#[derive(Clone)]
 pub(crate) struct Segment {
+    /// The live records, the unreadable ones too.
     pub(crate) index: Index,
-    /// The length of the data file.
+    /// While there are unflushed changes, the records that were there before them or have been
+    /// synced since, even those that have been replaced or removed. A failed sync goes back to them.
+    pub(crate) fallback: Option<Index>,
+    /// The length of the data file, as far as it is in use.
     pub(crate) end: u64,
     /// The length of the index file.
     pub(crate) index_bytes: u64,
-    /// The data file has bytes that are not durable.
+    /// The data file has changes that are not durable.
     pub(crate) unsynced: bool,
     /// Where the bytes start that this process appended and has not synced.
     pub(crate) appended_from: Option<u64>,
+    /// Where the bytes start that were found beyond the index. A sync of them may have failed.
+    pub(crate) inherited_from: Option<u64>,
+    /// The data file has yet to be cut back to `end`.
+    pub(crate) overlong: bool,
+    /// The index file is wrong, and has yet to be removed.
+    pub(crate) misindexed: bool,
     /// The index file is behind.
     pub(crate) changed: bool,
     /// The data file has damaged bytes, among those that are no longer live.
     pub(crate) tainted: bool,
+    /// The offsets of the records that could not be read.
+    pub(crate) hidden: BTreeSet<u64>,
+    /// What follows `end` could not be read, and may hold records.
+    pub(crate) unscanned: bool,
+    /// Why something could not be read.
+    pub(crate) cause: Option<String>,
+    /// Earlier data files that could not be read.
+    pub(crate) asides: Vec<Aside>,
+}
+
+/// A data file that has made way for a new one, and stays until nothing in it is needed.
+#[derive(Clone)]
+pub(crate) struct Aside {
+    pub(crate) number: u32,
+    /// Its records that have no flushed replacement.
+    pub(crate) index: Index,
+    /// The length that `index` covers.
+    pub(crate) end: u64,
+    pub(crate) unscanned: bool,
+    /// Its index file is behind.
+    pub(crate) changed: bool,
+    pub(crate) cause: String,
 }
 
 impl Segment {
-    pub(crate) fn new(index: Index, end: u64) -> Self {
+    pub(crate) fn new(group: u32) -> Self {
         Self {
-            index,
-            end,
+            index: Index::new(group),
+            fallback: None,
+            end: 0,
             index_bytes: 0,
             unsynced: false,
             appended_from: None,
+            inherited_from: None,
+            overlong: false,
+            misindexed: false,
             changed: true,
             tainted: false,
+            hidden: BTreeSet::new(),
+            unscanned: false,
+            cause: None,
+            asides: Vec::new(),
         }
     }
 
     pub(crate) fn dead_bytes(&self) -> u64 {
         self.end.saturating_sub(self.index.live_bytes())
     }
-}
 
-/// The names of a segment's files, and the work on them that needs no lock.
-pub(crate) struct SegmentFiles {
-    pub(crate) data: PathBuf,
-    pub(crate) index: PathBuf,
-    group: u32,
-    salt: Salt,
-}
-
-impl SegmentFiles {
-    pub(crate) fn new(dir: &Path, group: u32, salt: Salt) -> Self {
-        let name = group_name(group);
-        let (data, index) = (dir.join(format!("{name}.dat")), dir.join(format!("{name}.idx")));
-        Self { data, index, group, salt }
+    pub(crate) fn disk_bytes(&self) -> u64 {
+        self.end + self.index_bytes + self.asides.iter().map(|aside| aside.end).sum::<u64>()
     }
 
-    /// Reads the index file, then whatever was appended after it was written.
-    pub(crate) fn load(&self, kind: Kind, findings: &Findings) -> Result<Segment> {
-        let metadata = files::existing(fs::metadata(&self.data)).at(&self.data)?;
-        let len = metadata.map_or(0, |metadata| metadata.len()).min(MAX_FILE_BYTES);
-        let mut segment = Segment::new(Index::new(self.group), 0);
-        if let Some(bytes) = self.read_index()? {
-            match Index::decode(self.salt, self.group, &bytes) {
-                Some((index, covered)) if covered <= len => {
-                    let index_bytes = bytes.len() as u64;
-                    segment =
-                        Segment { index_bytes, changed: false, ..Segment::new(index, covered) };
-                }
-                decoded => {
-                    findings.add(None, if decoded.is_some() { &self.data } else { &self.index });
-                    // Left in place, it would look right again once the data file has grown.
-                    files::remove(&self.index)?;
-                }
-            }
-        }
-        if segment.end < len {
-            self.scan(kind, &mut segment, len, findings).at(&self.data)?;
-            if segment.end < len {
-                files::truncate(&self.data, segment.end)?;
-            }
-            (segment.unsynced, segment.changed) = (true, true);
-        }
-        Ok(segment)
+    /// A record that can be read, as far as is known.
+    pub(crate) fn get(&self, key: Key) -> Option<(Place, SectorSet)> {
+        self.index.get(key).filter(|(place, _)| !self.hidden.contains(&place.offset))
     }
 
-    pub(crate) fn read_index(&self) -> Result<Option<Vec<u8>>> {
-        let Some(file) = files::existing(File::open(&self.index)).at(&self.index)? else {
-            return Ok(None);
+    /// The records that can be read, as far as is known.
+    pub(crate) fn held(&self) -> impl Iterator<Item = (Place, SectorSet)> {
+        self.index.iter().filter(|(place, _)| !self.hidden.contains(&place.offset))
+    }
+
+    /// The records of the data file that could not be read.
+    pub(crate) fn unreadable(&self) -> impl Iterator<Item = Place> {
+        let places = self.index.iter().map(|(place, _)| place);
+        let count = if self.hidden.is_empty() { 0 } else { usize::MAX };
+        places.take(count).filter(|place| self.hidden.contains(&place.offset))
+    }
+
+    /// The records of `aside` that nothing readable replaces.
+    pub(crate) fn missed(&self, aside: &Aside) -> Vec<Place> {
+        let missed = aside.index.iter().filter(|(place, set)| !self.covers(place.key, *set));
+        missed.map(|(place, _)| place).collect()
+    }
+
+    /// Whether a readable record has all of these sectors.
+    pub(crate) fn covers(&self, key: Key, sectors: SectorSet) -> bool {
+        self.get(key).is_some_and(|(_, held)| held | sectors == held)
+    }
+
+    /// Whether a block has an unreadable record that nothing replaces.
+    pub(crate) fn is_unreadable(&self, key: Key) -> bool {
+        let mut set_aside = self.asides.iter().filter_map(|aside| aside.index.get(key));
+        (!self.hidden.is_empty() && self.index.get(key).is_some() && self.get(key).is_none())
+            || set_aside.any(|(_, sectors)| !self.covers(key, sectors))
+    }
+
+    /// Whether the data file has unreadable bytes that are needed, so that it must stay as it is.
+    pub(crate) fn is_pinned(&self) -> bool {
+        self.unscanned || self.unreadable().next().is_some()
+    }
+
+    /// Whether adding a record to the data file would put unreadable bytes beyond recall.
+    pub(crate) fn would_bury(&self, key: Key, sectors: SectorSet) -> bool {
+        let loses = |(place, had): (Place, SectorSet)| {
+            self.hidden.contains(&place.offset) && had | sectors != sectors
         };
-        let mut bytes = Vec::with_capacity(32 << 10);
-        file.take(MAX_ENCODED_BYTES).read_to_end(&mut bytes).at(&self.index)?;
-        Ok(Some(bytes))
+        self.unscanned || (!self.hidden.is_empty() && self.index.get(key).is_some_and(loses))
     }
 
-    /// Indexes every good record from `segment.end` to `len`. What follows the last is a torn tail.
-    fn scan(
-        &self,
-        kind: Kind,
-        segment: &mut Segment,
-        len: u64,
-        findings: &Findings,
-    ) -> io::Result<()> {
-        let mut file = BufReader::with_capacity(64 << 10, File::open(&self.data)?);
-        let mut offset = file.seek(SeekFrom::Start(segment.end))?;
-        let (mut head, mut body) = ([0; HEAD_BYTES], Vec::new());
-        while offset + HEAD_BYTES as u64 <= len {
-            file.read_exact(&mut head)?;
-            let head = Head::decode(self.salt, &head);
-            let Some(head) = head.filter(|head| group_of(head.id.height) == self.group) else {
-                file.seek_relative(ALIGNMENT as i64 - HEAD_BYTES as i64)?;
-                offset += ALIGNMENT;
-                continue;
-            };
-            let next = offset + framed(head.len);
-            if next > len {
-                break;
+    /// Hides the records from `offset` on.
+    pub(crate) fn hide_from(&mut self, offset: u64) {
+        let all = self.index.iter().chain(self.fallback.iter().flat_map(Index::iter));
+        self.hidden.extend(all.map(|(place, _)| place.offset).filter(|at| *at >= offset));
+    }
+
+    /// The index, for a change that a failed sync may have to undo.
+    pub(crate) fn edit(&mut self) -> &mut Index {
+        self.changed = true;
+        self.fallback.get_or_insert_with(|| self.index.clone());
+        &mut self.index
+    }
+
+    /// Forgets a record for good. An earlier one that it replaced since the last flush comes back.
+    pub(crate) fn forget_damaged(&mut self, place: Place) {
+        self.index.remove(place.key);
+        if let Some(fallback) = &mut self.fallback {
+            match fallback.get(place.key) {
+                Some((earlier, sectors)) if earlier != place => self.index.insert(earlier, sectors),
+                _ => drop(fallback.remove(place.key)),
             }
-            if offset > segment.end {
-                segment.tainted = true;
-                findings.add(None, &self.data);
-            }
-            body.resize(framed(head.len) as usize - HEAD_BYTES, 0);
-            file.read_exact(&mut body)?;
-            let sectors = match kind {
-                Kind::Shares => fields::get_sectors(&mut &body[..]),
-                Kind::Blocks => Some(SectorSet::EMPTY),
-            };
-            match sectors.filter(|_| self.salt.checksum(&body) == head.checksum) {
-                Some(sectors) => {
-                    let place = Place { key: self.salt.key(head.id), offset, len: head.len };
-                    segment.index.insert(place, sectors);
-                }
-                None => {
-                    segment.tainted = true;
-                    findings.add(Some(head.id.height), &self.data);
-                }
-            }
-            (offset, segment.end) = (next, next);
         }
-        Ok(())
+        (self.changed, self.tainted) = (true, true);
     }
 
-    /// Copies the intact records of `index` to a new data file, and indexes that.
-    pub(crate) fn rewrite(&self, index: &Index, findings: &Findings) -> Result<(Draft, Segment)> {
-        let mut source = files::existing(File::open(&self.data)).at(&self.data)?;
-        let mut segment = Segment::new(Index::new(self.group), 0);
-        let draft = Draft::write(&self.data, |file| {
-            let mut out = BufWriter::with_capacity(64 << 10, file);
-            for (place, sectors) in index.iter() {
-                let Some(record) = place.read(self.salt, source.as_mut())? else {
-                    findings.add(Some(place.key.height), &self.data);
-                    continue;
-                };
-                out.write_all(&record.bytes)?;
-                segment.index.insert(Place { offset: segment.end, ..place }, sectors);
-                segment.end += framed(place.len);
+    /// Notes that the data file is durable.
+    pub(crate) fn synced(&mut self) {
+        if let (Some(from), Some(fallback)) = (self.appended_from, &mut self.fallback) {
+            let new = self.index.iter().filter(|(place, _)| place.offset >= from);
+            new.for_each(|(place, sectors)| fallback.insert(place, sectors));
+        }
+        (self.appended_from, self.inherited_from, self.unsynced) = (None, None, false);
+    }
+
+    /// Forgets what has been appended since the last sync, and gives the heights of that.
+    pub(crate) fn roll_back(&mut self) -> Vec<u32> {
+        let Some(from) = self.appended_from.take() else { return Vec::new() };
+        let places = self.index.iter().map(|(place, _)| place);
+        let lost: Vec<_> = places.filter(|place| place.offset >= from).collect();
+        for place in &lost {
+            self.index.remove(place.key);
+        }
+        self.hidden.retain(|offset| *offset < from);
+        (self.end, self.overlong, self.changed) = (from, true, true);
+        let heights: Vec<_> = lost.iter().map(|place| place.key.height).collect();
+        self.reinstate(&heights);
+        heights
+    }
+
+    /// Undoes the unflushed removals at these heights, which ascend.
+    pub(crate) fn reinstate(&mut self, heights: &[u32]) {
+        for (place, sectors) in self.fallback.iter().flat_map(Index::iter) {
+            let Key { height, .. } = place.key;
+            if heights.binary_search(&height).is_ok() && self.index.get(place.key).is_none() {
+                self.index.insert(place, sectors);
             }
-            out.flush()
-        })?;
-        Ok((draft, segment))
+        }
+    }
+
+    /// Makes removals and replacements final. Call it when every shelf is durable.
+    pub(crate) fn settle(&mut self) {
+        self.fallback = None;
+        self.hidden = self.unreadable().map(|place| place.offset).collect();
+        if !self.is_pinned() {
+            self.cause = None;
+        }
+        let mut asides = std::mem::take(&mut self.asides);
+        for aside in &mut asides {
+            for (place, sectors) in aside.index.clone().iter() {
+                if self.covers(place.key, sectors) {
+                    aside.index.remove(place.key);
+                    aside.changed = true;
+                }
+            }
+        }
+        self.asides = asides;
     }
 }

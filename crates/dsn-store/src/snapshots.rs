@@ -1,27 +1,34 @@
 //! Named files that are replaced whole, such as the UTXO pool. Each ends with a checksum.
 
-use std::fs::{self, File};
 use std::io::{self, BufReader, BufWriter, Read, Seek, Write};
 use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
-use crate::error::At;
-use crate::files::{self, Draft};
+use crate::disk::Disk;
+use crate::error::split;
 use crate::findings::Findings;
 use crate::record::Salt;
-use crate::{Result, StoreError};
+use crate::scrub::Step;
+use crate::{Result, StoreError, directory};
 
 const BUFFER_BYTES: usize = 64 << 10;
 const EXTENSION: &str = ".dat";
 
 pub(crate) struct Snapshots {
+    disk: Arc<Disk>,
     dir: PathBuf,
     salt: Salt,
+    findings: Findings,
+    /// As measured after the last change.
+    bytes: AtomicU64,
 }
 
 impl Snapshots {
-    pub(crate) fn open(dir: PathBuf, salt: Salt) -> Result<Self> {
-        files::list(&dir)?;
-        Ok(Self { dir, salt })
+    pub(crate) fn open(disk: Arc<Disk>, salt: Salt, findings: Findings) -> Result<Self> {
+        let dir = disk.dir.join(directory::SNAPSHOTS);
+        disk.sweep(&dir)?;
+        Ok(Self { bytes: disk.drive.tree_bytes(&dir).into(), disk, dir, salt, findings })
     }
 
     pub(crate) fn write(
@@ -30,34 +37,41 @@ impl Snapshots {
         fill: impl FnOnce(&mut dyn Write) -> io::Result<()>,
     ) -> Result<()> {
         let path = self.path(name)?;
-        let draft = Draft::write(&path, |file| {
+        let draft = self.disk.draft(&path, |file| {
             let summed = Summed { inner: file, hasher: self.salt.hasher() };
             let mut out = BufWriter::with_capacity(BUFFER_BYTES, summed);
             fill(&mut out)?;
-            let Summed { inner, hasher } = out.into_inner()?;
+            let Summed { inner, hasher } =
+                out.into_inner().map_err(io::IntoInnerError::into_error)?;
             inner.write_all(&hasher.finalize().to_le_bytes())
         })?;
-        draft.publish(&path)?;
-        files::sync_dir(&self.dir)
+        self.disk.publish(draft, &path)?;
+        self.findings.readable(&path);
+        self.measure();
+        self.disk.sync_dir(&self.dir)
     }
 
-    /// Checks the whole file before `parse` sees any of it. A damaged one is deleted.
+    /// Checks the whole file before `parse` sees any of it. A damaged one is deleted. An
+    /// unreadable one stays, and is an error each time, so that nobody takes it for absent.
     pub(crate) fn read<T>(
         &self,
         name: &str,
-        findings: &Findings,
         parse: impl FnOnce(&mut dyn Read) -> io::Result<T>,
     ) -> Result<Option<T>> {
         let path = self.path(name)?;
-        let Some(file) = files::existing(File::open(&path)).at(&path)? else { return Ok(None) };
-        let len = file.metadata().at(&path)?.len();
+        let (disk, findings) = (&self.disk, &self.findings);
+        let Some((file, len)) = findings.watch(disk.measure(&path))? else { return Ok(None) };
         let mut file = BufReader::with_capacity(BUFFER_BYTES, file);
-        let Some(len) = self.check(&mut file, len).at(&path)? else {
+        let checked = findings.watch(disk.at(&path, self.check(&mut file, len)))?;
+        findings.readable(&path);
+        let Some(len) = checked else {
+            disk.check()?;
             findings.add(None, &path);
-            files::remove(&path)?;
+            disk.remove(&path)?;
+            self.measure();
             return Err(StoreError::Corrupt { file: path });
         };
-        file.rewind().and_then(|()| parse(&mut file.take(len))).map(Some).at(&path)
+        disk.at(&path, file.rewind().and_then(|()| parse(&mut file.take(len))).map(Some))
     }
 
     /// The length of the contents, if they are intact.
@@ -70,22 +84,35 @@ impl Snapshots {
         Ok((summed.hasher.finalize().to_le_bytes() == checksum).then_some(len))
     }
 
-    pub(crate) fn verify(&self, findings: &Findings) -> Result<()> {
-        for entry in fs::read_dir(&self.dir).at(&self.dir)? {
-            let name = entry.at(&self.dir)?.file_name();
-            let Some(name) = name.to_str().and_then(|name| name.strip_suffix(EXTENSION)) else {
-                continue;
-            };
-            match self.read(name, findings, |_| Ok(())) {
-                Ok(_) | Err(StoreError::Corrupt { .. } | StoreError::Invalid(_)) => {}
-                Err(error) => return Err(error),
+    /// Checks the next snapshot, in the order of the checksums of their names.
+    pub(crate) fn scrub(&self, from: u64, on_damage: impl Fn()) -> Result<Step> {
+        let files = split(self.disk.list(&self.dir))?.unwrap_or_default();
+        let names = files.iter().filter_map(|it| it.name.strip_suffix(EXTENSION));
+        // macOS shadows each file with one that starts `._`.
+        let names = names.filter(|name| !name.starts_with("._"));
+        let places: Vec<_> =
+            names.map(|it| (u64::from(crc32fast::hash(it.as_bytes())), it)).collect();
+        let Some(place) = places.iter().map(|it| it.0).filter(|it| *it >= from).min() else {
+            return Ok((0, None));
+        };
+        let mut bytes = 0;
+        for (_, name) in places.iter().filter(|it| it.0 == place) {
+            let Ok(path) = self.path(name) else { continue };
+            bytes += split(self.disk.measure(&path))?.ok().flatten().map_or(0, |(_, len)| len);
+            match self.read(name, |_| Ok(())) {
+                Err(StoreError::Corrupt { .. }) => on_damage(),
+                other => drop(split(other)?),
             }
         }
-        Ok(())
+        Ok((bytes, Some(place + 1)))
+    }
+
+    fn measure(&self) {
+        self.bytes.store(self.disk.drive.tree_bytes(&self.dir), Ordering::Relaxed);
     }
 
     pub(crate) fn disk_bytes(&self) -> u64 {
-        files::tree_bytes(&self.dir)
+        self.bytes.load(Ordering::Relaxed)
     }
 
     fn path(&self, name: &str) -> Result<PathBuf> {

@@ -10,8 +10,8 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use crate::Result;
+use crate::error::split;
 use crate::fields::{get_bytes, put_bytes};
-use crate::findings::Findings;
 use crate::snapshots::Snapshots;
 use crate::tables::{Table, Tables};
 
@@ -22,21 +22,25 @@ type Entries = BTreeMap<Vec<u8>, Vec<u8>>;
 pub(crate) struct State {
     entries: Mutex<Entries>,
     changed: AtomicBool,
+    /// The copy in sled may be behind the snapshot.
+    uncopied: AtomicBool,
 }
 
 impl State {
-    pub(crate) fn open(
-        snapshots: &Snapshots,
-        tables: &Tables,
-        findings: &Findings,
-    ) -> Result<Self> {
-        let saved = intact(snapshots.read(SNAPSHOT, findings, |input| {
+    pub(crate) fn open(snapshots: &Snapshots, tables: &dyn Tables) -> Result<Self> {
+        let saved = intact(snapshots.read(SNAPSHOT, |input| {
             let mut bytes = Vec::new();
             input.read_to_end(&mut bytes).map(|_| decode(bytes.into()))
         }))?;
-        let (saved, in_sled) = (saved.flatten(), in_sled(tables)?);
-        let changed = saved.as_ref().map_or(!in_sled.is_empty(), |saved| *saved != in_sled);
-        Ok(Self { entries: Mutex::new(saved.unwrap_or(in_sled)), changed: changed.into() })
+        // Without the snapshot, a copy that cannot be read must not pass for an empty one.
+        let (entries, changed) = match (saved.flatten(), in_sled(tables)) {
+            (Some(saved), copy) => {
+                let differs = split(copy)?.is_ok_and(|copy| copy != saved);
+                (saved, differs)
+            }
+            (None, copy) => copy.map(|copy| (copy.clone(), !copy.is_empty()))?,
+        };
+        Ok(Self { entries: Mutex::new(entries), changed: changed.into(), uncopied: true.into() })
     }
 
     pub(crate) fn get(&self, key: &[u8]) -> Option<Vec<u8>> {
@@ -65,26 +69,36 @@ impl State {
         self.changed.store(true, Ordering::Release);
     }
 
-    /// Makes the snapshot durable, and hands the other copy to sled.
-    pub(crate) fn save(&self, snapshots: &Snapshots, tables: &Tables) -> Result<()> {
-        if !self.changed.swap(false, Ordering::AcqRel) {
+    /// Makes the snapshot durable, and hands the other copy to sled if that will take it.
+    pub(crate) fn save(&self, snapshots: &Snapshots, tables: &dyn Tables) -> Result<()> {
+        let changed = self.changed.swap(false, Ordering::AcqRel);
+        if !changed && !self.uncopied.load(Ordering::Acquire) {
             return Ok(());
         }
         let entries = self.entries.lock().clone();
-        write(&entries, snapshots, tables).inspect_err(|_| self.touch())
+        if changed {
+            write(&entries, snapshots).inspect_err(|_| self.touch())?;
+        }
+        // A change that came in just now is not in the snapshot, so it must wait for that.
+        let copied =
+            (changed || !self.changed.load(Ordering::Acquire)) && copy(&entries, tables).is_ok();
+        self.uncopied.store(!copied, Ordering::Release);
+        Ok(())
     }
 }
 
-fn write(entries: &Entries, snapshots: &Snapshots, tables: &Tables) -> Result<()> {
+fn write(entries: &Entries, snapshots: &Snapshots) -> Result<()> {
     let mut bytes = Vec::new();
     entries.iter().flat_map(|(key, value)| [key, value]).for_each(|it| put_bytes(&mut bytes, it));
-    snapshots.write(SNAPSHOT, |out| out.write_all(&bytes))?;
+    snapshots.write(SNAPSHOT, |out| out.write_all(&bytes))
+}
 
+fn copy(entries: &Entries, tables: &dyn Tables) -> Result<()> {
     let old = in_sled(tables)?;
     for key in old.keys().chain(entries.keys()).filter(|key| old.get(*key) != entries.get(*key)) {
         tables.set(Table::State, key, entries.get(key).map(Vec::as_slice))?;
     }
-    Ok(())
+    tables.sync()
 }
 
 fn decode(mut bytes: Bytes) -> Option<Entries> {
@@ -95,7 +109,7 @@ fn decode(mut bytes: Bytes) -> Option<Entries> {
     Some(entries)
 }
 
-fn in_sled(tables: &Tables) -> Result<Entries> {
+fn in_sled(tables: &dyn Tables) -> Result<Entries> {
     Ok(intact(tables.scan(Table::State, &[]))?.into_iter().collect())
 }
 

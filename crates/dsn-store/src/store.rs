@@ -2,30 +2,30 @@
 
 use std::fmt;
 use std::io::{self, Read, Write};
-use std::path::{Path, PathBuf};
+use std::path::Path;
+use std::sync::Arc;
 
 use bitcoin::block::Header;
 use bytes::Bytes;
 use dsn_chain::{BlockId, Network, Share};
 use dsn_policy::{SectorSet, parity::PieceSet};
-use parking_lot::Mutex;
 
-use crate::directory::{self, Lock};
-use crate::error::At;
+use crate::disk::Disk;
 use crate::findings::Findings;
 use crate::headers::HeaderLog;
-use crate::large::{LARGE_BYTES, LargeBlocks};
+use crate::holdings::Holdings;
+use crate::large::LARGE_BYTES;
 use crate::meta::{Meta, Origin};
 use crate::pieces::{self, Coded};
 use crate::record::{Key, Record};
-use crate::records::{Records, Writer};
-use crate::segment::Kind;
+use crate::records::Records;
 use crate::shelf::Shelf;
 use crate::snapshots::Snapshots;
 use crate::state::State;
+use crate::system::SystemDrive;
 use crate::tables::{Table, Tables};
 use crate::txindex::{self, TxIndex};
-use crate::{Result, StoreError, files, share};
+use crate::{Result, StoreError, directory, share};
 
 /// What a store holds of one block.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -38,6 +38,9 @@ pub struct Held {
     /// The parity pieces that it has.
     #[doc(hidden)]
     pub pieces: Option<PieceSet>,
+    /// Whether it has a record that cannot be read, which the other fields leave out.
+    #[doc(hidden)]
+    pub unreadable: bool,
 }
 
 /// One of the two records in which a block's share can lie. They are in different files, so
@@ -62,26 +65,21 @@ pub struct Usage {
 
 /// An open data directory. Dropping it flushes it.
 ///
-/// Any method that touches the disk can fail with [`StoreError::Io`], and any that writes with
-/// [`StoreError::DiskFull`]. The store stays usable after either.
+/// Any method that touches the disk can fail with [`StoreError::Io`] or [`StoreError::Away`], and
+/// any that writes with [`StoreError::DiskFull`]. The store stays usable after each. A record whose
+/// read fails with `Io` is no longer held, but nothing removes it until it has been replaced.
 pub struct Store {
-    pub(crate) dir: PathBuf,
     pub(crate) meta: Meta,
     identity: [u8; 32],
     pub(crate) findings: Findings,
-    pub(crate) writer: Mutex<Writer>,
-    headers: HeaderLog,
-    shares: Shelf,
-    extras: Shelf,
-    pieces: Shelf,
-    small: Shelf,
-    large: LargeBlocks,
+    pub(crate) headers: HeaderLog,
+    pub(crate) holdings: Holdings,
     pub(crate) snapshots: Snapshots,
-    pub(crate) tables: Tables,
+    pub(crate) tables: Box<dyn Tables>,
     pub(crate) state: State,
     tx_index: TxIndex,
-    /// Last, so that it is released after everything else has been closed.
-    _lock: Lock,
+    /// Last, so that its lock is released after everything else has been closed.
+    pub(crate) disk: Arc<Disk>,
 }
 
 impl Store {
@@ -91,36 +89,46 @@ impl Store {
     /// If the directory is in use, holds another network or checkpoint, has a newer format, or
     /// belongs to another program.
     pub fn open(dir: &Path, network: Network, checkpoint: Option<BlockId>) -> Result<Self> {
+        let disk = Disk::new(Arc::new(SystemDrive), dir);
+        Self::open_on(disk, Origin { network, checkpoint }, |disk, findings| {
+            Ok(Box::new(txindex::open_tables(disk, &dir.join(directory::TABLES), findings)?))
+        })
+    }
+
+    pub(crate) fn open_on(
+        disk: Arc<Disk>,
+        origin: Origin,
+        tables: impl FnOnce(&Arc<Disk>, &Findings) -> Result<Box<dyn Tables>>,
+    ) -> Result<Self> {
         let findings = Findings::default();
-        let (lock, meta) = directory::claim(dir, Origin { network, checkpoint }, &findings)?;
+        let meta = directory::claim(&disk, origin, &findings)?;
         let salt = meta.salt;
-        let snapshots = Snapshots::open(dir.join(directory::SNAPSHOTS), salt)?;
-        let tables = txindex::open_tables(&dir.join(directory::TABLES), &findings)?;
-        let store = Self {
-            dir: dir.to_owned(),
+        disk.watch(salt);
+        let snapshots = Snapshots::open(disk.clone(), salt, findings.clone())?;
+        let tables = tables(&disk, &findings)?;
+        let identity = directory::identity(&disk)?;
+        let headers = HeaderLog::open(disk.clone(), salt, findings.clone())?;
+        let holdings = Holdings::open(&disk, salt, &findings)?;
+        let state = State::open(&snapshots, &*tables)?;
+        let tx_index = TxIndex::open(disk.clone(), salt, findings.clone())?;
+        disk.sync_dir(&disk.dir)?;
+        Ok(Self {
             meta,
-            identity: directory::identity(dir)?,
-            writer: Mutex::new(Writer),
-            headers: HeaderLog::open(dir.join(directory::HEADERS), salt)?,
-            shares: Shelf::open(dir.join(directory::SHARES), Kind::Shares, salt, &findings)?,
-            extras: Shelf::open(dir.join(directory::EXTRAS), Kind::Shares, salt, &findings)?,
-            pieces: Shelf::open(dir.join(directory::PIECES), Kind::Shares, salt, &findings)?,
-            small: Shelf::open(dir.join(directory::SMALL), Kind::Blocks, salt, &findings)?,
-            large: LargeBlocks::open(dir.join(directory::LARGE), salt)?,
-            state: State::open(&snapshots, &tables, &findings)?,
-            tx_index: TxIndex::open(dir.join(directory::TXINDEX), salt, findings.clone())?,
+            identity,
+            findings,
+            headers,
+            holdings,
             snapshots,
             tables,
-            findings,
-            _lock: lock,
-        };
-        files::sync_dir(dir)?;
-        Ok(store)
+            state,
+            tx_index,
+            disk,
+        })
     }
 
     /// What `dir` was made for, or `None` if it is not a store. Works while it is in use.
     pub fn peek(dir: &Path) -> Result<Option<Origin>> {
-        Ok(Meta::read(dir)?.map(|(meta, _)| meta.origin))
+        Ok(Meta::read(&SystemDrive, dir)?.map(|(meta, _)| meta.origin))
     }
 
     /// What this directory was made for.
@@ -140,21 +148,24 @@ impl Store {
 
     /// Visits the logged headers in order. `visit` must not append headers or flush.
     pub fn read_headers(&self, visit: impl FnMut(Header)) -> Result<()> {
-        self.headers.read(&self.findings, visit)
+        self.headers.read(visit)
     }
 
     /// Keeps a whole block.
     pub fn put_block(&self, id: BlockId, block: &[u8]) -> Result<()> {
         let record = Record::new(self.meta.salt, id, block.len(), |b| b.extend_from_slice(block))?;
+        let Holdings { small, large, .. } = &self.holdings;
         if block.len() < LARGE_BYTES {
-            let writer = self.writer.lock();
-            self.small.put(&writer, &record, SectorSet::EMPTY)?;
-            self.large.remove(&writer, self.key(id), false)
+            self.holdings.write(|writer| {
+                small.put(writer, &record, SectorSet::EMPTY)?;
+                large.remove(writer, self.key(id))
+            })
         } else {
-            let draft = self.large.prepare(&record)?;
-            let writer = self.writer.lock();
-            self.large.put(&writer, &record, draft)?;
-            self.small.remove(&writer, self.key(id), false)
+            let draft = large.prepare(&record)?;
+            self.holdings.write(|writer| {
+                large.put(writer, &record, draft)?;
+                small.remove(writer, self.key(id))
+            })
         }
     }
 
@@ -164,21 +175,25 @@ impl Store {
     /// [`StoreError::Corrupt`] if it is damaged. It is then no longer held.
     pub fn block(&self, id: BlockId) -> Result<Option<Bytes>> {
         let body = |record: Record| Some((record.id == id).then(|| record.body()));
-        match self.read(&self.large, self.key(id), body)? {
+        match self.holdings.read(&self.holdings.large, self.key(id), body)? {
             Some(block) => Ok(block),
-            None => Ok(self.read(&self.small, self.key(id), body)?.flatten()),
+            None => Ok(self.holdings.read(&self.holdings.small, self.key(id), body)?.flatten()),
         }
     }
 
     /// Removes a whole block. If its share was put first, no crash can lose both.
     pub fn remove_block(&self, id: BlockId) -> Result<()> {
-        let (writer, key) = (self.writer.lock(), self.key(id));
-        if self.large.get(key).is_some() {
-            // Its file goes now and not at the next flush, so the share cannot wait either.
-            self.parts().iter().try_for_each(|shelf| shelf.sync_height(&writer, id.height))?;
-            self.large.remove(&writer, key, false)?;
-        }
-        self.small.remove(&writer, key, false)
+        let (Holdings { small, large, .. }, key) = (&self.holdings, self.key(id));
+        self.holdings.write(|writer| {
+            if large.get(key).is_some() {
+                // Its file goes now and not at the next flush, so the share cannot wait either.
+                let parts = self.holdings.parts();
+                parts.iter().try_for_each(|shelf| shelf.sync_height(writer, id.height))?;
+                self.holdings.confirm(writer)?;
+                large.remove(writer, key)?;
+            }
+            small.remove(writer, key)
+        })
     }
 
     /// Keeps a share that is complete for `sectors`, in place of any earlier share of the block.
@@ -201,8 +216,8 @@ impl Store {
 
     /// Removes a share, or the parity pieces that stand in its place.
     pub fn remove_share(&self, id: BlockId) -> Result<()> {
-        let writer = self.writer.lock();
-        self.parts().iter().try_for_each(|shelf| shelf.remove(&writer, self.key(id), false))
+        let (parts, key) = (self.holdings.parts(), self.key(id));
+        self.holdings.write(|writer| parts.iter().try_for_each(|shelf| shelf.remove(writer, key)))
     }
 
     /// Adds to one part of a share what `share` has, which is complete for `sectors`. Two calls
@@ -215,7 +230,12 @@ impl Store {
         sectors: SectorSet,
         share: Share,
     ) -> Result<()> {
-        match self.part(id, part)? {
+        let old = match self.part(id, part) {
+            // It is hidden now, so the shelf sets it aside unless this replaces all of it.
+            Err(StoreError::Io { .. }) if self.part_sectors(id, part).is_none() => None,
+            other => other?,
+        };
+        match old {
             Some((had, old)) => self.put_part(id, part, had | sectors, &share::merge(old, share)),
             None => self.put_part(id, part, sectors, &share),
         }
@@ -231,21 +251,21 @@ impl Store {
         share: &Share,
     ) -> Result<()> {
         let record = share::encode(self.meta.salt, id, sectors, share)?;
-        self.shelf(part).put(&self.writer.lock(), &record, sectors)
+        self.holdings.write(|writer| self.shelf(part).put(writer, &record, sectors))
     }
 
     /// Like [`share`](Self::share), for one part.
     #[doc(hidden)]
     pub fn part(&self, id: BlockId, part: Part) -> Result<Option<(SectorSet, Share)>> {
         let decode = |record: Record| Some((record.id, share::decode(record.body())?));
-        let found = self.read(self.shelf(part), self.key(id), decode)?;
+        let found = self.holdings.read(self.shelf(part), self.key(id), decode)?;
         Ok(found.filter(|(stored, _)| *stored == id).map(|(_, share)| share))
     }
 
     /// Removes one part of a share.
     #[doc(hidden)]
     pub fn remove_part(&self, id: BlockId, part: Part) -> Result<()> {
-        self.shelf(part).remove(&self.writer.lock(), self.key(id), false)
+        self.holdings.write(|writer| self.shelf(part).remove(writer, self.key(id)))
     }
 
     /// The sectors in one part of a share. It does not touch the disk.
@@ -258,14 +278,14 @@ impl Store {
     #[doc(hidden)]
     pub fn put_pieces(&self, id: BlockId, set: PieceSet, coded: &Coded) -> Result<()> {
         let record = pieces::encode(self.meta.salt, id, set, coded)?;
-        self.pieces.put(&self.writer.lock(), &record, set)
+        self.holdings.write(|writer| self.holdings.pieces.put(writer, &record, set))
     }
 
     /// Like [`share`](Self::share), for parity pieces.
     #[doc(hidden)]
     pub fn pieces(&self, id: BlockId) -> Result<Option<(PieceSet, Coded)>> {
         let decode = |record: Record| Some((record.id, pieces::decode(record.body())?));
-        let found = self.read(&self.pieces, self.key(id), decode)?;
+        let found = self.holdings.read(&self.holdings.pieces, self.key(id), decode)?;
         Ok(found.filter(|(stored, _)| *stored == id).map(|(_, pieces)| pieces))
     }
 
@@ -273,20 +293,21 @@ impl Store {
     pub fn held(&self, id: BlockId) -> Held {
         let key = self.key(id);
         Held {
-            whole: self.small.get(key).is_some() || self.large.get(key).is_some(),
-            share: [&self.shares, &self.extras]
+            whole: self.holdings.small.get(key).is_some() || self.holdings.large.get(key).is_some(),
+            share: [&self.holdings.shares, &self.holdings.extras]
                 .iter()
                 .filter_map(|it| Some(it.get(key)?.1))
                 .reduce(|a, b| a | b),
-            pieces: self.pieces.get(key).map(|(_, set)| set),
+            pieces: self.holdings.pieces.get(key).map(|(_, set)| set),
+            unreadable: self.holdings.all().iter().any(|records| records.is_unreadable(key)),
         }
     }
 
     /// Removes what is held of the other blocks at the height of `id`.
     pub fn remove_others(&self, id: BlockId) -> Result<()> {
-        for records in self.all_records() {
+        for records in self.holdings.all() {
             for rival in records.rivals(self.key(id)) {
-                records.remove(&self.writer.lock(), rival, false)?;
+                self.holdings.write(|writer| records.remove(writer, rival))?;
             }
         }
         Ok(())
@@ -295,24 +316,23 @@ impl Store {
     /// Makes everything before it durable, and frees the space of removed records.
     ///
     /// Writers wait for it and readers do not. If the disk fails to take a file, what was added to
-    /// that file since the last flush is forgotten, and counts as damage.
+    /// that file since the last flush is forgotten, and counts as damage. Unflushed removals at
+    /// those heights are undone. So after a success, all that is held is durable.
     pub fn flush(&self) -> Result<()> {
-        // Headers go first, since a block is no use without its header. Removals go after all
-        // additions, since one often stands in for the other. Tables go last, since they may
-        // speak of the rest.
-        self.headers.sync(&self.findings)?;
-        let (writer, shelves) = (self.writer.lock(), self.shelves());
-        self.large.sync(&writer)?;
-        shelves.iter().try_for_each(|shelf| shelf.sync(&writer))?;
-        shelves.iter().try_for_each(|shelf| shelf.drop_empty(&writer))?;
-        shelves.iter().try_for_each(|shelf| shelf.commit(&writer))?;
-        self.state.save(&self.snapshots, &self.tables)?;
-        self.tables.sync()
+        // Headers go first, since a block is no use without its header. Tables go last, since they
+        // may speak of the rest.
+        self.disk.check()?;
+        self.headers.sync()?;
+        self.holdings.write(|writer| {
+            self.holdings.flush(writer)?;
+            self.state.save(&self.snapshots, &*self.tables)?;
+            self.tables.sync()
+        })
     }
 
-    /// The length of the store's files.
+    /// The length of the store's files. It does not touch the disk.
     pub fn disk_bytes(&self) -> u64 {
-        self.all_records().iter().map(|records| records.disk_bytes()).sum::<u64>()
+        self.holdings.all().iter().map(|records| records.disk_bytes()).sum::<u64>()
             + self.headers.disk_bytes()
             + self.snapshots.disk_bytes()
             + self.tables.disk_bytes()
@@ -321,8 +341,12 @@ impl Store {
 
     /// How much is held. It does not touch the disk.
     pub fn usage(&self) -> Usage {
-        let block_bytes = self.small.live_bytes() + self.large.disk_bytes();
-        Usage { block_bytes, share_bytes: self.parts().iter().map(|it| it.live_bytes()).sum() }
+        let block_bytes =
+            self.holdings.small.segments.live_bytes() + self.holdings.large.disk_bytes();
+        Usage {
+            block_bytes,
+            share_bytes: self.holdings.parts().iter().map(|it| it.segments.live_bytes()).sum(),
+        }
     }
 
     /// The index of the transactions that are held. It is empty until a node fills it.
@@ -333,7 +357,11 @@ impl Store {
 
     /// Reads a small record.
     pub fn get(&self, table: Table, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        if table == Table::State { Ok(self.state.get(key)) } else { self.tables.get(table, key) }
+        if table == Table::State {
+            Ok(self.state.get(key))
+        } else {
+            empty_if_full(self.tables.get(table, key))
+        }
     }
 
     /// Sets a small record.
@@ -350,7 +378,7 @@ impl Store {
     pub fn scan(&self, table: Table, prefix: &[u8]) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
         match table {
             Table::State => Ok(self.state.scan(prefix)),
-            _ => self.tables.scan(table, prefix),
+            _ => empty_if_full(self.tables.scan(table, prefix)),
         }
     }
 
@@ -373,48 +401,14 @@ impl Store {
         name: &str,
         parse: impl FnOnce(&mut dyn Read) -> io::Result<T>,
     ) -> Result<Option<T>> {
-        self.snapshots.read(name, &self.findings, parse)
-    }
-
-    pub(crate) fn all_records(&self) -> [&dyn Records; 5] {
-        [&self.shares, &self.extras, &self.pieces, &self.small, &self.large]
-    }
-
-    pub(crate) fn shelves(&self) -> [&Shelf; 4] {
-        [&self.shares, &self.extras, &self.pieces, &self.small]
-    }
-
-    /// The shelves of what is kept in place of whole blocks.
-    fn parts(&self) -> [&Shelf; 3] {
-        [&self.shares, &self.extras, &self.pieces]
+        self.snapshots.read(name, parse)
     }
 
     fn shelf(&self, part: Part) -> &Shelf {
         match part {
-            Part::Main => &self.shares,
-            Part::Extra => &self.extras,
+            Part::Main => &self.holdings.shares,
+            Part::Extra => &self.holdings.extras,
         }
-    }
-
-    /// Reads a record. If it fails its checksums or `decode`, it is forgotten.
-    pub(crate) fn read<T>(
-        &self,
-        records: &dyn Records,
-        key: Key,
-        decode: impl FnOnce(Record) -> Option<T>,
-    ) -> Result<Option<T>> {
-        let Some(mut found) = records.locate(key)? else { return Ok(None) };
-        let record = found.place.read(self.meta.salt, found.file.as_mut()).at(&found.path)?;
-        if let Some(value) = record.and_then(decode) {
-            return Ok(Some(value));
-        }
-        self.findings.add(Some(key.height), &found.path);
-        let writer = self.writer.lock();
-        // A good copy may have been put since.
-        if records.get(key).is_some_and(|(place, _)| place == found.place) {
-            records.remove(&writer, key, true)?;
-        }
-        Err(StoreError::Corrupt { file: found.path })
     }
 
     fn set(&self, table: Table, key: &[u8], value: Option<&[u8]>) -> Result<()> {
@@ -430,10 +424,16 @@ impl Store {
     }
 }
 
+/// sled cannot start without writing. A node on a full disk does better to serve without its list
+/// of peers than not to start.
+fn empty_if_full<T: Default>(read: Result<T>) -> Result<T> {
+    read.or_else(|error| if error.is_disk_full() { Ok(T::default()) } else { Err(error) })
+}
+
 impl Drop for Store {
     fn drop(&mut self) {
         // With the directory deleted there is nothing to keep.
-        if self.dir.exists()
+        if self.disk.exists(&self.disk.dir)
             && let Err(error) = self.flush()
         {
             tracing::warn!(%error, "the last changes may not have been saved");
@@ -443,6 +443,6 @@ impl Drop for Store {
 
 impl fmt::Debug for Store {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Store").field("dir", &self.dir).finish_non_exhaustive()
+        f.debug_struct("Store").field("dir", &self.disk.dir).finish_non_exhaustive()
     }
 }

@@ -5,9 +5,12 @@
 
 use std::fs;
 use std::path::Path;
+use std::sync::Arc;
 
+use crate::disk::Disk;
 use crate::error::At;
 use crate::findings::Findings;
+use crate::sled_tables::SledTables;
 use crate::tables::{Table, Tables};
 use crate::{Result, files};
 
@@ -15,20 +18,19 @@ use crate::{Result, files};
 const MARK: (&[u8], &[u8]) = (b"v", &[1]);
 
 /// Opens the tables in `dir`, without the old index. A crash at any point loses nothing else.
-pub(crate) fn open_tables(dir: &Path, findings: &Findings) -> Result<Tables> {
+pub(crate) fn open_tables(disk: &Arc<Disk>, dir: &Path, findings: &Findings) -> Result<SledTables> {
     // The copy is complete once it has its second name.
     let (draft, copy) = (dir.with_extension("draft"), dir.with_extension("new"));
     let remove = |dir: &Path| files::existing(fs::remove_dir_all(dir)).map(drop).at(dir);
-    let rename = |from: &Path, to: &Path| {
-        fs::rename(from, to).at(to).and_then(|()| to.parent().map_or(Ok(()), files::sync_dir))
-    };
+    let rename =
+        |from: &Path, to: &Path| disk.rename(from, to).and_then(|()| disk.sync_dir(&disk.dir));
     if !copy.exists() {
-        let old = Tables::open(dir.to_owned(), findings.clone())?;
+        let old = SledTables::open(disk.clone(), dir.to_owned(), findings.clone())?;
         remove(&draft)?;
         if !old.get(Table::TxIndex, MARK.0).is_ok_and(|it| it.as_deref() == Some(MARK.1)) {
             return Ok(old);
         }
-        if let Err(error) = copy_the_rest(&old, &draft, findings) {
+        if let Err(error) = copy_the_rest(disk, &old, &draft, findings) {
             tracing::warn!("the old transaction index stays until the next start: {error}");
             return remove(&draft).map(|()| old);
         }
@@ -37,11 +39,16 @@ pub(crate) fn open_tables(dir: &Path, findings: &Findings) -> Result<Tables> {
     }
     remove(dir)?;
     rename(&copy, dir)?;
-    Tables::open(dir.to_owned(), findings.clone())
+    SledTables::open(disk.clone(), dir.to_owned(), findings.clone())
 }
 
-fn copy_the_rest(old: &Tables, dir: &Path, findings: &Findings) -> Result<()> {
-    let new = Tables::open(dir.to_owned(), findings.clone())?;
+fn copy_the_rest(
+    disk: &Arc<Disk>,
+    old: &SledTables,
+    dir: &Path,
+    findings: &Findings,
+) -> Result<()> {
+    let new = SledTables::open(disk.clone(), dir.to_owned(), findings.clone())?;
     for table in [Table::State, Table::Peers, Table::Bans] {
         for (key, value) in old.scan(table, &[])? {
             new.set(table, &key, Some(&value))?;

@@ -5,15 +5,17 @@
 //! runs are dead, and go when runs are merged. Opening the index reads only the catalog.
 //!
 //! All of it is derived from blocks and shares. A damaged run is dropped, and its heights are then
-//! indexed again.
+//! indexed again. Lookups pass over an unreadable run, and the next update replaces it unless it
+//! reads again by then.
 
 mod catalog;
 mod legacy;
 mod run;
 mod update;
 
-use std::fs;
 use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use bitcoin::Txid;
 use bitcoin::hashes::Hash;
@@ -22,33 +24,56 @@ use parking_lot::{Mutex, RwLock, RwLockUpgradableReadGuard};
 
 use self::catalog::Catalog;
 pub(crate) use self::legacy::open_tables;
-use self::run::{KEY_BITS, Run, RunReader};
+use self::run::{KEY_BITS, PAGE_BYTES, Run, RunReader};
 pub use self::update::IndexUpdate;
-use crate::error::At;
+use crate::disk::Disk;
+use crate::error::split;
 use crate::findings::Findings;
 use crate::record::Salt;
-use crate::{Result, StoreError, files};
+use crate::scrub::Step;
+use crate::{Result, StoreError, directory};
 
 const CATALOG: &str = "catalog.dat";
+/// A place in a scrub is the number of a run, and then this many bits for a page.
+const PAGE_BITS: u32 = 26;
 
 /// A store's transaction index. Its answers are hints, to be checked against the transaction.
 pub struct TxIndex {
+    disk: Arc<Disk>,
     dir: PathBuf,
     salt: Salt,
     findings: Findings,
     /// A run's file stays for as long as a reader of this can see the run.
     catalog: RwLock<Catalog>,
     updating: Mutex<()>,
+    /// As measured after the last change.
+    bytes: AtomicU64,
 }
 
 impl TxIndex {
-    pub(crate) fn open(dir: PathBuf, salt: Salt, findings: Findings) -> Result<Self> {
-        let index = Self { dir, salt, findings, catalog: RwLock::default(), updating: ().into() };
-        match index.read_catalog()? {
-            Some(catalog) => *index.catalog.write() = catalog,
-            None => files::remove(&index.dir.join(CATALOG))?,
-        }
+    pub(crate) fn open(disk: Arc<Disk>, salt: Salt, findings: Findings) -> Result<Self> {
+        let dir = disk.dir.join(directory::TXINDEX);
+        let (catalog, bytes) = (RwLock::default(), disk.drive.tree_bytes(&dir).into());
+        let index = Self { disk, dir, salt, findings, catalog, updating: ().into(), bytes };
+        index.load()?;
         Ok(index)
+    }
+
+    /// The index stays empty if its catalog cannot be read.
+    fn load(&self) -> Result<()> {
+        match split(self.read_catalog())? {
+            Ok(Some(catalog)) => *self.catalog.write() = catalog,
+            Ok(None) => drop(split(self.disk.remove(&self.dir.join(CATALOG)))?),
+            Err(_) => {}
+        }
+        Ok(())
+    }
+
+    /// Tries again to read a catalog that could not be read at the start.
+    pub(crate) fn recheck(&self) -> Result<()> {
+        let Some(_turn) = self.updating.try_lock() else { return Ok(()) };
+        let unread = self.findings.is_unreadable(&self.dir.join(CATALOG)) && self.tip().is_none();
+        if unread { self.load() } else { Ok(()) }
     }
 
     /// The tip of the chain to which the index's heights refer.
@@ -63,6 +88,9 @@ impl TxIndex {
     pub fn find(&self, txid: Txid) -> Result<Vec<(u32, u32)>> {
         let (catalog, mut hints) = (self.catalog.read(), Vec::new());
         for run in catalog.runs.clone() {
+            if self.findings.is_unreadable(&run.path(&self.dir)) {
+                continue;
+            }
             let found = match self.reader(run).and_then(|mut reader| reader.find(self.key(txid))) {
                 Ok(found) => found,
                 Err(error) => {
@@ -77,29 +105,53 @@ impl TxIndex {
         Ok(hints)
     }
 
-    /// Reads every run, and drops the damaged ones.
-    pub(crate) fn verify(&self) -> Result<()> {
-        let catalog = self.catalog.upgradable_read();
-        if self.read_catalog()?.is_none() {
-            self.save(&catalog)?;
-        }
-        let catalog = RwLockUpgradableReadGuard::downgrade(catalog);
-        // They are opened first, so that updates can go on meanwhile.
-        let readers: Vec<_> = catalog.runs.iter().map(|run| self.reader(*run)).collect();
-        drop(catalog);
-        for reader in readers {
-            let read = reader.and_then(|reader| reader.entries().try_for_each(|it| it.map(drop)));
-            match read.map_err(|error| self.discard_if_damaged(error)) {
-                Err(error) if !error.is_corrupt() => return Err(error),
-                _ => {}
+    /// Checks the catalog at place 0, and after that about `most` bytes of the next run.
+    pub(crate) fn scrub(&self, from: u64, most: u64) -> Result<Step> {
+        let Some(from) = from.checked_sub(1) else {
+            let catalog = self.catalog.upgradable_read();
+            if let Ok(None) = split(self.read_catalog())? {
+                split(self.save(&catalog)).map(drop)?;
             }
-        }
-        Ok(())
+            return Ok((0, Some(1)));
+        };
+        let (id, page) = (from >> PAGE_BITS, from & ((1 << PAGE_BITS) - 1));
+        let catalog = self.catalog.read();
+        let later = catalog.runs.iter().filter(|run| run.id >= id).min_by_key(|run| run.id);
+        let Some(&run) = later else { return Ok((0, None)) };
+        // It is opened first, so that updates can go on meanwhile.
+        let reader = self.reader(run);
+        drop(catalog);
+        let first = if run.id == id { page.min(run.pages()) } else { 0 };
+        let pages = most.div_ceil(PAGE_BYTES).max(1).min(run.pages() - first);
+        let read = reader
+            .and_then(|mut it| if pages > 0 { it.read(first, pages).map(drop) } else { Ok(()) });
+        let next = match read.map_err(|error| self.discard_if_damaged(error)) {
+            Ok(()) if first + pages < run.pages() => (run.id << PAGE_BITS) + first + pages,
+            Err(error @ StoreError::Away { .. }) => return Err(error),
+            _ => (run.id + 1) << PAGE_BITS,
+        };
+        Ok((pages * PAGE_BYTES, Some(next + 1)))
     }
 
     /// The length of its files.
     pub fn disk_bytes(&self) -> u64 {
-        files::tree_bytes(&self.dir)
+        self.bytes.load(Ordering::Relaxed)
+    }
+
+    fn measure(&self) {
+        self.bytes.store(self.disk.drive.tree_bytes(&self.dir), Ordering::Relaxed);
+    }
+
+    /// Whether a run is damaged, or was unreadable and still is.
+    fn is_useless(&self, run: Run) -> bool {
+        let path = run.path(&self.dir);
+        if self.findings.is_unreadable(&path) {
+            match self.disk.read_through(&path) {
+                Ok(()) => self.findings.readable(&path),
+                Err(error) => return matches!(error, StoreError::Io { .. }),
+            }
+        }
+        self.reader(run).is_err_and(|error| error.is_corrupt())
     }
 
     /// Salted, so that nobody can make txids that collide or that crowd one part of a run.
@@ -108,13 +160,13 @@ impl TxIndex {
     }
 
     fn reader(&self, run: Run) -> Result<RunReader> {
-        RunReader::open(run.path(&self.dir), run, self.salt)
+        RunReader::open(self.disk.clone(), run.path(&self.dir), run, self.salt)
     }
 
     /// The catalog on disk, which is empty if there is none, or `None` if it is damaged.
     fn read_catalog(&self) -> Result<Option<Catalog>> {
         let path = self.dir.join(CATALOG);
-        let Some(bytes) = files::existing(fs::read(&path)).at(&path)? else {
+        let Some(bytes) = self.findings.watch(self.disk.read(&path, u64::MAX))? else {
             return Ok(Some(Catalog::default()));
         };
         let catalog = self.salt.checked(&bytes).and_then(Catalog::decode);
@@ -127,7 +179,8 @@ impl TxIndex {
     fn save(&self, catalog: &Catalog) -> Result<()> {
         let mut bytes = catalog.encode();
         bytes.extend(self.salt.checksum(&bytes).to_le_bytes());
-        files::replace(&self.dir.join(CATALOG), &bytes)
+        let path = self.dir.join(CATALOG);
+        self.disk.replace(&path, &bytes).inspect(|()| self.findings.readable(&path))
     }
 
     /// Puts a changed catalog on disk and into use, and deletes the runs that have left it.
@@ -142,11 +195,21 @@ impl TxIndex {
         let gone: Vec<_> = current.runs.iter().filter(|it| !next.runs.contains(it)).collect();
         let paths: Vec<_> = gone.iter().map(|run| run.path(&self.dir)).collect();
         *RwLockUpgradableReadGuard::upgrade(current) = next;
-        paths.iter().try_for_each(|path| files::remove(path))
+        paths.iter().for_each(|path| self.findings.readable(path));
+        paths.iter().try_for_each(|path| self.disk.remove(path)).inspect(|()| self.measure())
     }
 
-    /// Drops the run that `error` says is damaged, if it does. Returns the error to report.
+    /// Drops the run that `error` says is damaged, or notes an unreadable one. Returns the error to
+    /// report.
     fn discard_if_damaged(&self, error: StoreError) -> StoreError {
+        if let Err(away) = self.disk.check() {
+            return away;
+        }
+        if let StoreError::Io { file, cause } = &error
+            && self.catalog.read().runs.iter().any(|run| run.path(&self.dir) == *file)
+        {
+            self.findings.add_unreadable(file, cause.to_string());
+        }
         let StoreError::Corrupt { file } = &error else { return error };
         let dropped = self.publish(|catalog| catalog.keep_runs(|run| run.path(&self.dir) != *file));
         self.findings.add(None, file);

@@ -1,20 +1,21 @@
 //! One run: entries in order, in pages that each end with a checksum.
 
-use std::fs::File;
 use std::io::{self, BufWriter, Read, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use bytes::{Buf, BufMut};
 
-use crate::error::At;
+use crate::disk::Disk;
+use crate::files::File;
 use crate::record::Salt;
-use crate::{Result, StoreError, files};
+use crate::{Result, StoreError};
 
 /// Among a billion transactions, one lookup in 300,000 meets a false hint.
 pub(super) const KEY_BITS: u32 = 48;
 const ENTRY_BYTES: u64 = 12;
 const CHECKSUM_BYTES: u64 = 4;
-const PAGE_BYTES: u64 = 4096;
+pub(super) const PAGE_BYTES: u64 = 4096;
 const PAGE_ENTRIES: u64 = (PAGE_BYTES - CHECKSUM_BYTES) / ENTRY_BYTES;
 /// A merge moves this much at a time, so that a spinning disk seldom seeks.
 const STRETCH_PAGES: u64 = 256;
@@ -43,7 +44,7 @@ impl Run {
         name.strip_suffix(EXTENSION)?.parse().ok()
     }
 
-    fn pages(self) -> u64 {
+    pub(super) fn pages(self) -> u64 {
         self.entries.div_ceil(PAGE_ENTRIES)
     }
 
@@ -54,7 +55,7 @@ impl Run {
 
 /// Writes entries that are in order, and returns how many there were.
 pub(super) fn write(
-    file: &mut File,
+    file: &mut dyn Write,
     salt: Salt,
     entries: impl Iterator<Item = Entry>,
 ) -> io::Result<u64> {
@@ -77,17 +78,16 @@ pub(super) fn write(
 /// An open run. Any method fails with [`StoreError::Corrupt`] if it meets damage.
 pub(super) struct RunReader {
     path: PathBuf,
-    file: File,
+    disk: Arc<Disk>,
+    file: Box<dyn File>,
     run: Run,
     salt: Salt,
 }
 
 impl RunReader {
-    pub(super) fn open(path: PathBuf, run: Run, salt: Salt) -> Result<Self> {
-        match files::existing(File::open(&path)).at(&path)? {
-            Some(file) if file.metadata().at(&path)?.len() == run.bytes() => {
-                Ok(Self { path, file, run, salt })
-            }
+    pub(super) fn open(disk: Arc<Disk>, path: PathBuf, run: Run, salt: Salt) -> Result<Self> {
+        match disk.measure(&path)? {
+            Some((file, len)) if len == run.bytes() => Ok(Self { path, disk, file, run, salt }),
             _ => Err(StoreError::Corrupt { file: path }),
         }
     }
@@ -135,13 +135,12 @@ impl RunReader {
     }
 
     /// The entries of `pages` pages from `first`, or up to the end.
-    fn read(&mut self, first: u64, pages: u64) -> Result<Vec<Entry>> {
+    pub(super) fn read(&mut self, first: u64, pages: u64) -> Result<Vec<Entry>> {
         let start = first * PAGE_BYTES;
         let mut bytes = vec![0; (pages * PAGE_BYTES).min(self.run.bytes() - start) as usize];
         let file = &mut self.file;
-        file.seek(SeekFrom::Start(start))
-            .and_then(|_| file.read_exact(&mut bytes))
-            .at(&self.path)?;
+        let read = file.seek(SeekFrom::Start(start)).and_then(|_| file.read_exact(&mut bytes));
+        self.disk.at(&self.path, read)?;
         let mut entries = Vec::with_capacity(bytes.len() / ENTRY_BYTES as usize);
         for page in bytes.chunks(PAGE_BYTES as usize) {
             let damaged = || StoreError::Corrupt { file: self.path.clone() };

@@ -12,7 +12,7 @@ use parking_lot::MutexGuard;
 use super::TxIndex;
 use super::catalog::Catalog;
 use super::run::{self, Entry, Run};
-use crate::files::{self, Draft};
+use crate::files::Name;
 use crate::{Result, StoreError};
 
 /// The most entries that wait in memory, at 16 bytes each.
@@ -42,14 +42,19 @@ impl TxIndex {
     ) -> Result<IndexUpdate<'a>> {
         let turn = self.updating.lock();
         let mut catalog = self.catalog.read().clone();
+        if !self.disk.exists(&self.dir) {
+            self.disk.create_dir(&self.dir)?;
+            self.disk.sync_dir(&self.disk.dir)?;
+        }
         // A crash can leave a run that no catalog lists.
-        for name in files::list(&self.dir)? {
+        for Name { name, .. } in self.disk.sweep(&self.dir)? {
             if Run::id_of(&name).is_some_and(|id| catalog.runs.iter().all(|run| run.id != id)) {
-                files::remove(&self.dir.join(name))?;
+                self.disk.remove(&self.dir.join(name))?;
             }
         }
         // A run that was found damaged during the last update may have been listed again by it.
-        catalog.keep_runs(|run| !self.reader(*run).is_err_and(|error| error.is_corrupt()));
+        catalog.keep_runs(|run| !self.is_useless(*run));
+        self.measure();
         catalog.forget(fork.map_or(0, |height| height.saturating_add(1))..=u32::MAX);
         catalog.tip = Some(tip);
         let pending = Vec::new();
@@ -114,12 +119,12 @@ impl IndexUpdate<'_> {
         let mut run = Run { id: self.catalog.next_run, entries: 0 };
         let (path, mut error) = (run.path(&self.index.dir), None);
         let sound = entries.map_while(|entry| entry.map_err(|it| error = Some(it)).ok());
-        let draft = Draft::write(&path, |file| {
+        let draft = self.index.disk.draft(&path, |file| {
             run::write(file, self.index.salt, sound).map(|count| run.entries = count)
         })?;
-        error.map_or_else(|| draft.publish(&path), Err)?;
+        error.map_or_else(|| self.index.disk.publish(draft, &path), Err)?;
         // The catalog must never name a file that a power cut could take away.
-        files::sync_dir(&self.index.dir)?;
+        self.index.disk.sync_dir(&self.index.dir)?;
         self.catalog.next_run += 1;
         Ok(run)
     }

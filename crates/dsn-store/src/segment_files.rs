@@ -1,0 +1,264 @@
+//! The two files of one group of heights: records appended to `N.dat`, and its index in `N.idx`.
+//!
+//! The data file is the truth. The index file saves reading it at a start and remembers which
+//! records were removed, so losing it brings removed records back and loses none.
+
+use std::io::{self, BufReader, ErrorKind, Read, Seek, SeekFrom, Write};
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use dsn_policy::SectorSet;
+
+use crate::disk::Disk;
+use crate::error::split;
+use crate::files::{Draft, File, Mode};
+use crate::findings::Findings;
+use crate::index::{
+    Index, MAX_ENCODED_BYTES, MAX_FILE_BYTES, group_name, group_of, heights_of, parse_group,
+};
+use crate::record::{ALIGNMENT, HEAD_BYTES, Head, Place, Salt, framed};
+use crate::segment::Segment;
+use crate::{Result, fields};
+
+/// What the records of a segment hold.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Kind {
+    /// Their bodies start with their set.
+    Shares,
+    /// So do these.
+    Pieces,
+    Blocks,
+}
+
+/// A shelf's directory, and all that is needed to use the files there.
+pub(crate) struct Folder {
+    pub(crate) disk: Arc<Disk>,
+    pub(crate) dir: PathBuf,
+    pub(crate) kind: Kind,
+    pub(crate) salt: Salt,
+    pub(crate) findings: Findings,
+}
+
+impl Folder {
+    pub(crate) fn files(&self, group: u32) -> SegmentFiles<'_> {
+        self.named(group, &group_name(group))
+    }
+
+    /// The files of a segment that has been set aside.
+    pub(crate) fn aside(&self, group: u32, number: u32) -> SegmentFiles<'_> {
+        self.named(group, &format!("{}.aside{number}", group_name(group)))
+    }
+
+    fn named(&self, group: u32, stem: &str) -> SegmentFiles<'_> {
+        let [data, index] = [".dat", ".idx"].map(|end| self.dir.join([stem, end].concat()));
+        SegmentFiles { folder: self, data, index, group }
+    }
+}
+
+/// The group that a file belongs to, and its number if it has been set aside.
+pub(crate) fn parse_name(name: &str) -> Option<(u32, Option<u32>)> {
+    let stem = name.strip_suffix(".dat").or(name.strip_suffix(".idx"))?;
+    match stem.split_once(".aside") {
+        Some((group, number)) => Some((parse_group(group)?, Some(number.parse().ok()?))),
+        None => Some((parse_group(stem)?, None)),
+    }
+}
+
+/// The readable records of a segment, copied to a new data file.
+pub(crate) struct Rewritten {
+    pub(crate) draft: Draft,
+    pub(crate) segment: Segment,
+    /// The records that could not be read, and why.
+    pub(crate) left: Vec<(Place, String)>,
+}
+
+/// The names of a segment's files, and the work on them that needs no lock.
+pub(crate) struct SegmentFiles<'a> {
+    folder: &'a Folder,
+    pub(crate) data: PathBuf,
+    pub(crate) index: PathBuf,
+    group: u32,
+}
+
+impl SegmentFiles<'_> {
+    /// Reads the index file, then whatever was appended after it was written. It changes no file.
+    pub(crate) fn load(&self) -> Result<Segment> {
+        let Folder { disk, salt, findings, .. } = self.folder;
+        let data = split(disk.measure(&self.data))?;
+        let len = data.as_ref().map_or(MAX_FILE_BYTES, |file| file.as_ref().map_or(0, |it| it.1));
+        let mut segment = Segment::new(self.group);
+        match split(self.read_index())? {
+            Ok(None) => {}
+            Ok(Some(bytes)) => match Index::decode(*salt, self.group, &bytes) {
+                Some((index, end)) if end <= len => {
+                    let index_bytes = bytes.len() as u64;
+                    segment = Segment { index, end, index_bytes, changed: false, ..segment };
+                }
+                decoded => {
+                    findings.add(None, if decoded.is_some() { &self.data } else { &self.index });
+                    findings.changed(heights_of(self.group));
+                    segment.misindexed = true;
+                }
+            },
+            // The data file says it all, and gets a new index.
+            Err(_) => segment.misindexed = true,
+        }
+        match data {
+            Ok(_) if segment.end == len => {}
+            Ok(_) => self.scan(&mut segment)?,
+            Err(cause) => {
+                segment.hide_from(0);
+                (segment.unscanned, segment.cause) = (true, Some(cause));
+            }
+        }
+        Ok(segment)
+    }
+
+    pub(crate) fn read_index(&self) -> Result<Option<Vec<u8>>> {
+        self.folder.disk.read(&self.index, MAX_ENCODED_BYTES)
+    }
+
+    /// Writes the index file, and gives its length. Its name is not yet durable.
+    pub(crate) fn write_index(&self, bytes: &[u8]) -> Result<u64> {
+        let disk = &self.folder.disk;
+        disk.publish(disk.draft(&self.index, |out| out.write_all(bytes))?, &self.index)?;
+        Ok(bytes.len() as u64)
+    }
+
+    /// Indexes every good record from `segment.end` on, as far as the file can be read.
+    pub(crate) fn scan(&self, segment: &mut Segment) -> Result<()> {
+        let (disk, start) = (&self.folder.disk, segment.end);
+        let scanned = disk.measure(&self.data).and_then(|found| {
+            let Some((file, len)) = found else { return Ok(0) };
+            disk.at(&self.data, self.scan_to(file, len.min(MAX_FILE_BYTES), segment)).map(|()| len)
+        });
+        match split(scanned)? {
+            // What follows the last record is a torn tail.
+            Ok(len) => (segment.unscanned, segment.overlong) = (false, segment.end < len),
+            Err(cause) => (segment.unscanned, segment.cause) = (true, Some(cause)),
+        }
+        if segment.end > start {
+            segment.inherited_from.get_or_insert(start);
+            (segment.unsynced, segment.changed) = (true, true);
+        }
+        Ok(())
+    }
+
+    fn scan_to(&self, file: Box<dyn File>, len: u64, segment: &mut Segment) -> io::Result<()> {
+        let Folder { salt, findings, kind, .. } = self.folder;
+        let mut file = BufReader::with_capacity(64 << 10, file);
+        let mut offset = file.seek(SeekFrom::Start(segment.end))?;
+        let (mut head, mut body) = ([0; HEAD_BYTES], Vec::new());
+        while offset + HEAD_BYTES as u64 <= len {
+            file.read_exact(&mut head)?;
+            let head = Head::decode(*salt, &head);
+            let Some(head) = head.filter(|head| group_of(head.id.height) == self.group) else {
+                file.seek_relative(ALIGNMENT as i64 - HEAD_BYTES as i64)?;
+                offset += ALIGNMENT;
+                continue;
+            };
+            let next = offset + framed(head.len);
+            if next > len {
+                break;
+            }
+            if offset > segment.end {
+                segment.tainted = true;
+                findings.add(None, &self.data);
+                findings.changed(heights_of(self.group));
+            }
+            body.resize(framed(head.len) as usize - HEAD_BYTES, 0);
+            file.read_exact(&mut body)?;
+            let sectors = match kind {
+                Kind::Shares | Kind::Pieces => fields::get_sectors(&mut &body[..]),
+                Kind::Blocks => Some(SectorSet::EMPTY),
+            };
+            match sectors.filter(|_| salt.checksum(&body) == head.checksum) {
+                Some(sectors) => {
+                    let place = Place { key: salt.key(head.id), offset, len: head.len };
+                    segment.index.insert(place, sectors);
+                }
+                None => {
+                    segment.tainted = true;
+                    findings.add(Some(head.id.height), &self.data);
+                }
+            }
+            (offset, segment.end) = (next, next);
+        }
+        Ok(())
+    }
+
+    /// Makes the data file durable. The `inherited` bytes are written again first: if an earlier
+    /// process failed to sync them, the kernel shows them but will never write them.
+    pub(crate) fn sync(&self, inherited: Range<u64>) -> Result<()> {
+        let disk = &self.folder.disk;
+        let file = disk.open(&self.data, Mode::Write)?.ok_or(ErrorKind::NotFound.into());
+        let synced = file.and_then(|mut file| {
+            let mut bytes = Vec::new();
+            for start in inherited.clone().step_by(1 << 20) {
+                bytes.resize((inherited.end - start).min(1 << 20) as usize, 0);
+                file.seek(SeekFrom::Start(start))?;
+                file.read_exact(&mut bytes)?;
+                file.seek(SeekFrom::Start(start))?;
+                match file.write_all(&bytes) {
+                    // A copy-on-write file system needs room even for this.
+                    Err(error) if error.kind() == ErrorKind::StorageFull => break,
+                    other => other?,
+                }
+            }
+            file.sync()
+        });
+        disk.at(&self.data, synced)
+    }
+
+    /// Copies the intact records among `records` to a new data file, and indexes that.
+    pub(crate) fn rewrite(&self, records: &[(Place, SectorSet)]) -> Result<Rewritten> {
+        let Folder { disk, salt, findings, .. } = self.folder;
+        let mut source = split(disk.open(&self.data, Mode::Read))?;
+        let (mut segment, mut left, mut damaged) = (Segment::new(self.group), vec![], vec![]);
+        let draft = disk.draft(&self.data, |out| {
+            for &(place, sectors) in records {
+                let read = source.as_mut().map_err(|cause| cause.clone()).and_then(|file| {
+                    place.read(*salt, file.as_mut()).map_err(|cause| cause.to_string())
+                });
+                match read {
+                    Ok(Some(record)) => {
+                        out.write_all(&record.bytes)?;
+                        segment.index.insert(Place { offset: segment.end, ..place }, sectors);
+                        segment.end += framed(place.len);
+                    }
+                    Ok(None) => damaged.push(place.key.height),
+                    Err(cause) => left.push((place, cause)),
+                }
+            }
+            Ok(())
+        })?;
+        disk.check()?;
+        damaged.into_iter().for_each(|height| findings.add(Some(height), &self.data));
+        Ok(Rewritten { draft, segment, left })
+    }
+
+    /// Gives back the space between the records of `index`, if the file system can. Unlike a copy,
+    /// this needs no room.
+    pub(crate) fn punch(&self, index: &Index, end: u64) -> io::Result<()> {
+        let file = self.folder.disk.drive.open(&self.data, Mode::Write)?;
+        let mut live: Vec<_> = index.iter().map(|(it, _)| (it.offset, framed(it.len))).collect();
+        live.sort_unstable();
+        let mut dead_from = 0;
+        for (offset, len) in live.into_iter().chain([(end, 0)]) {
+            if dead_from < offset {
+                file.punch(dead_from..offset)?;
+            }
+            dead_from = offset + len;
+        }
+        Ok(())
+    }
+}
+
+/// Says once why a segment's file cannot be read.
+pub(crate) fn note_cause(segment: &mut Segment, file: &Path, cause: String) {
+    if segment.cause.is_none() {
+        crate::findings::warn_unreadable(file, &cause);
+    }
+    segment.cause = Some(cause);
+}
