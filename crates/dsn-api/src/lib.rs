@@ -31,6 +31,7 @@ mod native;
 mod recovery;
 mod reports;
 mod rescan;
+mod room;
 mod selection;
 mod server;
 mod transactions;

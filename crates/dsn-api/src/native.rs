@@ -18,14 +18,16 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
 use crate::{
-    BlockReport, BlockStream,
+    BlockReport, BlockStream, Selection,
     auth::Credentials,
     frame::{Frame, Refusal},
-    guard,
+    guard, room,
     server::DIRECTORY_HEADER,
 };
 
 const REQUEST_BYTES: usize = 1 << 20;
+/// Room for a list of peers while it is built.
+pub(crate) const PEERS_BYTES: usize = 4 << 20;
 const PROGRESS_EVERY: Duration = Duration::from_millis(200);
 
 #[derive(Clone)]
@@ -76,6 +78,7 @@ async fn status(State(api): State<Api>) -> impl IntoResponse {
 }
 
 async fn peers(State(api): State<Api>) -> Json<Vec<PeerStatus>> {
+    room::reserve(PEERS_BYTES).await;
     Json(api.node.peers())
 }
 
@@ -111,6 +114,10 @@ async fn recover(State(api): State<Api>, Json(request): Json<RecoverRequest>) ->
         Ok(strategy) => strategy.unwrap_or_default(),
         Err(error) => return refuse(StatusCode::BAD_REQUEST, error),
     };
+    match blocks {
+        Selection::Range(..) => room::reserve_range().await,
+        _ => room::reserve(room::BLOCK).await,
+    }
     let recovery = match BlockStream::start(&api.node, blocks, strategy) {
         Ok(recovery) => recovery,
         Err(error) => return refuse(StatusCode::NOT_FOUND, error),

@@ -18,7 +18,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     SelectionError, TransactionReport, VerdictReport, auth::Credentials, guard, native::refuse,
-    selection::one_block,
+    room, selection::one_block,
 };
 
 /// Any transaction that fits in a block gets a verdict.
@@ -63,6 +63,7 @@ async fn judge(raw: Raw, judge: impl AsyncFnOnce(Bytes) -> Judgement) -> Respons
 
 /// The oldest transactions, up to a block's worth. Parents come first, so any prefix can be mined.
 async fn mempool(State(node): State<Node>) -> Json<Vec<Raw>> {
+    room::reserve(room::BLOCK).await;
     let mut total = 0;
     let fits = |bytes: &Bytes| {
         total += bytes.len();
@@ -83,6 +84,7 @@ async fn find(State(node): State<Node>, Json(request): Json<FindRequest>) -> Res
         Err(error @ SelectionError::NotOneBlock) => return refuse(StatusCode::BAD_REQUEST, error),
         Err(error) => return refuse(StatusCode::NOT_FOUND, error),
     };
+    room::reserve(room::BLOCK).await;
     let found = match node.find_transaction(txid, block).await {
         Ok(found) => found,
         Err(error @ (FindError::Unavailable { .. } | FindError::Stopped)) => {

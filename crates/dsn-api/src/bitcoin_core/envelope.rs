@@ -7,6 +7,7 @@ use serde_json::value::RawValue;
 
 use super::error::{Code, RpcError};
 use super::json::{Kind, Object, Outcome, decode};
+use crate::room;
 
 const MAX_BATCH_CALLS: usize = 100_000;
 /// A batch's answer is sent whole, as simple clients need its length first. Once it is this long,
@@ -80,6 +81,8 @@ impl<'a> Request<'a> {
             if !call.envelope.is_notification() {
                 batch.push(&call.envelope.wrap(&outcome));
             }
+            drop(outcome);
+            room::keep(batch.len()).await;
         }
         if batch.0.is_empty() && !calls.is_empty() { no_content } else { batch.into_response() }
     }
@@ -180,6 +183,10 @@ impl Batch {
         Err(Code::Misc.because(why))
     }
 
+    pub(super) fn len(&self) -> usize {
+        self.0.len()
+    }
+
     pub(super) fn push(&mut self, answer: &str) {
         self.0.push(if self.0.is_empty() { '[' } else { ',' });
         self.0.push_str(answer);
@@ -194,5 +201,13 @@ impl IntoResponse for Batch {
 }
 
 pub(super) fn json_response(status: StatusCode, json: String) -> Response {
-    (status, [(header::CONTENT_TYPE, "application/json")], json + "\n").into_response()
+    (status, [(header::CONTENT_TYPE, "application/json")], line(json)).into_response()
+}
+
+/// Ends `text` with a newline, and leaves it no spare capacity.
+pub(super) fn line(mut text: String) -> String {
+    text.reserve_exact(1);
+    text.push('\n');
+    text.shrink_to_fit();
+    text
 }

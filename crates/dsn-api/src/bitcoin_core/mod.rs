@@ -27,10 +27,12 @@ use self::envelope::Request;
 use self::proxy::Proxy;
 use self::service::Service;
 use crate::auth::{Caller, Credentials};
-use crate::guard;
+use crate::{guard, room};
 
 /// Twice the largest block in hex, which is what `submitblock` sends through the proxy.
 const MAX_REQUEST_BYTES: usize = 16 << 20;
+/// What a parsed call, member or list item may take, however short its text.
+const BYTES_PER_VALUE: usize = 128;
 
 /// `POST /` and `POST /wallet/…`, behind a login, and `/rest/…`.
 pub(crate) fn router(
@@ -57,6 +59,9 @@ async fn rpc(
     uri: Uri,
     body: Bytes,
 ) -> Response {
+    // Strings are decoded, and an id or a faulty argument is repeated in the answer.
+    let values = body.iter().filter(|&&byte| byte == b',').count();
+    room::reserve_parsing(2 * body.len() + BYTES_PER_VALUE * values).await;
     let (bitcoind, as_client) = match (&caller, &service.bitcoind) {
         (Caller::OfBitcoind(bitcoind), _) => (bitcoind, true),
         (Caller::Own, Some(bitcoind)) => (bitcoind, false),

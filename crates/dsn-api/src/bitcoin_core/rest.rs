@@ -8,13 +8,16 @@ use bytes::Bytes;
 use serde::Serialize;
 use serde_json::json;
 
-use super::envelope::json_response;
+use super::envelope::{json_response, line};
 use super::error::{Code, RpcError};
 use super::json::encode;
 use super::render::Detail;
 use super::service::Service;
+use crate::room;
 
 const MAX_HEADERS: u32 = 2000;
+/// Room for one header, as a value and as JSON.
+const HEADER_BYTES: usize = 2 << 10;
 const DEFAULT_HEADERS: &str = "5";
 
 #[derive(Clone, Copy)]
@@ -100,7 +103,8 @@ async fn part(
     }
     let part = block.bytes().slice(offset..end);
     match known(format)? {
-        Format::Binary => Ok(binary(part)),
+        // A slice would keep the whole block in memory, and count only for its own length.
+        Format::Binary => Ok(binary(Bytes::copy_from_slice(&part))),
         Format::Hex => Ok(hex_line(service.compute(move || Ok(hex::encode(part))).await?)),
         Format::Json => {
             Err(bad_request("JSON output is not supported for this request type".into()))
@@ -122,6 +126,7 @@ async fn headers(service: &Service, hash: &str, count: &str, format: Option<Form
             "Header count is invalid or out of acceptable range (1-{MAX_HEADERS}): {count}"
         )));
     };
+    room::reserve(count as usize * HEADER_BYTES).await;
     let (hash, tip) = (parse_hash(hash)?, service.tip()?.height);
     let headers: Vec<_> = service.node.headers(|chain| {
         let first = chain.locate(&hash).filter(|first| first.best).map(|first| first.id.height);
@@ -166,7 +171,7 @@ fn binary(bytes: Bytes) -> Response {
 }
 
 fn hex_line(hex: String) -> Response {
-    ([(header::CONTENT_TYPE, "text/plain")], hex + "\n").into_response()
+    ([(header::CONTENT_TYPE, "text/plain")], line(hex)).into_response()
 }
 
 fn json(value: &impl Serialize) -> Answer {

@@ -13,6 +13,7 @@ use super::cache::BlockCache;
 use super::error::{Code, RpcError};
 use super::json::{Outcome, encode};
 use super::render::{BlockJson, Detail, HeaderJson};
+use crate::room;
 
 /// Rendering a full block takes a core and tens of megabytes.
 const CONCURRENT_RENDERS: usize = 2;
@@ -99,9 +100,12 @@ impl Service {
         Ok(header)
     }
 
-    /// From this node if it has the block, and otherwise from the swarm.
+    /// From this node if it has the block, and otherwise from the swarm. It first waits for room
+    /// for the block, and for an answer made of it.
     pub(super) async fn block(&self, hash: BlockHash) -> Result<Block, RpcError> {
-        let block = self.cache.get(self.locate(hash)?.id).await;
+        let id = self.locate(hash)?.id;
+        room::reserve(room::BLOCK).await;
+        let block = self.cache.get(id).await;
         block.map_err(|error| Code::Misc.because(format!("Block not available ({error})")))
     }
 

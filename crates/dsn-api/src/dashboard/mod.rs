@@ -10,6 +10,8 @@ use axum::{Json, Router};
 use dsn_node::Node;
 use serde_json::json;
 
+use crate::{native::PEERS_BYTES, room};
+
 /// Nothing inline, nothing from elsewhere, no framing, and no string parsed as markup.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
     connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
@@ -53,6 +55,7 @@ pub(crate) fn router(node: Node) -> Router {
 }
 
 async fn state(State(node): State<Node>) -> impl IntoResponse {
+    room::reserve(PEERS_BYTES).await;
     let state = json!({ "status": node.status(), "peers": node.peers() });
     ([(header::CACHE_CONTROL, "no-store")], Json(state))
 }

@@ -14,6 +14,7 @@ use dsn_recovery::Strategy;
 use futures::StreamExt;
 use serde::{Deserialize, Serialize};
 
+use crate::room;
 use crate::selection::one_block;
 
 /// A quiet recovery still gets a line this often, so that the page can tell it from a dead node.
@@ -67,6 +68,7 @@ pub(super) async fn start(
     let strategy = order.strategy.parse::<Strategy>().map_err(|error| refuse(error.to_string()))?;
     let id = one_block(&node, &order.block).map_err(|error| refuse(error.to_string()))?;
 
+    room::reserve(room::BLOCK).await;
     let watcher = Watcher { id, started: Instant::now(), recovering: node.recover(id, strategy) };
     let first = futures::stream::iter([watcher.update()]);
     let rest = futures::stream::unfold(Some(watcher), async |watcher| Some(watcher?.step().await));

@@ -12,6 +12,7 @@ mod prune;
 mod recordings;
 mod replay;
 mod rescan;
+mod room;
 mod rpc;
 mod support;
 mod validity;

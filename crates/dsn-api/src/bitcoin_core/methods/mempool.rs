@@ -14,6 +14,10 @@ use crate::bitcoin_core::json::{Kind, Outcome, encode};
 use crate::bitcoin_core::params::Param;
 use crate::bitcoin_core::render::{Btc, Text};
 use crate::bitcoin_core::service::Service;
+use crate::room;
+
+/// Room for one transaction's [`Member`] and its JSON.
+const ENTRY_BYTES: usize = 2 << 10;
 
 pub(super) async fn list(service: &Service, call: &Invocation<'_>) -> Outcome {
     let flags = ["verbose", "mempool_sequence"].map(|name| Param::optional(name, Kind::Bool));
@@ -22,6 +26,8 @@ pub(super) async fn list(service: &Service, call: &Invocation<'_>) -> Outcome {
         let clash = "Verbose results cannot contain mempool sequence values.";
         return Err(Code::InvalidParameter.because(clash));
     }
+    let count = service.node.with_mempool(|pool| pool.iter().count()).await;
+    room::reserve(count * ENTRY_BYTES).await;
     // Core gives the number that its next change will have.
     let copy = |pool: &Mempool| (pool.iter().cloned().collect(), pool.sequence() + 1);
     let (entries, sequence) = service.node.with_mempool(copy).await;

@@ -16,6 +16,7 @@ use crate::bitcoin_core::json::{Kind, Outcome, encode};
 use crate::bitcoin_core::params::{Arg, Param};
 use crate::bitcoin_core::render::{Btc, ScriptPubKeyJson, Text, TransactionJson};
 use crate::bitcoin_core::service::Service;
+use crate::room;
 
 const TXID: Param = Param::required("txid", Kind::String);
 const IN_BLOCK: Param = Param::optional("blockhash", Kind::String);
@@ -127,6 +128,7 @@ async fn in_block(service: &Service, txid: Txid, block: BlockHash) -> Result<Byt
 }
 
 async fn anywhere(service: &Service, txid: Txid) -> Result<(Bytes, Option<BlockHash>), RpcError> {
+    room::reserve(room::BLOCK).await;
     if let Some(bytes) = service.node.mempool_transaction(&txid).await {
         return Ok((bytes, None));
     }

@@ -12,6 +12,7 @@ use super::Proxy;
 use crate::bitcoin_core::envelope::{Handler, Invocation};
 use crate::bitcoin_core::json::Outcome;
 use crate::bitcoin_core::methods::transactions::{self, Lookup, Proof};
+use crate::room;
 
 /// How Core's versions say that they know a block and lack its body.
 const NO_BODY: [&str; 3] =
@@ -59,6 +60,7 @@ impl Proxy<'_> {
 
     /// A transaction that the swarm's indexes know, if bitcoind has accepted its block.
     async fn indexed(&self, txid: Txid) -> Option<(BlockHash, bytes::Bytes)> {
+        room::reserve(room::BLOCK).await;
         let found = self.service.node.find_transaction(txid, None).await.ok()?;
         let confirmations = self.service.position(found.block.hash).await.ok()?.confirmations;
         (confirmations > 0).then_some((found.block.hash, found.bytes))
@@ -75,6 +77,7 @@ impl Proxy<'_> {
         struct Tip {
             height: u32,
         }
+        room::reserve(room::BLOCK).await;
         let (bitcoind, mut left) = (self.bitcoind, MAX_PROBES);
         for outputs in OUTPUTS {
             let probe = |n| txids.iter().map(move |txid| json!([txid.to_string(), n, false]));

@@ -2,6 +2,7 @@
 //!
 //! An answer that needs no change goes back byte for byte.
 
+mod estimate;
 mod fill;
 mod rest;
 
@@ -16,6 +17,7 @@ use super::envelope::{Batch, Call, Handler, Invocation, Request, json_response};
 use super::error::Code;
 use super::json::{Object, Outcome, decode, encode};
 use super::service::Service;
+use crate::room;
 
 /// The methods that read a block's body.
 const BLOCK_READERS: [&str; 3] = ["getblock", "getrawtransaction", "gettxoutproof"];
@@ -32,6 +34,7 @@ pub(super) struct Proxy<'a> {
 impl Proxy<'_> {
     pub(super) async fn relay(&self, path: &str, body: Bytes) -> Response {
         let request = Request::parse(&body);
+        room::reserve(estimate::rpc(&request)).await;
         match self.bitcoind.forward(path, body.clone()).await {
             Ok(reply) => self.amend(&request, &reply).await.unwrap_or_else(|| unchanged(reply)),
             Err(Error::Unauthorized) if self.as_client => crate::guard::challenge(),
@@ -49,6 +52,7 @@ impl Proxy<'_> {
             Request::Single(call) => {
                 let invocation = self.amendable(call)?;
                 let answer = serde_json::from_slice(&reply.body).ok()?;
+                room::keep(reply.body.len()).await;
                 let (is_result, answer) = self.amend_one(invocation, answer).await?;
                 let status = if is_result { StatusCode::OK } else { status_of(reply) };
                 return Some(json_response(status, answer));
@@ -64,6 +68,7 @@ impl Proxy<'_> {
         }
         let pairs: Vec<_> = answered.zip(answers).collect();
         let mut batch = Batch::default();
+        room::keep(reply.body.len()).await;
         for (call, answer) in pairs {
             let amended = match self.amendable(call) {
                 Some(invocation) if batch.room().is_ok() => {
@@ -72,6 +77,8 @@ impl Proxy<'_> {
                 _ => None,
             };
             batch.push(amended.as_ref().map_or(answer.get(), |(_, amended)| amended));
+            drop(amended);
+            room::keep(reply.body.len() + batch.len()).await;
         }
         Some(batch.into_response())
     }

@@ -5,9 +5,10 @@ use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use dsn_bitcoind::Reply;
 
-use super::{Proxy, unchanged, without_pruning};
+use super::{Proxy, estimate, unchanged, without_pruning};
 use crate::bitcoin_core::envelope::json_response;
 use crate::bitcoin_core::rest;
+use crate::room;
 
 impl Proxy<'_> {
     /// `path` is what follows `/rest/`, decoded. A request with a body is a POST.
@@ -18,6 +19,7 @@ impl Proxy<'_> {
         body: Option<Bytes>,
     ) -> Response {
         let target = uri.path_and_query().map_or(uri.path(), |it| it.as_str());
+        room::reserve(estimate::rest(path)).await;
         let reply = self.bitcoind.forward_anonymously(target, body).await;
         let reply = match reply {
             Ok(reply) if reply.status == 200 && path == "chaininfo.json" => {

@@ -85,7 +85,10 @@ fn disassemble(script: &Script, name_sighashes: bool) -> String {
             _ => hex::encode(data),
         },
     };
-    script.instructions().map(word).collect::<Vec<_>>().join(" ")
+    // A script can have a million words, so they are not all kept until the end.
+    let mut words = script.instructions().map(word);
+    let first = words.next().unwrap_or_default();
+    words.fold(first, |text, word| text + " " + &word)
 }
 
 fn opcode_name(opcode: Opcode) -> String {

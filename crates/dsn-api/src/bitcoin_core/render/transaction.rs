@@ -1,7 +1,7 @@
 //! Transactions.
 
-use bitcoin::{Network, Transaction, TxIn, Txid, Wtxid};
-use serde::Serialize;
+use bitcoin::{Network, Transaction, TxIn, Txid, Witness, Wtxid};
+use serde::{Serialize, Serializer};
 
 use super::script::ScriptSigJson;
 use super::{Btc, ScriptPubKeyJson, Text};
@@ -24,8 +24,8 @@ pub(crate) struct TransactionJson {
 struct InputJson {
     #[serde(flatten)]
     origin: Origin,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    txinwitness: Vec<String>,
+    #[serde(skip_serializing_if = "Witness::is_empty", serialize_with = "hex_items")]
+    txinwitness: Witness,
     sequence: u32,
 }
 
@@ -44,6 +44,11 @@ struct OutputJson {
     script_pub_key: ScriptPubKeyJson,
 }
 
+/// A witness can have millions of items, so their strings are made one at a time.
+fn hex_items<S: Serializer>(witness: &Witness, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_seq(witness.iter().map(hex::encode))
+}
+
 impl TransactionJson {
     pub(crate) fn new(transaction: &Transaction, network: Network) -> Self {
         let input = |input: &TxIn| InputJson {
@@ -56,7 +61,7 @@ impl TransactionJson {
                     script_sig: ScriptSigJson::new(&input.script_sig),
                 }
             },
-            txinwitness: input.witness.iter().map(hex::encode).collect(),
+            txinwitness: input.witness.clone(),
             sequence: input.sequence.0,
         };
         let outputs = transaction.output.iter().enumerate().map(|(n, output)| OutputJson {
