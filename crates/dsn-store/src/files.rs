@@ -41,6 +41,8 @@ pub(crate) trait Drive: Send + Sync {
     /// Creates the file if need be. Fails with [`ErrorKind::WouldBlock`] if it is locked.
     fn lock(&self, path: &Path) -> io::Result<Lock>;
     fn stamp(&self, path: &Path) -> io::Result<Stamp>;
+    /// The length of a file, which may be known even if it cannot be opened.
+    fn size(&self, path: &Path) -> Option<u64>;
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
     fn remove(&self, path: &Path) -> io::Result<()>;
     /// Creates no parents, so that it cannot rebuild the store on a bare mount point.

@@ -76,7 +76,7 @@ impl Holdings {
             writer.returns = returns;
         }
         let result = change(&writer);
-        // A record that a failed sync took away may have been the reason for a removal.
+        // A record that has just been lost may have been the reason for a removal.
         let lost: Vec<_> = writer.lost.take().into_iter().collect();
         if !lost.is_empty() {
             self.shelves().iter().for_each(|shelf| shelf.reinstate(&writer, &lost));
@@ -108,6 +108,7 @@ impl Holdings {
             if writer.returns != returns || records.get(key).is_none_or(|(now, _)| now != place) {
                 return Ok(false);
             }
+            writer.lost.borrow_mut().insert(key.height);
             if error.is_corrupt() {
                 let forgotten = records.forget_damaged(writer, place);
                 self.findings.add(Some(key.height), &path);

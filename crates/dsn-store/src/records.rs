@@ -16,7 +16,7 @@ use crate::record::{Key, Place};
 /// all changes to records.
 #[derive(Default)]
 pub(crate) struct Writer {
-    /// The heights at which a failed sync has just taken records away.
+    /// The heights at which a failed sync or read has just taken records away.
     pub(crate) lost: RefCell<BTreeSet<u32>>,
     /// How often the drive had come back when the files were last read afresh.
     pub(crate) returns: u64,

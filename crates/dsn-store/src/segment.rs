@@ -161,6 +161,8 @@ impl Segment {
 
     /// Notes that the data file is durable.
     pub(crate) fn synced(&mut self) {
+        // Without a removal to undo, the index itself is what to go back to.
+        self.fallback.take_if(|it| it.iter().all(|(place, _)| self.index.get(place.key).is_some()));
         if let (Some(from), Some(fallback)) = (self.appended_from, &mut self.fallback) {
             let new = self.index.iter().filter(|(place, _)| place.offset >= from);
             new.for_each(|(place, sectors)| fallback.insert(place, sectors));

@@ -109,7 +109,8 @@ impl SegmentFiles<'_> {
             Ok(_) => self.scan(&mut segment)?,
             Err(cause) => {
                 segment.hide_from(0);
-                (segment.unscanned, segment.cause) = (true, Some(cause));
+                segment.unscanned = disk.drive.size(&self.data) != Some(segment.end);
+                segment.cause = Some(cause);
             }
         }
         Ok(segment)

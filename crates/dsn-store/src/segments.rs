@@ -18,12 +18,14 @@ pub(crate) struct Segments {
     live_bytes: AtomicU64,
     /// The directory has changes that are not durable.
     renamed: AtomicBool,
+    /// A record has been unreadable at some time. Until then, nobody need look for one.
+    troubled: AtomicBool,
 }
 
 impl Segments {
     pub(crate) fn new(folder: Folder) -> Self {
-        let (disk_bytes, live_bytes) = (0.into(), 0.into());
-        Self { folder, all: RwLock::default(), disk_bytes, live_bytes, renamed: false.into() }
+        let (disk_bytes, live_bytes, renamed, troubled) = Default::default();
+        Self { folder, all: RwLock::default(), disk_bytes, live_bytes, renamed, troubled }
     }
 
     pub(crate) fn read(&self) -> RwLockReadGuard<'_, BTreeMap<u32, Segment>> {
@@ -44,6 +46,9 @@ impl Segments {
         let segment = all.entry(group).or_insert_with(|| Segment::new(group));
         let (disk, live) = (segment.disk_bytes(), segment.index.live_bytes());
         let result = change(segment);
+        if !segment.hidden.is_empty() || !segment.asides.is_empty() {
+            self.troubled.store(true, Ordering::Release);
+        }
         self.disk_bytes.fetch_add(segment.disk_bytes().wrapping_sub(disk), Ordering::Relaxed);
         self.live_bytes.fetch_add(segment.index.live_bytes().wrapping_sub(live), Ordering::Relaxed);
         result
@@ -93,6 +98,10 @@ impl Segments {
         self.folder.disk.remove(&self.folder.files(group).index)?;
         self.update(group, |segment| segment.index_bytes = 0);
         self.sync_names()
+    }
+
+    pub(crate) fn is_troubled(&self) -> bool {
+        self.troubled.load(Ordering::Acquire)
     }
 
     pub(crate) fn disk_bytes(&self) -> u64 {

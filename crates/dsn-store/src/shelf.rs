@@ -195,7 +195,8 @@ impl Records for Shelf {
     }
 
     fn is_unreadable(&self, key: Key) -> bool {
-        self.segments.inspect(group_of(key.height), |it| it.is_unreadable(key)) == Some(true)
+        self.segments.is_troubled()
+            && self.segments.inspect(group_of(key.height), |it| it.is_unreadable(key)) == Some(true)
     }
 
     fn locate(&self, key: Key) -> Option<Located> {

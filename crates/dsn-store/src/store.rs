@@ -230,15 +230,26 @@ impl Store {
         sectors: SectorSet,
         share: Share,
     ) -> Result<()> {
+        let before = self.part_sectors(id, part);
         let old = match self.part(id, part) {
             // It is hidden now, so the shelf sets it aside unless this replaces all of it.
-            Err(StoreError::Io { .. }) if self.part_sectors(id, part).is_none() => None,
+            Err(StoreError::Io { .. }) if self.part_sectors(id, part).is_none() => {
+                return self.extend_part(id, part, sectors, share);
+            }
             other => other?,
         };
-        match old {
-            Some((had, old)) => self.put_part(id, part, had | sectors, &share::merge(old, share)),
-            None => self.put_part(id, part, sectors, &share),
-        }
+        let (all, merged) = match old {
+            Some((had, old)) => (had | sectors, share::merge(old, share.clone())),
+            None => (sectors, share.clone()),
+        };
+        let record = share::encode(self.meta.salt, id, all, &merged)?;
+        let put = self.holdings.write(|writer| {
+            // An unreadable record may have been restored since the read.
+            let now = self.part_sectors(id, part);
+            let covers = now == before || now.is_none_or(|now| now | all == all);
+            covers.then(|| self.shelf(part).put(writer, &record, all)).transpose()
+        })?;
+        put.map_or_else(|| self.extend_part(id, part, sectors, share), Ok)
     }
 
     /// Like [`put_share`](Self::put_share), for one part.

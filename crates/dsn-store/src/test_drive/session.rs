@@ -72,6 +72,11 @@ impl Drive for Session {
         })
     }
 
+    fn size(&self, path: &Path) -> Option<u64> {
+        let inode = self.machine().ok()?.mounted().file(path).ok()?;
+        Some(inode.lock().bytes.len() as u64)
+    }
+
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
         let mut machine = self.machine()?;
         let volume = machine.mounted();

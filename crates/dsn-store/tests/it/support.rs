@@ -10,7 +10,7 @@ use bitcoin::hashes::Hash;
 use bytes::Bytes;
 use dsn_chain::{BlockId, Network, Share};
 use dsn_policy::SectorSet;
-use dsn_store::Store;
+use dsn_store::{Store, TestDrive};
 use rand::rngs::ChaCha8Rng;
 use rand::{Rng, SeedableRng};
 
@@ -94,4 +94,13 @@ pub(crate) fn flip(path: &Path, position: usize) {
 
 pub(crate) fn bytes_under(dir: &Path) -> usize {
     contents(dir).values().map(Vec::len).sum()
+}
+
+pub(crate) fn open_on(drive: &TestDrive) -> Store {
+    drive.open(Network::Regtest, None).unwrap()
+}
+
+/// The files that the store says it cannot read.
+pub(crate) fn unreadable(store: &Store) -> Vec<PathBuf> {
+    store.condition().unreadable.into_iter().map(|(file, _)| file).collect()
 }
