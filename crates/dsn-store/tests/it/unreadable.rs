@@ -183,6 +183,7 @@ fn an_unreadable_large_block_header_log_or_snapshot_is_kept() {
     files.iter().for_each(|file| drive.make_unreadable(file));
     assert_eq!(store.verify(drop).unwrap().damaged, []);
     store.remove_block(id(9)).unwrap();
+    store.remove_others(fork(9, 1)).unwrap();
     store.read_snapshot("pool", |_| Ok(())).unwrap_err();
     store.read_headers(drop).unwrap_err();
     assert_eq!(drive.files(), files);
