@@ -151,7 +151,7 @@ fn a_header_whose_block_never_comes_is_no_hole_and_holds_up_no_repair() {
 #[test]
 fn a_changed_factor_or_window_never_drops_the_last_copy_unasked() {
     let chain = Chain::new(14, 4, 600);
-    let (tip, calm) = (chain.tip(), "--repair-delay 3600");
+    let (tip, one_copy) = (chain.tip(), "--min-copies 1");
     let mut swarm = Swarm::seed(REGTEST, chain.file().path(), tip);
     swarm.join_seated(2, 2, tip);
     swarm.archive.kill();
@@ -165,7 +165,7 @@ fn a_changed_factor_or_window_never_drops_the_last_copy_unasked() {
     );
 
     // Growing is always allowed. The new part comes from the other DSN.
-    swarm.dsns[0].restart(&format!("--factor 1 --window 3 {calm}"));
+    swarm.dsns[0].restart(&format!("--factor 1 --window 3 {one_copy}"));
     let grown = swarm.dsns[0].wait_synced(tip);
     assert_eq!(
         (&grown["sectors"], &grown["window"]["first"]),
@@ -176,11 +176,11 @@ fn a_changed_factor_or_window_never_drops_the_last_copy_unasked() {
     // The old half stays for as long as its other holder cannot show it.
     swarm.dsns[0].stop();
     swarm.dsns[1].stop();
-    swarm.dsns[0].restart(&format!("--factor 2 --seat 0 --window 1 {calm}"));
+    swarm.dsns[0].restart(&format!("--factor 2 --seat 0 --window 1 {one_copy}"));
     assert_eq!(swarm.dsns[0].wait_synced(tip)["leaving_sectors"], json!([[512, 1023]]));
     assert_all_come_back(&swarm, &chain);
 
-    let bootstrap = format!("--bootstrap {} {calm}", swarm.dsns[0].address());
+    let bootstrap = format!("--bootstrap {} {one_copy}", swarm.dsns[0].address());
     swarm.dsns[1].restart(&bootstrap);
     swarm.dsns[0].wait(|status| status["leaving_sectors"] == json!([]) && status["synced"] == true);
     swarm.wait_covered(tip, 1);

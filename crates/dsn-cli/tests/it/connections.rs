@@ -14,7 +14,8 @@ use crate::{
 #[test]
 fn a_bootstrap_node_hangs_up_on_the_newest_of_too_many_peers_and_still_counts_them() {
     let mut chain = Chain::new(135, 0, 0);
-    // The long delay makes audits rare. One would dial a holder, and a node keeps whom it dials.
+    // An archive repairs nothing, but the delay also sets the time between its audits. An audit
+    // would dial a holder, and a node keeps whom it dials.
     let node = Node::start(&format!("{REGTEST} --archive --no-discovery --repair-delay 3600"));
     node.import(chain.file().path());
     let blocks = Blocks::of(&chain);

@@ -24,7 +24,9 @@ use crate::{
 const KILLS: usize = 25;
 /// After this many, a directory is left to finish, and its end state is checked.
 const KILLS_IN_A_ROW: usize = 5;
-const DSN: &str = "--factor 2 --seat 1 --repair-delay 3600";
+/// It is the only DSN, and what it keeps and fetches is compared with its own half. So it has no
+/// room to repair the other.
+const DSN: &str = "--factor 2 --seat 1 --max-share 1/2";
 const WINDOW: u32 = 3;
 
 /// Small blocks, which share files, among large ones, which get a file each.

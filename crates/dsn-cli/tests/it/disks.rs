@@ -12,17 +12,18 @@ use serde_json::Value;
 use crate::{
     chains::{Chain, REGTEST},
     contents::{Contents, files, upper_half},
-    harness::{Node, Swarm, assert_recovers, fail, succeed, wait_for},
+    harness::{Node, Swarm, assert_recovers, fail, succeed},
     impostor::{Blocks, Impostor, RECOVERY, banned, peer_id},
 };
 
-const DSN: &str = "--factor 2 --seat 1 --window 2 --repair-delay 3600";
+/// What the two halves of [`halves`] provide, so that only a fault could set off a repair.
+const ONE_COPY: &str = "--min-copies 1";
 
-/// An archive, and one DSN that has synced from it.
-fn pair(chain: &Chain) -> Swarm {
+/// An archive, and two DSNs that have synced from it. The first keeps the upper half.
+fn halves(chain: &Chain) -> Swarm {
     let mut swarm = Swarm::seed(REGTEST, chain.file().path(), chain.tip());
-    swarm.join(1, |_| DSN.into());
-    swarm.dsns[0].wait_synced(chain.tip());
+    swarm.join(2, |number| format!("--factor 2 --seat {} --window 2 {ONE_COPY}", 1 - number));
+    swarm.wait_covered(chain.tip(), 1);
     swarm
 }
 
@@ -42,7 +43,7 @@ fn limit_files(node: &Node, bytes: u64) {
 #[test]
 fn a_full_disk_is_reported_damages_nothing_and_passes() {
     let mut chain = Chain::new(91, 2, 1100);
-    let mut swarm = pair(&chain);
+    let mut swarm = halves(&chain);
     // First nothing fits, not even a header. Then the headers do, and a large block does not.
     for room in [0, 200_000] {
         let (dsn, old_tip) = (&swarm.dsns[0], chain.tip());
@@ -65,7 +66,7 @@ fn a_full_disk_is_reported_damages_nothing_and_passes() {
         swarm.dsns[0].kill();
         let blocks = Blocks::of(&chain);
         Contents::of(&swarm.dsns[0].dir(), &[&blocks]).assert_complete(&blocks, upper_half(), 2);
-        swarm.dsns[0].restart(&format!("--bootstrap {}", swarm.archive.address()));
+        swarm.dsns[0].restart(&format!("{ONE_COPY} --bootstrap {}", swarm.archive.address()));
         swarm.dsns[0].wait_synced(chain.tip());
     }
 }
@@ -132,7 +133,7 @@ fn damage_block(node: &Node, blocks: &Blocks, height: u32) {
 #[test]
 fn a_flipped_bit_is_never_served_and_is_fetched_again() {
     let chain = Chain::new(92, 6, 1100);
-    let (mut swarm, blocks) = (pair(&chain), Blocks::of(&chain));
+    let (mut swarm, blocks) = (halves(&chain), Blocks::of(&chain));
     swarm.archive.stop();
     let dsn = &swarm.dsns[0];
     let peer = Impostor::new().joining(dsn);
@@ -169,7 +170,7 @@ fn a_flipped_bit_is_never_served_and_is_fetched_again() {
 #[test]
 fn verify_finds_damage_and_repairs_it_with_and_without_a_running_node() {
     let chain = Chain::new(93, 4, 1100);
-    let (mut swarm, blocks) = (pair(&chain), Blocks::of(&chain));
+    let (mut swarm, blocks) = (halves(&chain), Blocks::of(&chain));
     let (dsn, tip) = (&mut swarm.dsns[0], chain.tip());
     for running in [true, false] {
         let assert_whole = |dsn: &mut Node| {
@@ -179,11 +180,11 @@ fn verify_finds_damage_and_repairs_it_with_and_without_a_running_node() {
             }
             Contents::of(&dsn.dir(), &[&blocks]).assert_complete(&blocks, upper_half(), 2);
             if running {
-                dsn.restart("");
+                dsn.restart(ONE_COPY);
             }
         };
         if !running {
-            wait_for(|| (dsn.status()["peers"] == 1).then_some(()).ok_or("no peer".into()));
+            dsn.wait(|it| it["peers"] == 2);
             dsn.stop();
         }
 

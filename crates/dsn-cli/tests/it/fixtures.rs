@@ -105,7 +105,7 @@ fn directories_of_version_2_open() {
     let start = |name: &str, flags: &str| {
         let mut node = Node::new();
         copy_tree(&fixture("v2").join(name), &node.dir());
-        node.restart(&format!("--no-discovery --repair-delay 3600 {flags}"));
+        node.restart(&format!("--no-discovery {flags}"));
         let status = node.wait_synced(207);
         assert_eq!(status["downloaded_bytes"], 0);
         assert!(succeed(node.command("verify")).contains(" 0 damaged"));

@@ -101,7 +101,7 @@ fn a_dsn_fills_an_exact_share_among_liars() {
     let fill = |liars: &[Impostor]| {
         let addresses: String = liars.iter().map(|it| format!(",{}", it.address())).collect();
         let mut node = Node::start(&format!(
-            "{REGTEST} --factor 2 --seat 1 --window 3 --repair-delay 3600 --bootstrap {}{addresses}",
+            "{REGTEST} --factor 2 --seat 1 --window 3 --min-copies 1 --bootstrap {}{addresses}",
             entry.address()
         ));
         let bytes = node.wait_synced(chain.tip())["downloaded_bytes"].as_f64().unwrap();
@@ -144,8 +144,9 @@ fn a_forged_multiproof_gets_its_sender_banned_and_spoils_no_share() {
     // The archive is asked only for what share holders lack, once the node has heard of those.
     wait_for(|| {
         let forger = Lies(Lying::ForgedProof).peer(&blocks);
+        // It is the only DSN, and must end with exactly its share, so it has no room for repairs.
         let mut node = Node::start(&format!(
-            "{REGTEST} --factor 64 --seat 1 --window 1 --repair-delay 3600 --bootstrap {},{}",
+            "{REGTEST} --factor 64 --seat 1 --window 1 --max-share 1/64 --bootstrap {},{}",
             forger.address(),
             swarm.archive.address()
         ));
@@ -160,11 +161,12 @@ fn a_forged_multiproof_gets_its_sender_banned_and_spoils_no_share() {
     });
 }
 
-/// A DSN that holds sectors 0-511 and knows no other holder.
+/// A DSN that holds sectors 0-511 and knows no other holder. It has no room for repairs, so it must
+/// ask for the other half each time that it recovers a block.
 fn half_a_chain(chain: &Chain, flags: &str) -> Node {
     let file = chain.file();
     let node = Node::start(&format!(
-        "{REGTEST} --factor 2 --seat 0 --window 1 --repair-delay 3600 {flags} --import {}",
+        "{REGTEST} --factor 2 --seat 0 --window 1 --max-share 1/2 {flags} --import {}",
         file.path().display()
     ));
     node.wait_synced(chain.tip());

@@ -143,7 +143,7 @@ fn blocks_come_back_from_holders_that_limit_their_upload() {
     let mut chain = Chain::new(74, 4, 1500);
     chain.mine(1, 0);
     let mut swarm = Swarm::seed(REGTEST, chain.file().path(), chain.tip());
-    let limited = "--factor 2 --window 1 --repair-delay 3600 --max-upload 200kB";
+    let limited = "--factor 2 --window 1 --min-copies 1 --max-upload 200kB";
     swarm.join(2, |seat| format!("{limited} --seat {seat}"));
     swarm.wait_covered(chain.tip(), 1);
     swarm.archive.kill();

@@ -59,7 +59,8 @@ fn a_request_takes_one_round_trip_and_a_link_that_dies_silently_is_closed() {
     let flags = format!("{REGTEST} --archive --import {}", file.path().display());
     let holder = shaper.start(Link::default(), &flags);
     holder.wait_synced(chain.tip());
-    let flags = format!("{REGTEST} --factor 4 --window 1 --seat 0 --repair-delay 3600");
+    // With no room for repairs, the recovery is all that it can ask the holder for.
+    let flags = format!("{REGTEST} --factor 4 --window 1 --seat 0 --max-share 1/4");
     let asker = shaper.start(Link::default(), &format!("{flags} --bootstrap {}", holder.address()));
     asker.wait_synced(chain.tip());
 

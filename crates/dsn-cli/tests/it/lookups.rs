@@ -15,10 +15,8 @@ use crate::{
 fn old_transactions_are_found_with_the_archive_gone() {
     let chain = Chain::new(42, 3, 1100);
     let mut swarm = Swarm::seed(REGTEST, chain.file().path(), chain.tip());
-    swarm.join(4, |seat| {
-        format!("--factor 4 --window 1 --seat {seat} --repair-delay 3600 --txindex")
-    });
-    swarm.join(1, |_| "--factor 1024 --window 1 --seat 0 --repair-delay 3600".into());
+    swarm.join(4, |seat| format!("--factor 4 --window 1 --seat {seat} --min-copies 1 --txindex"));
+    swarm.join(1, |_| "--factor 1024 --window 1 --seat 0 --min-copies 1".into());
     swarm.wait_covered(chain.tip(), 1);
     swarm.archive.kill();
     for indexer in &swarm.dsns[..4] {
@@ -115,9 +113,7 @@ fn real_transactions_come_back_with_their_witnesses() {
         &file,
         831_335,
     );
-    swarm.join(3, |seat| {
-        format!("--factor 3 --window 1 --seat {seat} --repair-delay 3600 --txindex")
-    });
+    swarm.join(3, |seat| format!("--factor 3 --window 1 --seat {seat} --min-copies 1 --txindex"));
     swarm.wait_covered(831_335, 1);
     swarm.archive.kill();
     swarm.dsns.iter().for_each(|node| drop(node.wait(|it| it["txindex"]["ready"] == true)));

@@ -25,11 +25,11 @@ use crate::{
     impostor::{Blocks, Frame, Impostor, RECOVERY, advert_of, banned},
 };
 
-const CALM: &str = "--factor 4 --window 1 --min-copies 1 --repair-delay 3600";
+const QUARTER: &str = "--factor 4 --window 1 --min-copies 1";
 
 fn join_parity(swarm: &mut Swarm, count: usize, tip: u32) {
     let first = swarm.dsns.len();
-    swarm.join(count, |number| format!("{CALM} --placement parity --seat {}", number - first));
+    swarm.join(count, |number| format!("{QUARTER} --placement parity --seat {}", number - first));
     for node in swarm.live() {
         node.wait(|it| {
             it["synced"] == true
@@ -44,7 +44,7 @@ fn survives_the_loss_of_most(file: &Path) {
     let tip = blocks.len() as u32;
     let all = format!("1..{tip}");
     let mut swarm = Swarm::seed(REGTEST, file, tip);
-    swarm.join(4, |seat| format!("{CALM} --seat {seat}"));
+    swarm.join(4, |seat| format!("{QUARTER} --seat {seat}"));
     let advice = swarm.dsns[0].wait(|it| it["coverage"]["min_copies"] == 1);
     assert_eq!(advice["coverage"]["next_node"]["placement"], "parity");
     join_parity(&mut swarm, 12, tip);
@@ -70,7 +70,8 @@ fn survives_the_loss_of_most(file: &Path) {
         succeed(swarm.dsns[6].command(&format!("tx {} --block {largest}", wanted.compute_txid())));
     assert!(found.contains(&bitcoin::consensus::encode::serialize_hex(wanted)));
 
-    swarm.join(1, |_| format!("{CALM} --seat 2"));
+    // It is the only holder of sectors, and must end with exactly its own, so it has no room for more.
+    swarm.join(1, |_| format!("{QUARTER} --seat 2 --max-share 1/4"));
     let newcomer = swarm.dsns.last_mut().unwrap();
     newcomer.wait_synced(tip);
     newcomer.stop();
@@ -134,7 +135,8 @@ fn four_honest_holders_among_sixteen_suffice_and_only_liars_are_banned() {
     let mut chain = Chain::new(162, 4, 300);
     chain.mine(1, 0);
     let (mut swarm, blocks, tip) = (four_parity_nodes(&chain), Blocks::of(&chain), chain.tip());
-    swarm.join(1, |_| format!("{CALM} --seat 0"));
+    // It has no room for repairs, which could get every liar banned before a recovery asks one.
+    swarm.join(1, |_| format!("{QUARTER} --seat 0 --max-share 1/4"));
     swarm.dsns[4].wait_synced(tip);
     swarm.archive.kill();
     let asker = &swarm.dsns[4];
@@ -212,7 +214,7 @@ fn pieces_outlive_kills_and_damage() {
     chain.mine(1, 0);
     let (mut swarm, tip) = (four_parity_nodes(&chain), chain.tip());
     let flags = format!(
-        "{REGTEST} {CALM} --placement parity --seat 9 --bootstrap {}",
+        "{REGTEST} {QUARTER} --placement parity --seat 9 --bootstrap {}",
         swarm.dsns[1].address()
     );
     swarm.archive.kill();

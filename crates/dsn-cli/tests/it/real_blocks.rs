@@ -90,7 +90,7 @@ fn outlives_its_seeders(blocks: &Path, first: u32, digests: &[String]) {
     thin_out(&mut swarm, [1, 5, 9], tip, 1);
     assert_digests(&swarm, first, digests);
 
-    swarm.join(1, |_| "--factor 4 --window 1 --repair-delay 3600".into());
+    swarm.join(1, |_| "--factor 4 --window 1 --min-copies 1".into());
     assert_eq!(swarm.dsns[16].wait_synced(tip)["sectors"], serde_json::json!([[256, 511]]));
     swarm.dsns[13].kill();
     swarm.wait_covered(tip, 1);

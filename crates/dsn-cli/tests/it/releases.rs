@@ -18,9 +18,6 @@ use crate::{
     impostor::Blocks,
 };
 
-/// Keeps a node from repairing, so that it fetches only its own share.
-const CALM: &str = "--repair-delay 3600";
-
 fn released() -> PathBuf {
     std::env::var_os("DSN_RELEASED_BINARY").expect("DSN_RELEASED_BINARY is not set").into()
 }
@@ -45,7 +42,8 @@ fn seeded(binary: &Path, flags: &str, chain: &Chain) -> Node {
 /// Two DSNs that together hold all of history, filled through `peer`.
 #[track_caller]
 fn pair(binary: &Path, peer: &Node, chain: &Chain) -> [Node; 2] {
-    let flags = format!("--factor 2 --window 3 --txindex {CALM} --bootstrap {}", peer.address());
+    let flags =
+        format!("--factor 2 --window 3 --txindex --min-copies 1 --bootstrap {}", peer.address());
     [0, 1].map(|seat| synced(binary, &format!("{flags} --seat {seat}"), chain))
 }
 
@@ -81,7 +79,8 @@ fn hand_over(first: &Path, second: &Path) {
     }
 
     // With no index of its own and next to no share, it has to ask the founders.
-    let flags = format!("--factor 1024 --window 1 {CALM} --bootstrap {}", founders[0].address());
+    let flags =
+        format!("--factor 1024 --window 1 --min-copies 1 --bootstrap {}", founders[0].address());
     let asker = synced(second, &flags, &chain);
     let block: bitcoin::Block = deserialize(&chain.blocks[cut_down as usize - 1]).unwrap();
     founders.iter().for_each(|node| _ = node.wait(|it| it["txindex"]["ready"] == true));
@@ -161,8 +160,9 @@ fn released_directories_open_whole_and_fetch_nothing() {
     chain.mine(1, 1100);
     let blocks = Blocks::of(&chain);
     let source = seeded(&released(), "--archive", &chain);
-    // It is there throughout, so a node that had lost something would fetch it.
-    let joining = format!("{CALM} --bootstrap {}", source.address());
+    // It is there throughout, so a node that had lost something would fetch it. So would a
+    // repair, for which these lone nodes therefore have no room.
+    let joining = format!("--max-share 1/2 --bootstrap {}", source.address());
 
     let [stop, kill]: [fn(&mut Node); 2] = [Node::stop, Node::kill];
     for (flags, end, sectors) in [
@@ -199,9 +199,10 @@ fn a_repair_that_the_release_was_killed_in_goes_on_where_it_was() {
     let mut chain = Chain::new(173, LARGE_BLOCKS, 100);
     chain.mine(1, 1);
     let blocks = Blocks::of(&chain);
-    let mut source = seeded(&released(), &format!("--factor 1 --window 1 {CALM}"), &chain);
+    let mut source = seeded(&released(), "--factor 1 --window 1", &chain);
     let joining = |source: &Node| format!("--min-copies 2 --bootstrap {}", source.address());
-    let flags = format!("--factor 2 --seat 1 --window 1 {CALM} {}", joining(&source));
+    // It gets room for the repair only once the source is slow.
+    let flags = format!("--factor 2 --seat 1 --window 1 --max-share 1/2 {}", joining(&source));
     let mut node = synced(&released(), &flags, &chain);
     node.stop();
 
@@ -209,7 +210,7 @@ fn a_repair_that_the_release_was_killed_in_goes_on_where_it_was() {
     let shares = node.dir().join("shares/00000.dat");
     let stored = || fs::metadata(&shares).unwrap().len();
     let before = stored();
-    source.restart(&format!("{CALM} --max-upload 100kB"));
+    source.restart("--max-upload 100kB");
     node.restart(&format!("--repair-delay 1 {}", joining(&source)));
     // Enough that fetching it again would exceed the allowance below.
     wait_for(|| (stored() > before + 300_000).then_some(()).ok_or(node.log()));
@@ -229,7 +230,7 @@ fn a_repair_that_the_release_was_killed_in_goes_on_where_it_was() {
     let large = lacking.iter().filter(|id| blocks.at(id.height).transaction(50).is_some()).count();
     assert!((1..LARGE_BLOCKS).contains(&large), "not in mid-repair: {large} large blocks lack it");
 
-    source.restart(CALM);
+    source.restart("");
     node.binary = binary();
     node.restart(&format!("--repair-delay 1 {}", joining(&source)));
     let status = node.wait(|it| it["coverage"]["min_copies"] == 2 && it["missing_blocks"] == 0);

@@ -63,10 +63,11 @@ fn in_a_swarm_bitcoin_peers_supply_only_what_the_swarm_cannot_and_get_its_transa
     let mut chain = Chain::new(3, 10, 30);
     let mut swarm = Swarm::seed(REGTEST, chain.file().path(), chain.tip());
     let fake = FakePeer::start(&chain, Conduct::Honest);
+    // The survivor must go on lacking the other half, so it has no room to repair that.
+    let survivor = format!("--max-share 1/2 --bitcoin-peer {}", fake.address);
     swarm.join(2, |seat| {
-        let peer =
-            if seat == 0 { format!("--bitcoin-peer {}", fake.address) } else { String::new() };
-        format!("--factor 2 --window 6 --seat {seat} --repair-delay 3600 {peer}")
+        let flags = if seat == 0 { &survivor } else { "--min-copies 1" };
+        format!("--factor 2 --window 6 --seat {seat} {flags}")
     });
     swarm.wait_covered(chain.tip(), 1);
     let reports = assert_recovers(swarm.dsns[0].command("recover 1..111"), 1, &chain.blocks);

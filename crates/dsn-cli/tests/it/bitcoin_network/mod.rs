@@ -26,11 +26,11 @@ fn port_of(node: &Node) -> String {
     status["bitcoin"]["listen"].as_str().unwrap().into()
 }
 
-/// Adds four DSNs at factor 2 that never repair, and stops the archive. The first serves Bitcoin.
+/// Adds four DSNs at factor 2, and stops the archive. The first serves Bitcoin.
 fn outlive_archive(swarm: &mut Swarm, tip: u32) {
     swarm.join(4, |seat| {
         let listen = if seat == 0 { LISTEN } else { "" };
-        format!("--factor 2 --window 4 --seat {seat} --repair-delay 3600 {listen}")
+        format!("--factor 2 --window 4 --seat {seat} --min-copies 2 {listen}")
     });
     swarm.wait_covered(tip, 2);
     swarm.archive.kill();
