@@ -14,6 +14,8 @@ concurrency:
 
 env:
   RUSTUP_TOOLCHAIN: "1.95"
+  # Its files would only swell the cache.
+  CARGO_INCREMENTAL: "0"
 
 jobs:
   check:
