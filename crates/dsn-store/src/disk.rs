@@ -4,7 +4,7 @@
 //! after every error and before anything is created at the top of the directory. Other writes need
 //! no check: they go to folders that a bare mount point lacks, and fail there.
 
-use std::io::{self, ErrorKind, Read, SeekFrom, Write};
+use std::io::{self, ErrorKind, Read, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -158,7 +158,7 @@ impl Disk {
         end: u64,
         bytes: &[u8],
     ) -> Result<()> {
-        let written = file.seek(SeekFrom::Start(end)).and_then(|_| file.write_all(bytes));
+        let written = file.write_at(end, bytes);
         if written.is_err() {
             // If this fails too, the next append overwrites the stump or the next start drops it.
             let _ = file.truncate(end);

@@ -4,7 +4,7 @@
 //! opens files by itself.
 
 use std::any::Any;
-use std::io::{self, BufWriter, ErrorKind, Read, Seek, Write};
+use std::io::{self, BufWriter, ErrorKind, Read, Seek, SeekFrom, Write};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -66,6 +66,9 @@ pub(crate) trait File: Read + Write + Seek + Send {
     fn size(&self) -> io::Result<u64>;
     fn truncate(&self, len: u64) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
+    fn write_at(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.seek(SeekFrom::Start(offset)).and_then(|_| self.write_all(bytes))
+    }
     /// Gives back the space of a range, which then reads as zeros.
     fn punch(&self, _range: Range<u64>) -> io::Result<()> {
         Err(ErrorKind::Unsupported.into())

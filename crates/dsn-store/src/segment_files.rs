@@ -45,6 +45,15 @@ impl Folder {
         self.named(group, &group_name(group))
     }
 
+    /// The name of a data file alone, which every read and write needs.
+    pub(crate) fn data(&self, group: u32) -> PathBuf {
+        let mut path = PathBuf::with_capacity(self.dir.as_os_str().len() + 16);
+        path.push(&self.dir);
+        path.push(group_name(group));
+        path.as_mut_os_string().push(".dat");
+        path
+    }
+
     /// The files of a segment that has been set aside.
     pub(crate) fn aside(&self, group: u32, number: u32) -> SegmentFiles<'_> {
         self.named(group, &format!("{}.aside{number}", group_name(group)))

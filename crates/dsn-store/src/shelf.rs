@@ -31,7 +31,7 @@ impl Shelf {
         let Folder { disk, salt, .. } = &self.segments.folder;
         let key = salt.key(record.id);
         let group = group_of(key.height);
-        let path = self.segments.folder.files(group).data;
+        let path = self.segments.folder.data(group);
         let look = |it: &Segment| (it.would_bury(key, sectors), it.end == 0);
         let (would_bury, is_new) = self.segments.inspect(group, look).unwrap_or((false, true));
         if is_new {
@@ -46,9 +46,13 @@ impl Shelf {
                 disk.create(&path)?
             }
         };
-        self.tidy(group)?;
-        let look = |it: &Segment| (it.end, it.index.has_room_for(key));
-        let (offset, has_room) = self.segments.inspect(group, look).unwrap_or((0, true));
+        let look =
+            |it: &Segment| (it.end, it.index.has_room_for(key), it.overlong || it.misindexed);
+        let (offset, has_room, untidy) =
+            self.segments.inspect(group, look).unwrap_or((0, true, false));
+        if untidy {
+            self.tidy(group)?;
+        }
         let end = offset + framed(record.len);
         if !has_room || end > MAX_FILE_BYTES {
             return Err(StoreError::Invalid("so many records for neighbouring heights"));
@@ -81,7 +85,7 @@ impl Shelf {
         }
         if let Some(end) = cut {
             let folder = &self.segments.folder;
-            folder.disk.truncate(&folder.files(group).data, end)?;
+            folder.disk.truncate(&folder.data(group), end)?;
             self.segments.update(group, |it| (it.overlong, it.unsynced) = (false, true));
         }
         Ok(())
@@ -203,7 +207,7 @@ impl Records for Shelf {
         let (folder, group) = (&self.segments.folder, group_of(key.height));
         self.segments.inspect(group, |segment| {
             let (place, _) = segment.get(key)?;
-            let path = folder.files(group).data;
+            let path = folder.data(group);
             Some(Located { place, file: folder.disk.open(&path, Mode::Read), path })
         })?
     }
@@ -227,7 +231,7 @@ impl Records for Shelf {
             if whole_file {
                 segment.hide_from(0);
             }
-            note_cause(segment, &self.segments.folder.files(group).data, cause);
+            note_cause(segment, &self.segments.folder.data(group), cause);
         });
     }
 
@@ -254,7 +258,7 @@ impl Records for Shelf {
         for (&group, segment) in self.segments.read().iter() {
             if segment.is_pinned() {
                 let cause = segment.cause.as_deref().unwrap_or_default();
-                add(folder.files(group).data, cause, segment.unreadable().collect());
+                add(folder.data(group), cause, segment.unreadable().collect());
             }
             for aside in &segment.asides {
                 let missed = segment.missed(aside);
