@@ -97,6 +97,27 @@ pub enum Error {
     /// The factor has no parity seats.
     #[error("`parity` placement needs a factor of 1, 2, 4 and so on up to 256, not {0}")]
     ParityFactor(u32),
+    /// The data directory has reached its budget.
+    #[error(
+        "the data directory has reached --disk ({} MB), and nothing more can be deleted safely; \
+         raise --disk, or run the node until other nodes hold half of its run",
+        .budget.div_ceil(1_000_000)
+    )]
+    BudgetSpent {
+        /// The budget, in bytes.
+        budget: u64,
+    },
+    /// The drive has no more room.
+    #[error("the disk is full; free some space")]
+    DriveFull,
+    /// One of the node's main loops has died, so the node has stopped.
+    #[error("the node's {part} has stopped ({cause}); this is a fault in dsn, so please report it")]
+    Crashed {
+        /// Which loop it was.
+        part: &'static str,
+        /// How it ended.
+        cause: String,
+    },
 }
 
 /// A failure to get a block back.

@@ -22,32 +22,36 @@
 //! # }
 //! ```
 
+mod chain;
 mod config;
+mod custody;
+mod disk;
 mod error;
-mod history;
 mod ledger;
 mod limits;
 mod net;
 mod node;
 mod peers;
 mod protocol;
+mod read;
 mod report;
 mod runtime;
-mod swarm;
-mod tasks;
+mod serve;
+mod sync;
 
-pub use config::{Config, Retention, Window};
-pub use error::{Error, RecoverError};
+pub use chain::BlockStatus;
 #[doc(hidden)]
-pub use history::Ruling;
-pub use history::{BlockSource, BlockStatus, Damage, Imported, Verified};
+pub use chain::Ruling;
+pub use config::{Config, Retention, Window};
+pub use disk::{Damage, Imported, ScrubPass, ScrubStatus, Verified};
+pub use error::{Error, RecoverError};
 pub use ledger::{AccuracyStatus, FindError, Found, IndexStatus, LedgerStatus};
 pub use libp2p::{Multiaddr, PeerId};
 pub use node::{Node, Offline};
 #[doc(hidden)]
 pub use protocol::address::is_loopback;
+pub use read::{BlockSource, Recovered, Recovering};
 #[doc(hidden)]
 pub use report::BitcoinReport;
 pub use report::{BitcoinStatus, CoverageStatus, Heights, NextNode, PeerStatus, Role, Status};
 pub use runtime::{Problem, Progress};
-pub use swarm::{Recovered, Recovering};

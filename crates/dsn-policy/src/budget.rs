@@ -96,4 +96,10 @@ impl Budget {
     pub fn is_full(self, used_bytes: u64) -> bool {
         used_bytes >= self.0 - self.0 / 20
     }
+
+    /// Whether `used_bytes` leave room for nothing. The rest of the way to 1.1 times the budget is
+    /// for the block that is being written, and for cutting blocks down.
+    pub fn is_spent(self, used_bytes: u64) -> bool {
+        used_bytes >= self.0
+    }
 }

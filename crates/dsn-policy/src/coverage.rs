@@ -74,7 +74,7 @@ impl Coverage {
         self.change(sectors, -1);
     }
 
-    fn change(&mut self, sectors: SectorSet, by: i16) {
+    pub(crate) fn change(&mut self, sectors: SectorSet, by: i16) {
         for run in sectors.runs() {
             for copies in &mut self.0[usize::from(*run.start())..=usize::from(*run.end())] {
                 *copies = copies.saturating_add_signed(by);

@@ -2,7 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-use crate::{SectorSet, keeper::Layer, parity::PieceSet};
+use crate::{HeightSet, SectorSet, keeper::Layer, parity::PieceSet};
 
 /// The contents of an advert: what a peer claims to hold, by height on the best chain.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -36,7 +36,7 @@ impl Holdings {
 
     /// The sectors held at `height`, not counting a whole block.
     pub fn sectors_at(&self, height: u32) -> SectorSet {
-        held_at(self.share_entries(), height)
+        held_at(self.spans(Layer::Sectors), height)
     }
 
     /// Whether the block at `height` is held whole.
@@ -62,53 +62,84 @@ impl Holdings {
 
     /// Like [`sectors_through`](Self::sectors_through), with a whole block counting as every sector.
     pub fn obtainable_through(&self, heights: RangeInclusive<u32>) -> SectorSet {
-        held_through(self.share_entries().chain(self.whole_entries()), heights)
+        held_through(self.spans(Layer::Sectors).chain(self.whole_entries()), heights)
     }
 
     /// The parity pieces held at `height`.
     #[doc(hidden)]
     pub fn pieces_at(&self, height: u32) -> PieceSet {
-        held_at(self.piece_entries(), height)
+        PieceSet::numbered(held_at(self.spans(Layer::Parity), height))
     }
 
     /// The parity pieces held at every one of `heights`.
     #[doc(hidden)]
     pub fn pieces_through(&self, heights: RangeInclusive<u32>) -> PieceSet {
-        self.through(Layer::Parity, heights)
+        PieceSet::numbered(self.through(Layer::Parity, heights))
     }
 
-    /// The sectors or the pieces, each set with its heights.
+    /// The sectors or the numbers of the pieces, each set with its heights.
     #[doc(hidden)]
-    pub fn spans(&self, layer: Layer) -> &[(SectorSet, RangeInclusive<u32>)] {
-        match layer {
-            Layer::Sectors => &self.sectors,
-            Layer::Parity => &self.pieces,
-        }
+    pub fn spans(&self, layer: Layer) -> impl Iterator<Item = Entry<'_>> + Clone {
+        let (sectors, pieces): (&[_], &[_]) = match layer {
+            Layer::Sectors => (&self.sectors, &[]),
+            Layer::Parity => (&[], &self.pieces),
+        };
+        let pieces = pieces.iter().map(|(pieces, held)| (pieces.numbers(), held));
+        sectors.iter().map(|(sectors, held)| (*sectors, held)).chain(pieces)
+    }
+
+    /// The same holdings, with only these `numbers` of the sectors and the pieces.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn within(&self, numbers: SectorSet) -> Self {
+        let mut rest = self.clone();
+        rest.sectors.iter_mut().for_each(|(sectors, _)| *sectors &= numbers);
+        rest.pieces.iter_mut().for_each(|(it, _)| *it = *it & PieceSet::numbered(numbers));
+        rest
+    }
+
+    /// Adds all that `other` holds. Two draws become one span that stretches over both.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn with_all(mut self, other: &Self) -> Self {
+        self.sectors.extend_from_slice(&other.sectors);
+        self.pieces.extend_from_slice(&other.pieces);
+        self.whole.extend_from_slice(&other.whole);
+        self.drawn = self
+            .drawn
+            .into_iter()
+            .chain(other.drawn.clone())
+            .reduce(|a, b| *a.start().min(b.start())..=*a.end().max(b.end()));
+        self
+    }
+
+    /// The heights at which all of these sectors or pieces are held.
+    pub(crate) fn heights_with(&self, layer: Layer, numbers: SectorSet) -> HeightSet {
+        let ends = self.spans(layer).filter_map(|(_, held)| held.end().checked_add(1));
+        let mut edges: Vec<u32> =
+            self.spans(layer).map(|(_, held)| *held.start()).chain(ends).collect();
+        edges.sort_unstable();
+        edges.dedup();
+        let lasts = edges.iter().skip(1).map(|next| next - 1).chain([u32::MAX]);
+        let runs = edges.iter().zip(lasts).map(|(first, last)| *first..=last);
+        runs.filter(|run| held_at(self.spans(layer), *run.start()).is_superset(&numbers)).collect()
     }
 
     /// The sectors or the pieces held at every one of `heights`.
     #[doc(hidden)]
     pub fn through(&self, layer: Layer, heights: RangeInclusive<u32>) -> SectorSet {
-        held_through(self.spans(layer).iter().map(|(set, held)| (*set, held)), heights)
+        held_through(self.spans(layer), heights)
     }
 
     /// Whether anything at all is held of the block at `height`.
     #[doc(hidden)]
     pub fn anything_at(&self, height: u32) -> bool {
-        let sets = self.sectors_at(height) | self.pieces_at(height);
+        let sets = self.sectors_at(height) | self.pieces_at(height).numbers();
         self.whole_at(height) || self.drawn_at(height) || !sets.is_empty()
-    }
-
-    fn piece_entries(&self) -> impl Iterator<Item = Entry<'_>> + Clone {
-        self.pieces.iter().map(|(pieces, held)| (*pieces, held))
     }
 
     fn whole_entries(&self) -> impl Iterator<Item = Entry<'_>> + Clone {
         self.whole.iter().map(|held| (SectorSet::ALL, held))
-    }
-
-    fn share_entries(&self) -> impl Iterator<Item = Entry<'_>> + Clone {
-        self.sectors.iter().map(|(sectors, held)| (*sectors, held))
     }
 }
 
@@ -126,10 +157,16 @@ fn held_through<'a>(
     if heights.is_empty() {
         return SectorSet::EMPTY;
     }
-    // What is held can shrink only just past the end of an entry.
-    let edges = entries.clone().filter_map(|(_, held)| held.end().checked_add(1));
+    let (first, last) = heights.into_inner();
     let at = |height| held_at(entries.clone(), height);
-    edges
-        .filter(|height| heights.contains(height))
-        .fold(at(*heights.start()), |all, height| all & at(height))
+    let spanning = entries.clone().filter(|(_, held)| *held.end() >= last);
+    let sure = held_at(spanning, first);
+    // What is held can shrink only just past the end of an entry.
+    let mut pieced = at(first) - sure;
+    for (sectors, held) in entries.clone().filter(|(_, held)| (first..last).contains(held.end())) {
+        if !(sectors & pieced).is_empty() {
+            pieced &= at(held.end() + 1);
+        }
+    }
+    sure | pieced
 }

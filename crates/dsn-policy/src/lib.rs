@@ -21,15 +21,20 @@ mod coverage;
 mod entropy;
 mod error;
 mod fit;
+mod heights;
 mod holdings;
 #[doc(hidden)]
 pub mod keeper;
 #[doc(hidden)]
 pub mod parity;
+mod pieces;
 mod placement;
+#[doc(hidden)]
+pub mod planner;
 mod repair;
 mod seating;
 mod sectors;
+mod supply;
 mod window;
 
 pub use ages::{Age, SpendAges, Tally};
@@ -37,9 +42,13 @@ pub use coverage::{Coverage, Member};
 pub use entropy::{DurationCurve, Exponential};
 pub use error::PolicyError;
 pub use fit::Fit;
+#[doc(hidden)]
+pub use heights::HeightSet;
 pub use holdings::Holdings;
 pub use placement::{Factor, Placement, manifest_sector, soliton_draw, transaction_sector};
 pub use repair::{Repair, repair};
 pub use seating::{choose_run, rebalance};
 pub use sectors::{SECTORS, SectorSet};
+#[doc(hidden)]
+pub use supply::{Offer, Supply};
 pub use window::window;

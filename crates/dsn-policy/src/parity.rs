@@ -2,10 +2,8 @@
 
 pub use dsn_codec::parity::{NEEDED, PIECES, Span};
 
+pub use crate::pieces::PieceSet;
 use crate::{Coverage, Factor, SECTORS, SectorSet};
-
-/// A set of parity pieces. There are as many pieces as sectors, so one type serves for both.
-pub type PieceSet = SectorSet;
 
 const _: () = assert!(PIECES == SECTORS);
 
@@ -23,7 +21,7 @@ pub fn seats(factor: Factor) -> u32 {
 /// one that has them.
 pub fn seat(factor: Factor, number: u32) -> PieceSet {
     let first = (number % seats(factor)) as u16 * seat_len(factor);
-    PieceSet::run(first, first + seat_len(factor))
+    PieceSet::numbered(SectorSet::run(first, first + seat_len(factor)))
 }
 
 fn seat_len(factor: Factor) -> u16 {
@@ -48,12 +46,12 @@ pub fn seat_of(pieces: PieceSet) -> Option<(Factor, u32)> {
 
 /// The fewest spans that make up `pieces`, ascending.
 pub fn spans(pieces: PieceSet) -> impl Iterator<Item = Span> {
-    pieces.runs().flat_map(|run| Span::cover(*run.start()..*run.end() + 1))
+    pieces.numbers().runs().flat_map(|run| Span::cover(*run.start()..*run.end() + 1))
 }
 
 /// The pieces of `span`.
 pub fn pieces_of(span: Span) -> PieceSet {
-    PieceSet::run(span.first(), span.numbers().end)
+    PieceSet::numbered(SectorSet::run(span.first(), span.numbers().end))
 }
 
 /// The fewest holders whose failure leaves too few different pieces: 0 if there are too few now.

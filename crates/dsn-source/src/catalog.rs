@@ -128,6 +128,12 @@ impl Catalog {
         None
     }
 
+    /// The length of the entry's longest copy.
+    pub(crate) fn bytes(&self, entry: usize) -> u64 {
+        let copies = &self.copies[self.entries[entry].copies.clone()];
+        copies.iter().map(|copy| copy.found.len).max().unwrap_or(0).into()
+    }
+
     /// The bytes of the entry's first whole copy, unchecked.
     pub(crate) fn raw(&mut self, entry: usize) -> Option<Bytes> {
         let mut copies = self.entries[entry].copies.clone();

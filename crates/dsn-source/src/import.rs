@@ -26,6 +26,11 @@ pub trait Sink {
     /// If the header is refused. The import goes on without that block.
     fn add_header(&mut self, header: Header) -> Result<BlockId, HeaderError>;
 
+    /// The body of this block is in the files, and has about so many bytes. It is called for each
+    /// accepted header, after the last of them.
+    #[doc(hidden)]
+    fn measured(&mut self, _id: BlockId, _bytes: u64) {}
+
     /// Called once, after the last header.
     ///
     /// # Errors
@@ -76,7 +81,6 @@ pub fn import(
     let mut catalog =
         Catalog::build(paths, Some(network), |done, total| sink.searched(done, total))?;
     let fates = add_headers(&mut catalog, sink);
-    sink.headers_done().map_err(ImportError::Sink)?;
 
     let mut accepted: Vec<_> = (fates.iter().enumerate())
         .filter_map(|(entry, fate)| match fate {
@@ -85,6 +89,10 @@ pub fn import(
         })
         .collect();
     accepted.sort_unstable();
+    for &(height, entry) in &accepted {
+        sink.measured(BlockId { height, hash: catalog.entries[entry].hash }, catalog.bytes(entry));
+    }
+    sink.headers_done().map_err(ImportError::Sink)?;
 
     let (found, total) = (fates.len() as u64, accepted.len() as u64);
     let mut summary = Summary { found, skipped: found - total, ..Summary::default() };

@@ -30,7 +30,7 @@ pub(crate) fn encode(salt: Salt, id: BlockId, set: PieceSet, coded: &Coded) -> R
     };
     let capacity = fields.iter().map(|it| it.len() + 4).sum::<usize>() + WHOLE_UP_TO;
     Record::new(salt, id, capacity, |body| {
-        put_sectors(body, set);
+        put_sectors(body, set.numbers());
         put_number(body, len as u64);
         fields.iter().for_each(|field| put_bytes(body, field));
         if let Coded::Whole(block) = coded {
@@ -40,7 +40,7 @@ pub(crate) fn encode(salt: Salt, id: BlockId, set: PieceSet, coded: &Coded) -> R
 }
 
 pub(crate) fn decode(mut body: Bytes) -> Option<(PieceSet, Coded)> {
-    let (set, len) = (get_sectors(&mut body)?, get_number(&mut body)? as usize);
+    let (set, len) = (PieceSet::numbered(get_sectors(&mut body)?), get_number(&mut body)? as usize);
     if len <= WHOLE_UP_TO {
         return (body.len() == len).then_some((set, Coded::Whole(body)));
     }

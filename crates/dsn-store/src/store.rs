@@ -17,7 +17,7 @@ use crate::holdings::Holdings;
 use crate::large::LARGE_BYTES;
 use crate::meta::{Meta, Origin};
 use crate::pieces::{self, Coded};
-use crate::record::{Key, Record};
+use crate::record::{Key, Record, framed};
 use crate::records::Records;
 use crate::shelf::Shelf;
 use crate::snapshots::Snapshots;
@@ -289,7 +289,7 @@ impl Store {
     #[doc(hidden)]
     pub fn put_pieces(&self, id: BlockId, set: PieceSet, coded: &Coded) -> Result<()> {
         let record = pieces::encode(self.meta.salt, id, set, coded)?;
-        self.holdings.write(|writer| self.holdings.pieces.put(writer, &record, set))
+        self.holdings.write(|writer| self.holdings.pieces.put(writer, &record, set.numbers()))
     }
 
     /// Like [`share`](Self::share), for parity pieces.
@@ -309,9 +309,25 @@ impl Store {
                 .iter()
                 .filter_map(|it| Some(it.get(key)?.1))
                 .reduce(|a, b| a | b),
-            pieces: self.holdings.pieces.get(key).map(|(_, set)| set),
+            pieces: self.holdings.pieces.get(key).map(|(_, numbers)| PieceSet::numbered(numbers)),
             unreadable: self.holdings.all().iter().any(|records| records.is_unreadable(key)),
         }
+    }
+
+    /// The length of a whole block's record, or 0 if it is not held. It does not touch the disk.
+    #[doc(hidden)]
+    pub fn block_bytes(&self, id: BlockId) -> u64 {
+        let (Holdings { small, large, .. }, key) = (&self.holdings, self.key(id));
+        large.get(key).or_else(|| small.get(key)).map_or(0, |(place, _)| framed(place.len))
+    }
+
+    /// Whether anything is held of another block at the height of `id`. It does not touch the disk.
+    #[doc(hidden)]
+    pub fn has_others(&self, id: BlockId) -> bool {
+        let key = self.key(id);
+        let has_others =
+            |it: &&dyn Records| it.rivals(key).iter().any(|key| it.get(*key).is_some());
+        self.holdings.all().iter().any(has_others)
     }
 
     /// Removes what is held of the other blocks at the height of `id`.
@@ -348,6 +364,12 @@ impl Store {
             + self.snapshots.disk_bytes()
             + self.tables.disk_bytes()
             + self.tx_index.disk_bytes()
+    }
+
+    /// The part of that which is worked out from the history: snapshots and the transaction index.
+    #[doc(hidden)]
+    pub fn derived_bytes(&self) -> u64 {
+        self.snapshots.disk_bytes() + self.tx_index.disk_bytes()
     }
 
     /// How much is held. It does not touch the disk.

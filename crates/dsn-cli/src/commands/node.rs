@@ -156,6 +156,7 @@ async fn serve(flags: Flags, mut config: Config) -> anyhow::Result<()> {
     };
     let result = tokio::select! {
         result = work => result,
+        error = node.crashed() => Err(error.into()),
         () = stop => Ok(()),
     };
     tracing::info!("stopping");

@@ -70,7 +70,7 @@ pub(crate) async fn run(flags: Flags) -> anyhow::Result<()> {
     match (found, flags.repair) {
         (0, false) => {}
         (_, false) => bail!(
-            "{found} damaged record(s) were dropped; `dsn verify --repair` fetches them again"
+            "{found} record(s) were damaged or unreadable; `dsn verify --repair` fetches them again"
         ),
         (_, true) => note!("The node holds all that it should."),
     }
@@ -90,8 +90,9 @@ impl Flags {
                 verified.damaged.len()
             )?;
             verified.damaged.iter().try_for_each(|damage| say!("damaged: {damage}"))?;
+            verified.unreadable.iter().try_for_each(|it| say!("unreadable, and kept: {it}"))?;
         }
-        Ok(verified.damaged.len())
+        Ok(verified.damaged.len() + verified.unreadable.len())
     }
 }
 

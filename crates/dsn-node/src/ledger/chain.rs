@@ -4,45 +4,43 @@ use std::ops::RangeInclusive;
 
 use bitcoin::BlockHash;
 use dsn_chain::{Block, BlockId, ChainView, HeaderChain};
+use dsn_policy::HeightSet;
 
-use crate::{history::History, swarm::Joining};
+use crate::{disk::Snapshot, read::Local};
 
 /// The chain that ends at one tip. It takes the header lock only for each single answer, and
 /// answers nothing once that tip has left the best chain.
 pub(super) struct Pinned<'a> {
-    history: &'a History,
+    local: &'a Local,
     tip: Option<BlockId>,
 }
 
 impl<'a> Pinned<'a> {
-    pub(super) fn new(history: &'a History) -> Self {
-        Self { history, tip: history.chain.read().tip() }
+    pub(super) fn new(local: &'a Local) -> Self {
+        Self { local, tip: local.chain.headers().tip() }
     }
 
     /// For verdicts: it has no tip while a better one is expected, or the window has a gap.
-    pub(super) fn if_whole(history: &'a History, joining: &Joining) -> Self {
-        let Self { history, tip } = Self::new(history);
-        Self { history, tip: tip.filter(|_| !joining.is_catching_up() && !has_gap(history)) }
+    pub(super) fn if_whole(local: &'a Local, disk: &Snapshot, is_catching_up: bool) -> Self {
+        let chain = Self::new(local);
+        Self { tip: chain.tip.filter(|_| !is_catching_up && !chain.has_gap(disk)), ..chain }
     }
 
-    pub(super) fn window(&self) -> Option<RangeInclusive<u32>> {
-        self.tip.map(|tip| self.history.plan().window(self.history.base.height, tip.height))
+    pub(super) fn window(&self, disk: &Snapshot) -> Option<RangeInclusive<u32>> {
+        self.tip.map(|tip| disk.plan.window(self.local.chain.base.height, tip.height))
+    }
+
+    /// The pool cannot pass a block that never came. This catches one that was lost afterwards.
+    fn has_gap(&self, disk: &Snapshot) -> bool {
+        let Some(window) = self.window(disk).filter(|_| disk.tip == self.tip) else { return false };
+        let sources: HeightSet = self.local.sources.heights(false).collect();
+        disk.shortfall.heights.within(window).any(|run| !sources.outside(run).is_empty())
     }
 
     fn look<T>(&self, look: impl FnOnce(&HeaderChain) -> Option<T>) -> Option<T> {
-        let (tip, chain) = (self.tip?, self.history.chain.read());
+        let (tip, chain) = (self.tip?, self.local.chain.headers());
         if chain.id_at(tip.height) == Some(tip) { look(&chain) } else { None }
     }
-}
-
-/// The pool cannot pass a block that never came. This catches one that was lost afterwards.
-fn has_gap(history: &History) -> bool {
-    let (tip, window) = (history.tip(), history.window());
-    let stock = history.stock.borrow();
-
-    stock.missing > 0
-        && stock.tip == tip
-        && window.is_some_and(|window| !stock.holdings.whole_through(window))
 }
 
 impl ChainView for Pinned<'_> {
@@ -59,8 +57,6 @@ impl ChainView for Pinned<'_> {
     }
 
     fn block(&self, height: u32) -> Option<Block> {
-        // Past the cache, which holds what peers are recovering.
-        let id = self.look(|chain| chain.id_at(height))?;
-        self.history.stored_block(id).or_else(|| self.history.outside_block(id))
+        self.local.block_once(self.look(|chain| chain.id_at(height))?)
     }
 }

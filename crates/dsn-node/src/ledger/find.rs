@@ -4,7 +4,7 @@ use std::{collections::HashSet, sync::Arc};
 
 use bitcoin::{Txid, hashes::Hash};
 use bytes::Bytes;
-use dsn_chain::{Block, BlockId, Share};
+use dsn_chain::{BlockId, Share};
 use dsn_recovery::{Failure, Goal, Output};
 use dsn_wire::{LocateRequest, LocateResponse};
 use futures::{StreamExt, stream};
@@ -20,7 +20,7 @@ use crate::{
     limits::{LOCATE_AT_ONCE, LOCATE_PEERS, LOCATE_TIMEOUT, LOOKUP_TIME, LOOKUPS},
     net::Net,
     protocol::{Service, block_name},
-    swarm::Fetcher,
+    read::{Ask, Miss, Reader},
 };
 
 /// A failure to get a transaction.
@@ -65,14 +65,14 @@ pub enum FindError {
 
 /// Finds confirmed transactions, here or at peers.
 pub(crate) struct Finder {
-    fetcher: Fetcher,
+    reader: Reader,
     index: Arc<Index>,
     turns: Semaphore,
 }
 
 impl Finder {
-    pub(crate) fn new(fetcher: Fetcher, index: Arc<Index>) -> Self {
-        Self { fetcher, index, turns: Semaphore::new(LOOKUPS) }
+    pub(crate) fn new(reader: Reader, index: Arc<Index>) -> Self {
+        Self { reader, index, turns: Semaphore::new(LOOKUPS) }
     }
 
     pub(crate) async fn find(
@@ -88,43 +88,39 @@ impl Finder {
     }
 
     async fn in_block(&self, txid: Txid, block: BlockId) -> Result<Found, FindError> {
-        let search = move |fetcher: &Fetcher| {
-            let history = &fetcher.view.history;
-            let among = |held: Share| {
-                let mut held = held.transactions.into_iter();
-                let found = held.find(|(_, raw)| dsn_chain::txid(raw) == Some(txid));
-                found.map(|(index, bytes)| Found { block, index, bytes })
-            };
-            let in_whole = |whole: Block| {
-                among(whole.share(|_| true, false)).ok_or(FindError::NotInBlock(block))
-            };
-            if let Some(whole) = history.block_or_rebuilt(block) {
-                return in_whole(whole);
-            } else if let Some(found) = history.share(block).and_then(|(_, share)| among(share)) {
-                return Ok(found);
-            }
-            let target = fetcher.target(block, Goal::Transaction(txid));
-            let target = target.ok_or(FindError::UnknownBlock(block))?;
-            match fetcher.one(target, fetcher.view.holders()).ok_or(FindError::Stopped)? {
-                Ok(Output::Transaction { index, bytes }) => Ok(Found { block, index, bytes }),
-                Ok(_) => unreachable!("the goal was a transaction"),
-                Err(Failure::NotInBlock(_)) => Err(FindError::NotInBlock(block)),
-                Err(failure) => match history.remote_block(block) {
-                    Some((whole, _)) => in_whole(whole),
-                    None => Err(FindError::Unavailable { block, failure }),
-                },
-            }
+        let among = move |held: Share| {
+            let mut held = held.transactions.into_iter();
+            let found = held.find(|(_, raw)| dsn_chain::txid(raw) == Some(txid));
+            found.map(|(index, bytes)| Found { block, index, bytes })
         };
-        self.fetcher.runtime.blocking(&self.fetcher, search).await.or(Err(FindError::Stopped))?
+        let runtime = &self.reader.fetcher.runtime;
+        let own =
+            runtime.blocking(&self.reader.local, move |it| among(it.contents.share(block)?.1));
+        if let Some(found) = own.await.or(Err(FindError::Stopped))? {
+            return Ok(found);
+        }
+        let answer = self.reader.one(Ask::new(block, Goal::Transaction(txid))).await;
+        match answer.ok_or(FindError::Stopped)?.result {
+            Ok(Output::Transaction { index, bytes }) => Ok(Found { block, index, bytes }),
+            Ok(Output::Block(whole)) => {
+                let found = runtime.blocking(&whole, move |it| among(it.share(|_| true, false)));
+                found.await.or(Err(FindError::Stopped))?.ok_or(FindError::NotInBlock(block))
+            }
+            Ok(_) => unreachable!("the goal was a transaction"),
+            Err(Miss::Swarm(Failure::NotInBlock(_))) => Err(FindError::NotInBlock(block)),
+            Err(Miss::Swarm(failure)) => Err(FindError::Unavailable { block, failure }),
+            Err(Miss::UnknownBlock | Miss::NoSource) => Err(FindError::UnknownBlock(block)),
+        }
     }
 
     async fn anywhere(&self, txid: Txid) -> Result<Found, FindError> {
-        let own = self.fetcher.runtime.blocking(&self.index, move |index| index.locate(txid));
+        let own =
+            self.reader.fetcher.runtime.blocking(&self.index, move |index| index.locate(txid));
         if let Some(found) = own.await.or(Err(FindError::Stopped))? {
             return Ok(found);
         }
         // A txid does not say which sector it is in, so any index may be the one that has it.
-        let mut peers = self.fetcher.view.neighbours();
+        let mut peers = self.reader.fetcher.view.neighbours();
         peers.retain(|it| it.advert().txindex);
         peers.shuffle(&mut rand::rng());
         peers.sort_by_key(|it| !it.peer.is_connected());
@@ -133,7 +129,7 @@ impl Finder {
         let mut answered = usize::from(self.index.enabled);
         let asked = answered + peers.len();
         let mut answers = stream::iter(peers)
-            .map(|peer| ask(self.fetcher.net.clone(), peer, txid))
+            .map(|peer| ask(self.reader.fetcher.net.clone(), peer, txid))
             .buffer_unordered(LOCATE_AT_ONCE);
         let deadline = Instant::now() + LOOKUP_TIME;
         let (mut tried, mut unavailable) = (HashSet::new(), None);
@@ -155,7 +151,7 @@ impl Finder {
 
     fn best_block(&self, answer: &LocateResponse) -> Option<BlockId> {
         let id = block_name::decode(answer.block.as_ref()?)?;
-        self.fetcher.view.history.chain.read().id_at(id.height).filter(|best| *best == id)
+        self.reader.local.chain.is_best(id).then_some(id)
     }
 }
 

@@ -20,13 +20,12 @@ const SNAPSHOT_REST: Duration = Duration::from_secs(600);
 #[derive(Default)]
 pub(super) struct Snapshot {
     tip: Option<BlockId>,
+    outputs: u64,
     tried: Option<Instant>,
 }
 
 pub(crate) async fn run(verifier: Arc<Verifier>) {
-    let history = &verifier.history;
-    let (mut tips, mut stock) = (history.tip.subscribe(), history.stock.subscribe());
-    let mut catching_up = verifier.joining.catching_up.subscribe();
+    let mut signals = verifier.readiness.signals();
     verifier.with_ledger(load).await;
     // A step at a time, so that questions about the mempool are answered in between.
     while let Some(progress) = verifier.with_ledger(step).await {
@@ -35,23 +34,22 @@ pub(crate) async fn run(verifier: Arc<Verifier>) {
             Progress::Current => verifier.followed.send_replace(()),
             Progress::Waiting(_) => {}
         }
-        tokio::select! {
-            _ = tips.changed() => {}
-            _ = stock.changed() => {}
-            _ = catching_up.changed() => {}
-        }
+        signals.next().await;
     }
 }
 
 fn step(ledger: &mut Ledger, verifier: &Verifier) -> Progress {
-    let chain = Pinned::new(&verifier.history);
-    let Some(window) = chain.window() else {
-        return Progress::Waiting(verifier.history.base.height);
+    let chain = Pinned::new(&verifier.local);
+    let Some(window) = chain.window(&verifier.disk.snapshot()) else {
+        return Progress::Waiting(verifier.local.chain.base.height);
     };
     let progress = ledger.follow(&chain, *window.start(), unix_time().as_secs());
     let due = {
-        let Snapshot { tip, tried } = *verifier.snapshot.lock();
-        tip.is_none_or(|saved| saved.height.abs_diff(*window.end()) >= REPLAYED_BLOCKS)
+        let Snapshot { tip, outputs, tried } = *verifier.snapshot.lock();
+        let is_old =
+            tip.is_none_or(|saved| saved.height.abs_diff(*window.end()) >= REPLAYED_BLOCKS);
+        // After the window has been made smaller, the old snapshot only takes room.
+        (is_old || ledger.outputs() < outputs / 2)
             && tried.is_none_or(|at| at.elapsed() >= SNAPSHOT_REST)
     };
     if progress == Progress::Current && due {
@@ -61,30 +59,30 @@ fn step(ledger: &mut Ledger, verifier: &Verifier) -> Progress {
 }
 
 fn load(ledger: &mut Ledger, verifier: &Verifier) {
-    let Some(tip) = verifier.history.tip() else { return };
-    match verifier.history.store.read_snapshot(SNAPSHOT, |input| ledger.load(input, tip.height)) {
+    let Some(tip) = verifier.local.chain.tip() else { return };
+    match verifier.disk.contents.read_snapshot(SNAPSHOT, |input| ledger.load(input, tip.height)) {
         Ok(None) => {}
         Ok(Some(())) => {
             tracing::info!(outputs = ledger.outputs(), "loaded the UTXO pool from its snapshot");
-            verifier.snapshot.lock().tip = ledger.tip();
+            *verifier.snapshot.lock() =
+                Snapshot { tip: ledger.tip(), outputs: ledger.outputs(), tried: None };
         }
         Err(error) => tracing::warn!("building the UTXO pool from the window again: {error}"),
     }
 }
 
 fn save(ledger: &Ledger, verifier: &Verifier) {
-    let (history, mut snapshot) = (&verifier.history, verifier.snapshot.lock());
-    let large = history.window().is_some_and(|it| it.end() - it.start() >= REPLAYED_BLOCKS);
+    let mut snapshot = verifier.snapshot.lock();
+    let window = Pinned::new(&verifier.local).window(&verifier.disk.snapshot());
+    let is_large = window.is_some_and(|it| it.end() - it.start() >= REPLAYED_BLOCKS);
+    let is_saved = (ledger.tip(), ledger.outputs()) == (snapshot.tip, snapshot.outputs);
     // Once there is a snapshot it is kept current, so that it shrinks with the window.
-    if ledger.tip().is_none() || ledger.tip() == snapshot.tip || !(large || snapshot.tip.is_some())
-    {
+    if ledger.tip().is_none() || is_saved || !(is_large || snapshot.tip.is_some()) {
         return;
     }
     snapshot.tried = Some(Instant::now());
-    // The headers go first: a snapshot that is ahead of them is of no use.
-    let store = &history.store;
-    match store.flush().and_then(|()| store.write_snapshot(SNAPSHOT, |out| ledger.save(out))) {
-        Ok(()) => snapshot.tip = ledger.tip(),
+    match verifier.disk.owner().save_snapshot(SNAPSHOT, |out| ledger.save(out)) {
+        Ok(()) => (snapshot.tip, snapshot.outputs) = (ledger.tip(), ledger.outputs()),
         Err(error) => tracing::warn!("the next start will replay the window: {error}"),
     }
 }

@@ -12,9 +12,9 @@ use prost::Message;
 use super::{BEHIND, Intent, PATIENCE, Verifier};
 use crate::{
     net::{MessageAcceptance, Net},
+    peers::Bans,
     protocol::Topic,
     runtime::Counters,
-    swarm::Bans,
 };
 
 pub(crate) struct Relay {

@@ -11,6 +11,7 @@ use std::{
 use bitcoin::{Txid, hashes::Hash};
 use bytes::Bytes;
 use dsn_chain::BlockId;
+use dsn_policy::HeightSet;
 use dsn_store::{Held, StoreError};
 use dsn_wire::{LocateRequest, LocateResponse};
 use parking_lot::Mutex;
@@ -19,13 +20,14 @@ use sha2::{Digest, Sha256};
 
 use super::IndexStatus;
 use crate::{
-    history::{History, stock::Stock},
+    disk::{Contents, Disk},
     protocol::block_name,
-    runtime::Runtime,
+    read::Local,
+    runtime::{Runtime, Signals},
 };
 
-/// How often an idle index looks whether it has met damage, or can write again.
-const RETRY_EVERY: Duration = Duration::from_secs(2);
+/// How long after a failed write the index tries again.
+const RETRY_AFTER: Duration = Duration::from_secs(2);
 const LONGEST_REST: Duration = Duration::from_secs(5);
 
 /// A transaction that its block's header commits to, witness included.
@@ -43,87 +45,97 @@ pub struct Found {
 pub(crate) struct Index {
     /// Whether the operator asked for one. Without it, nothing is found.
     pub enabled: bool,
-    history: Arc<History>,
+    local: Arc<Local>,
+    disk: Arc<Disk>,
     runtime: Runtime,
-    /// The stock that the index has all of, and the store's count of damage at that time.
-    done: Mutex<Option<(Stock, u64)>>,
+    /// The revision of the stock that the index has all of, and the count of damage at that time.
+    done: Mutex<Option<(u64, u64)>>,
 }
 
 impl Index {
-    pub(crate) fn new(enabled: bool, history: Arc<History>, runtime: Runtime) -> Self {
-        Self { enabled, history, runtime, done: Mutex::default() }
+    pub(crate) fn new(enabled: bool, local: Arc<Local>, disk: Arc<Disk>, runtime: Runtime) -> Self {
+        Self { enabled, local, disk, runtime, done: Mutex::default() }
     }
 
     pub(crate) fn status(&self) -> Option<IndexStatus> {
-        self.enabled.then(|| IndexStatus { ready: self.is_ready() })
+        self.enabled.then(|| IndexStatus { ready: *self.done.lock() == Some(self.goal()) })
     }
 
-    fn is_ready(&self) -> bool {
-        self.done.lock().as_ref().is_some_and(|(stock, damage)| {
-            *stock == *self.history.stock.borrow() && *damage == self.history.store.damage_count()
-        })
+    fn goal(&self) -> (u64, u64) {
+        (self.disk.snapshot().revision, self.disk.contents.damage_count())
     }
 
     pub(crate) async fn run(self: Arc<Self>) {
-        let mut stocks = self.history.stock.subscribe();
+        let mut snapshots = Signals::default().and(self.disk.snapshots());
         loop {
-            let goal = (stocks.borrow_and_update().clone(), self.history.store.damage_count());
             let started = Instant::now();
-            match self.runtime.blocking(&self, |this| this.update()).await {
-                Ok(Ok(())) => *self.done.lock() = Some(goal),
-                // The damaged file is gone, and the next pass makes up for it.
-                Ok(Err(error)) if error.is_corrupt() => {}
-                Ok(Err(error)) => drop(self.history.written(Err(error))),
-                Err(_) => return,
-            }
-            // Each pass looks at every height, so during a long sync it leaves room for the sync.
+            let Ok(is_done) = self.runtime.blocking(&self, |this| this.catch_up()).await else {
+                return;
+            };
+            // During a long sync it leaves room for the sync.
             tokio::time::sleep(started.elapsed().min(LONGEST_REST)).await;
-            while tokio::time::timeout(RETRY_EVERY, stocks.changed()).await.is_err()
-                && self.is_ready()
-            {}
+            snapshots.next_or((!is_done).then(|| tokio::time::Instant::now() + RETRY_AFTER)).await;
         }
     }
 
-    /// Brings the index in line with the store.
-    fn update(&self) -> Result<(), StoreError> {
-        let (history, index) = (&self.history, self.history.store.tx_index());
-        let (tip, fork) = {
-            let chain = history.chain.read();
-            (chain.tip(), index.tip().and_then(|indexed| chain.fork_height(&indexed.hash)))
+    /// Indexes the heights that have changed. At the start, after a failure, and after damage,
+    /// which may have cost a part of the index itself, it compares every height.
+    fn catch_up(&self) -> bool {
+        let (goal, done) = (self.goal(), *self.done.lock());
+        let Some(tip) = self.disk.snapshot().tip.filter(|_| done != Some(goal)) else {
+            return true;
         };
-        let Some(tip) = tip else { return Ok(()) };
+        let mut heights = self.disk.take_changed_heights();
+        if done.is_none_or(|(_, damage)| damage != goal.1) {
+            heights.insert(0..=u32::MAX);
+        }
+        let updated = self.update(tip, heights);
+        let is_done = matches!(updated, Ok(true));
+        *self.done.lock() = is_done.then_some(goal);
+        match updated {
+            // The damaged file is gone, and the next pass makes up for it.
+            Err(error) if !error.is_corrupt() => drop(self.disk.owner().written(Err(error))),
+            _ => {}
+        }
+        is_done
+    }
+
+    /// Brings the index in line with the store at `heights`, and says whether it got to the end.
+    fn update(&self, tip: BlockId, mut heights: HeightSet) -> Result<bool, StoreError> {
+        let (chain, contents) = (&self.local.chain, &self.disk.contents);
+        let indexed = contents.tx_index().tip();
+        let fork = indexed.and_then(|it| chain.headers().fork_height(&it.hash));
+        let fork = fork.map(|fork| fork.min(tip.height));
+        heights.insert(fork.map_or(0, |fork| fork + 1)..=tip.height);
         let stop = || self.runtime.stop.is_cancelled();
-        let mut update = index.update(tip, fork, &stop)?;
+        let mut update = contents.tx_index().update(tip, fork, &stop)?;
         let mut last = (Held::default(), None);
-        for height in history.base.height..=tip.height {
-            let id = {
-                // After a reorganisation, the rest is for the next pass.
-                let chain = history.chain.read();
-                chain.id_at(height).filter(|_| chain.id_at(tip.height) == Some(tip))
-            };
-            let Some(id) = id.filter(|_| !stop()) else { break };
-            let held = history.store.held(id);
+        let runs = heights.within(chain.base.height..=tip.height);
+        for id in runs.flat_map(|run| chain.ids_towards(tip, run)) {
+            // After a reorganisation, the rest is for the next pass.
+            let Some(id) = id.filter(|_| !stop()) else { return update.finish().map(|()| false) };
+            let held = contents.held(id);
             if held != last.0 {
                 last = (held, mark(held));
             }
-            if update.mark(height) != last.1
-                && let Some(txids) = txids(history, id, held)
+            if update.mark(id.height) != last.1
+                && let Some(txids) = txids(contents, id, held)
             {
-                update.set(height, last.1, &txids)?;
+                update.set(id.height, last.1, &txids)?;
             }
         }
-        update.finish()
+        update.finish().map(|()| true)
     }
 
     /// The transaction, if this node holds it on its best chain. Of two with one txid, the later.
     pub(super) fn locate(&self, txid: Txid) -> Option<Found> {
-        let history = &self.history;
-        let hints = self.enabled.then(|| history.store.tx_index().find(txid))?.ok()?;
-        hints.into_iter().find_map(|(height, index)| {
-            let block = history.chain.read().id_at(height)?;
-            let bytes = match history.block(block) {
+        let (local, contents) = (&self.local, &self.disk.contents);
+        let hints = self.enabled.then(|| contents.tx_index().find(txid).map(Some))?;
+        contents.checked(hints)?.into_iter().find_map(|(height, index)| {
+            let block = local.chain.id_at(height)?;
+            let bytes = match local.block(block) {
                 Some(whole) => whole.transaction(index)?,
-                None => history.share(block)?.1.transaction(index)?.clone(),
+                None => contents.share(block)?.1.transaction(index)?.clone(),
             };
             (dsn_chain::txid(&bytes) == Some(txid)).then_some(Found { block, index, bytes })
         })
@@ -144,12 +156,11 @@ fn mark(held: Held) -> Option<u64> {
 }
 
 /// The place and id of each transaction that is held, unless that is no longer as `expected`.
-fn txids(history: &History, id: BlockId, expected: Held) -> Option<Vec<(u32, Txid)>> {
-    let held = match history.stored_block(id) {
+fn txids(contents: &Contents, id: BlockId, expected: Held) -> Option<Vec<(u32, Txid)>> {
+    let held = match contents.block(id) {
         Some(block) => block.share(|_| true, false),
-        None => history.share(id).map(|(_, share)| share).unwrap_or_default(),
+        None => contents.share(id).map(|(_, share)| share).unwrap_or_default(),
     };
     let txid = |(index, raw): &(u32, Bytes)| Some((*index, dsn_chain::txid(raw)?));
-    (history.store.held(id) == expected)
-        .then(|| held.transactions.iter().filter_map(txid).collect())
+    (contents.held(id) == expected).then(|| held.transactions.iter().filter_map(txid).collect())
 }

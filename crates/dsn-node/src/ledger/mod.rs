@@ -27,11 +27,12 @@ pub use self::{
 };
 pub(crate) use self::{find::Finder, gossip::Relay, index::Index};
 use crate::{
-    history::History,
+    disk::Disk,
     net::Net,
     protocol::Topic,
+    read::Local,
     runtime::{Runtime, unix_time},
-    swarm::Joining,
+    sync::Readiness,
 };
 
 /// A header comes before its body. A verdict waits this long for the window to be whole again,
@@ -42,8 +43,9 @@ const VALID_QUEUE: usize = 1024;
 
 /// Judges transactions against the UTXO pool and the mempool, and keeps both at the tip.
 pub(crate) struct Verifier {
-    history: Arc<History>,
-    joining: Joining,
+    local: Arc<Local>,
+    disk: Arc<Disk>,
+    readiness: Readiness,
     net: Net,
     runtime: Runtime,
     /// Script checks and snapshots hold it for long, so waiting for it must not block a thread.
@@ -68,11 +70,18 @@ enum Intent {
 }
 
 impl Verifier {
-    pub(crate) fn new(history: Arc<History>, joining: Joining, net: Net, runtime: Runtime) -> Self {
-        let ledger = Ledger::new(history.network, rand::random(), MempoolLimits::default());
+    pub(crate) fn new(
+        local: Arc<Local>,
+        disk: Arc<Disk>,
+        readiness: Readiness,
+        net: Net,
+        runtime: Runtime,
+    ) -> Self {
+        let ledger = Ledger::new(local.chain.network, rand::random(), MempoolLimits::default());
         Self {
-            history,
-            joining,
+            local,
+            disk,
+            readiness,
             net,
             runtime,
             ledger: Arc::new(ledger.into()),
@@ -85,7 +94,7 @@ impl Verifier {
 
     /// The chain for verdicts.
     fn whole_chain(&self) -> Pinned<'_> {
-        Pinned::if_whole(&self.history, &self.joining)
+        Pinned::if_whole(&self.local, &self.disk.snapshot(), self.readiness.is_catching_up())
     }
 
     /// Works on the ledger, off the async threads. `None` if the node is stopping.

@@ -27,10 +27,11 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot, watch};
 
 use self::{
     budget::Budget,
-    codec::{Arrived, Request, Response},
+    codec::{Request, Response},
     uplink::Uplink,
 };
 pub(crate) use self::{
+    codec::Arrived,
     presence::{Presence, Reachability},
     worker::{Worker, WorkerParts},
 };

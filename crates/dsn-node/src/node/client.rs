@@ -37,8 +37,8 @@ impl Node {
             node.shutdown().await;
             node = join(network, bootstrap, earliest).await?;
         }
-        drop(node.0.joining.catching_up.subscribe().wait_for(|busy| !busy).await);
-        drop(tokio::time::timeout(DIAL_WAIT, dialled(&node.0.peers)).await);
+        drop(node.0.readiness.catching_up.subscribe().wait_for(|busy| !busy).await);
+        drop(tokio::time::timeout(DIAL_WAIT, dialled(&node.0.view.peers)).await);
         Ok(node)
     }
 }
@@ -55,9 +55,9 @@ async fn join(
     let config = Config { bootstrap, checkpoint, ..Config::new(scratch.path(), network) };
     let node = Node::launch(config, Mode::Client { _scratch: scratch }).await?;
 
-    let peers = &node.0.peers;
+    let peers = &node.0.view.peers;
     let (mut joined, mut errors) =
-        (node.0.joining.joined.subscribe(), peers.join_error.subscribe());
+        (node.0.readiness.joined.subscribe(), peers.join_error.subscribe());
     let failed = async {
         drop(errors.wait_for(Option::is_some).await);
         tokio::time::sleep(grace).await;

@@ -9,20 +9,20 @@ use tokio::sync::{broadcast, watch};
 use tokio_util::sync::CancellationToken;
 
 use super::Node;
-use crate::{BitcoinReport, Error, history::Trust};
+use crate::{BitcoinReport, Error, chain::Trust};
 
 #[doc(hidden)]
 impl Node {
     /// Like [`add_headers`](Self::add_headers), but side branches are not written to disk.
     pub async fn add_untrusted_headers(&self, headers: Vec<Header>) -> Result<(), Error> {
-        let added = self.with_history(move |it| it.add_headers(&headers, Trust::Peer)).await?;
+        let added = self.with_chain(move |it| it.add_headers(&headers, Trust::Peer)).await?;
         // A failed write is no fault of the peer's. Status shows it, and it is tried again.
         Ok(added.last.transpose().map(drop)?)
     }
 
     /// The tip, as it changes.
     pub fn tips(&self) -> watch::Receiver<Option<BlockId>> {
-        self.0.history.tip.subscribe()
+        self.0.view.chain.tips()
     }
 
     /// Each transaction that is sent or gossiped from now on and judged valid, with its fee.

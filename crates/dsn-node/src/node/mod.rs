@@ -3,6 +3,7 @@
 mod client;
 mod gateway;
 mod offline;
+mod open;
 mod start;
 mod transactions;
 mod validator;
@@ -12,6 +13,7 @@ use std::{fmt, ops::RangeInclusive, path::PathBuf, sync::Arc, time::Duration};
 use bitcoin::block::Header;
 use bytes::Bytes;
 use dsn_chain::{Block, BlockId, HeaderChain, Network};
+use dsn_policy::planner::Room;
 use dsn_recovery::Strategy;
 use futures::Stream;
 use libp2p::PeerId;
@@ -21,7 +23,8 @@ use self::start::{Mode, Parts};
 use crate::{
     BlockSource, Config, Error, Imported, PeerStatus, RecoverError, Recovered, Recovering, Status,
     Verified,
-    history::{History, Importing},
+    chain::Chain,
+    disk::{self, Disk, Item},
     ledger::follower,
 };
 
@@ -56,12 +59,27 @@ impl Node {
         Ok(node)
     }
 
-    /// Works on the history, off the async threads.
-    async fn with_history<T: Send + 'static>(
+    /// Works on the chain, off the async threads.
+    async fn with_chain<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&History) -> T + Send + 'static,
+        work: impl FnOnce(&Chain) -> T + Send + 'static,
     ) -> Result<T, Error> {
-        self.0.runtime.blocking(&self.0.history, |history| work(history)).await
+        self.0.runtime.blocking(&self.0.view.chain, |chain| work(chain)).await
+    }
+
+    /// Works on the disk, off the async threads.
+    async fn with_disk<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Disk) -> T + Send + 'static,
+    ) -> Result<T, Error> {
+        self.0.runtime.blocking(&self.0.view.disk, |disk| work(disk)).await
+    }
+
+    /// Waits until one of the node's main loops has died, and says which. The node has then
+    /// stopped, so a program should call [`shutdown`](Self::shutdown) and exit with the error.
+    /// While all is well, and after an orderly stop, it waits for ever.
+    pub async fn crashed(&self) -> Error {
+        self.0.runtime.crashed().await
     }
 
     /// Stops the node and makes what it holds durable. The data directory stays locked until the
@@ -71,17 +89,16 @@ impl Node {
         let parts = self.0.clone();
         let saved = tokio::task::spawn_blocking(move || {
             follower::save_at_shutdown(&parts.verifier);
-            let store = &parts.history.store;
-            parts.peers.save(store, true).and(store.flush())
+            let Parts { memory, view, .. } = &*parts;
+            // The disk's owner logs a failure.
+            drop(memory.save(&view.peers, &view.disk, true).and(view.disk.owner().flush()));
         });
-        if let Ok(Err(error)) = saved.await {
-            tracing::error!("cannot write to the data directory: {error}");
-        }
+        drop(saved.await);
     }
 
     /// The Bitcoin network.
     pub fn network(&self) -> Network {
-        self.0.history.network
+        self.0.view.chain.network
     }
 
     /// The node's libp2p identity.
@@ -109,22 +126,20 @@ impl Node {
 
     /// Waits until it holds all that it should, up to its tip, or has stopped.
     pub async fn synced(&self) {
-        let Parts { history, joining, runtime, .. } = &*self.0;
-        let (mut stock, mut catching_up) =
-            (history.stock.subscribe(), joining.catching_up.subscribe());
-        while !joining.is_synced(history) {
-            tokio::select! {
-                _ = stock.changed() => {}
-                _ = catching_up.changed() => {}
-                () = runtime.stop.cancelled() => return,
+        let Parts { readiness, runtime, .. } = &*self.0;
+        let mut signals = readiness.signals();
+        let synced = async {
+            while !readiness.is_synced() {
+                signals.next().await;
             }
-        }
+        };
+        runtime.stop.run_until_cancelled(synced).await;
     }
 
     /// Looks at the header chain. New headers wait meanwhile, so be brief, and do not call the
     /// node from inside.
     pub fn headers<T>(&self, look: impl FnOnce(&HeaderChain) -> T) -> T {
-        look(&self.0.history.chain.read())
+        look(&self.0.view.chain.headers())
     }
 
     /// The best-chain block at `height`.
@@ -133,20 +148,21 @@ impl Node {
     ///
     /// If the height is below the base or above the tip.
     pub fn id_at(&self, height: u32) -> Result<BlockId, RecoverError> {
-        self.0.history.best_at(height)
+        self.0.view.chain.best_at(height)
     }
 
     /// The block, if it is on disk or a local source has it.
     pub async fn local_block(&self, id: BlockId) -> Option<Block> {
-        self.with_history(move |history| history.block(id)).await.ok()?
+        self.0.runtime.blocking(&self.0.local, move |local| local.block(id)).await.ok()?
     }
 
     /// How many transactions the block has, if this node holds any of it.
     pub async fn transaction_count(&self, id: BlockId) -> Option<u32> {
-        let count = self.with_history(move |history| match history.share(id) {
-            Some((_, share)) => Some(share.transaction_count),
-            None => history.block(id).map(|block| block.transaction_count()),
-        });
+        let count =
+            self.0.runtime.blocking(&self.0.local, move |local| match local.contents.share(id) {
+                Some((_, share)) => Some(share.transaction_count),
+                None => local.block(id).map(|block| block.transaction_count()),
+            });
         count.await.ok()?
     }
 
@@ -188,7 +204,7 @@ impl Node {
     ///
     /// At the first header that breaks a rule. The ones before it are kept.
     pub async fn add_headers(&self, headers: Vec<Header>) -> Result<(), Error> {
-        self.with_history(move |history| history.add_own_headers(&headers).map(drop)).await?
+        self.with_chain(move |chain| chain.add_own_headers(&headers).map(drop)).await?
     }
 
     /// Adds a raw block whose parent is known, and gossips it if it is the new tip.
@@ -197,19 +213,32 @@ impl Node {
     ///
     /// If its header breaks a rule, its body does not match, or it cannot be written.
     pub async fn add_block(&self, raw: Bytes) -> Result<BlockId, Error> {
-        self.with_history(move |history| history.add_block(raw)).await?
+        let header =
+            raw.get(..Header::SIZE).and_then(|it| bitcoin::consensus::deserialize(it).ok());
+        let header: Header = header.ok_or(Error::ShortBlock(raw.len()))?;
+        let chain = self.0.view.chain.clone();
+        let add = move |disk: &Disk| {
+            // A header is gossiped at once, and would be of no use without its block.
+            disk.owner().need_room(Room::ForNewBlocks)?;
+            let id = chain.add_own_headers(&[header])?.map_or(chain.base, |it| it.id());
+            let block = Block::check(raw, id.height, chain.network)?;
+            let stored = disk.owner().store(Item::Block(block));
+            disk.wake();
+            stored.map(|()| id)
+        };
+        self.with_disk(add).await?
     }
 
     /// Gives the node blocks that live elsewhere, in place of the source that it was last given
     /// this way.
     pub fn set_source(&self, source: Arc<dyn BlockSource>) {
-        self.0.history.set_source(source);
+        self.0.view.sources.set(source);
     }
 
     /// Gives the node one more source of blocks. Adding one again tells the node to look afresh at
     /// what it offers.
     pub fn add_source(&self, source: Arc<dyn BlockSource>) {
-        self.0.history.add_source(source);
+        self.0.view.sources.add(source);
     }
 
     /// Imports raw blocks, hex, `blk` files or Bitcoin Core's blocks directory. A DSN keeps only
@@ -219,7 +248,7 @@ impl Node {
     ///
     /// # Errors
     ///
-    /// If the files hold no usable block, or a write fails.
+    /// If the files hold no usable block, a write fails, or there is no more room.
     pub fn import<F>(
         &self,
         paths: Vec<PathBuf>,
@@ -228,19 +257,20 @@ impl Node {
     where
         F: FnMut(u64, u64) + Send + 'static,
     {
-        let importing = Importing::new(self.0.history.clone());
-        let state = (self.0.steward.clone(), self.0.joining.clone(), self.0.runtime.clone());
-        let is_seated = self.0.history.plan().is_seated();
-        let done = self.0.runtime.blocking(&state, move |(steward, joining, runtime)| {
-            if !is_seated {
+        let importing = self.0.readiness.importing();
+        let Parts { steward, readiness, view, runtime, .. } = &*self.0;
+        let state = (steward.clone(), readiness.clone(), view.clone(), runtime.clone());
+        let done = runtime.blocking(&state, move |(steward, readiness, view, runtime)| {
+            let _importing = importing;
+            if !view.disk.snapshot().plan.is_seated() {
                 // The swarm is worth a short wait, since it says which run is the least held.
-                let mut joined = joining.joined.subscribe();
+                let mut joined = readiness.joined.subscribe();
                 runtime.wait(async {
                     drop(tokio::time::timeout(LISTEN_WAIT, joined.wait_for(|it| *it)).await)
                 });
                 steward.take_seat()?;
             }
-            importing.run(&paths, &runtime.stop, progress)
+            disk::import(&view.disk, &view.chain, &paths, &runtime.stop, progress)
         });
         async { done.await? }
     }
@@ -255,6 +285,6 @@ impl Node {
         &self,
         progress: impl FnMut(u64) + Send + 'static,
     ) -> Result<Verified, Error> {
-        self.with_history(move |history| history.verify(progress)).await?
+        self.with_disk(move |disk| disk::verify(disk, progress)).await?
     }
 }

@@ -5,13 +5,18 @@ use std::{path::PathBuf, sync::Arc};
 use dsn_policy::{choose_run, keeper::Change};
 use tokio_util::sync::CancellationToken;
 
+use super::open::{Opened, open};
 use crate::{
     Config, Error, Imported, Verified,
-    history::{History, Importing, stock::Stocktaker},
+    chain::Chain,
+    disk::{self, Disk},
 };
 
 /// A data directory, opened without a network. Every method blocks.
-pub struct Offline(Arc<History>);
+pub struct Offline {
+    chain: Arc<Chain>,
+    disk: Arc<Disk>,
+}
 
 impl Offline {
     /// Opens or creates the directory, with the storage settings of `config`.
@@ -20,7 +25,7 @@ impl Offline {
     ///
     /// If the directory is in use or belongs to another network, or the settings cannot apply.
     pub fn open(config: &Config) -> Result<Self, Error> {
-        History::open(config).map(|history| Self(Arc::new(history)))
+        open(config, None).map(|Opened { chain, disk, .. }| Self { chain, disk })
     }
 
     /// Imports blocks, as [`Node::import`](crate::Node::import) does. A DSN that has no sectors
@@ -28,36 +33,33 @@ impl Offline {
     ///
     /// # Errors
     ///
-    /// If the files hold no usable block, or a write fails.
+    /// If the files hold no usable block, a write fails, or there is no more room.
     pub fn import(
         &self,
         paths: &[PathBuf],
         progress: impl FnMut(u64, u64),
     ) -> Result<Imported, Error> {
-        let history = &self.0;
-        let plan = history.plan();
+        let plan = self.disk.snapshot().plan;
         if !plan.is_seated() {
             let factor = plan.sectors.factor;
-            history.replan(Change::Seat(factor, choose_run(factor, rand::random(), &[])))?;
+            let seat = Change::Seat(factor, choose_run(factor, rand::random(), &[]));
+            self.disk.owner().change_plan(&[seat])?;
         }
-        let imported =
-            Importing::new(history.clone()).run(paths, &CancellationToken::new(), progress)?;
-
-        let mut stocktaker = Stocktaker::default();
-        while let Some(layout) = stocktaker.take(history)
-            && stocktaker.tidy(history, &layout)?
-        {}
+        let stop = CancellationToken::new();
+        let imported = disk::import(&self.disk, &self.chain, paths, &stop, progress)?;
+        self.disk.settle();
+        self.disk.owner().flush()?;
         Ok(imported)
     }
 
     /// Whether the directory has no header but genesis.
     pub fn is_empty(&self) -> bool {
-        self.0.tip().is_none_or(|tip| tip == self.0.network.genesis())
+        self.chain.tip().is_none_or(|tip| tip == self.chain.network.genesis())
     }
 
     /// The size of the directory.
     pub fn disk_bytes(&self) -> u64 {
-        self.0.store.disk_bytes()
+        self.disk.contents.disk_bytes()
     }
 
     /// Checks every stored byte, as [`Node::verify`](crate::Node::verify) does.
@@ -66,6 +68,6 @@ impl Offline {
     ///
     /// If the directory cannot be read.
     pub fn verify(&self, progress: impl FnMut(u64)) -> Result<Verified, Error> {
-        self.0.verify(progress)
+        disk::verify(&self.disk, progress)
     }
 }

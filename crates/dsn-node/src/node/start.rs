@@ -2,33 +2,25 @@
 
 use std::{io, sync::Arc};
 
+use dsn_policy::planner::ScrubPace;
 use libp2p::{PeerId, identity::Keypair, metrics::Registry};
 use parking_lot::Mutex;
 use tempfile::TempDir;
 use tokio::sync::mpsc;
 
+use super::open::{Opened, open};
 use crate::{
     Config, Error,
-    history::History,
+    custody::{Auditor, Steward, hand_over},
     ledger::{Finder, Index, Relay, Verifier, follower},
     net::{Net, Worker, WorkerParts},
-    peers::Peers,
+    peers::{Adverts, Bans, Dialler, Hello, Memory, RollCall, View},
     protocol::address,
+    read::{Fetcher, Local, Reader, Recoveries, Sources},
     report::{NodeMetrics, Reporter},
-    runtime::{Counters, Meter, Runtime},
-    swarm::{Bans, Fetcher, Joining, Recoveries, View},
-    tasks::{
-        adverts::Adverts,
-        dialler::Dialler,
-        filler::{Filler, Stretch},
-        header_gossip::HeaderGossip,
-        header_sync::HeaderSync,
-        hello::Hello,
-        roll_call::RollCall,
-        serve::Server,
-        steward::{Auditor, Steward},
-        stocktaking::Stocktaking,
-    },
+    runtime::{Counters, Runtime, Signals},
+    serve::Server,
+    sync::{Filler, HeaderGossip, HeaderSync, Readiness, Stretch},
 };
 
 /// What a process joins the swarm for.
@@ -43,11 +35,11 @@ pub(super) enum Mode {
 pub(super) struct Parts {
     pub peer_id: PeerId,
     pub runtime: Runtime,
-    pub history: Arc<History>,
-    pub peers: Arc<Peers>,
+    pub local: Arc<Local>,
+    pub memory: Arc<Memory>,
     pub net: Net,
     pub view: View,
-    pub joining: Joining,
+    pub readiness: Readiness,
     pub steward: Arc<Steward>,
     pub recoveries: Arc<Recoveries>,
     pub verifier: Arc<Verifier>,
@@ -63,27 +55,26 @@ impl Drop for Parts {
     }
 }
 
-/// Opens the data directory. It blocks.
-fn open(config: &Config) -> Result<(History, Peers, Keypair), Error> {
-    let history = History::open(config)?;
-    let key = Keypair::ed25519_from_bytes(history.store.identity()).map_err(|error| {
-        Error::System { context: "cannot use the identity key", cause: io::Error::other(error) }
-    })?;
-    let peers = Peers::load(&history.store, config.network)?;
-    Ok((history, peers, key))
-}
-
 pub(super) async fn start(config: Config, mode: Mode) -> Result<Parts, Error> {
     let mut given = config.bootstrap.iter().chain(&config.announce);
     if let Some(bad) = given.find(|it| !address::is_dialable(it)) {
         return Err(Error::Address(bad.clone()));
     }
     let (config, runtime) = (Arc::new(config), Runtime::current());
-    let (history, peers, key) = runtime.blocking(&config, |config| open(config)).await??;
-    let (history, peers) = (Arc::new(history), Arc::new(peers));
-    let (peer_id, is_client) = (key.public().to_peer_id(), matches!(mode, Mode::Client { .. }));
-    let (net, commands) = Net::new(&config);
-    let (joining, counters) = (Joining::new(&config), Arc::<Counters>::default());
+    let is_client = matches!(mode, Mode::Client { .. });
+    let scrub = (!is_client).then(|| ScrubPace::new(&config.patience()));
+    let opened = runtime.blocking(&config, move |config| open(config, scrub)).await??;
+    let Opened { chain, disk, memory, identity } = opened;
+    let key = Keypair::ed25519_from_bytes(identity).map_err(|error| Error::System {
+        context: "cannot use the identity key",
+        cause: io::Error::other(error),
+    })?;
+    let (peers, memory) = (Arc::new(memory.peers()), Arc::new(memory));
+    let (peer_id, (net, commands)) = (key.public().to_peer_id(), Net::new(&config));
+    let (sources, counters) = (Arc::<Sources>::default(), Arc::<Counters>::default());
+    let readiness = Readiness::new(&config, chain.clone(), disk.clone(), sources.clone());
+    let local = Arc::new(Local::new(chain.clone(), disk.contents.clone(), sources.clone()));
+    let has_keeper = !is_client && disk.snapshot().plan.placement.layer().is_some();
 
     /// A struct whose bare fields are clones of the variables of the same names.
     macro_rules! part {
@@ -91,87 +82,81 @@ pub(super) async fn start(config: Config, mode: Mode) -> Result<Parts, Error> {
             $Part { $($cloned: $cloned.clone(),)* $($($field: $value),*)? }
         };
     }
-    let view = part!(View { peers, history; presence: net.presence.subscribe() });
-    let bans = part!(Bans { peers, history, net, runtime; ban_time: config.ban_time });
-    let fetcher = part!(Fetcher { view, net, bans, runtime });
+    let view = part!(View { peers, chain, disk, sources; presence: net.presence.subscribe() });
+    let bans = part!(Bans { peers, memory, disk, net, runtime; ban_time: config.ban_time });
+    let reader = part!(Reader { local; fetcher: part!(Fetcher { view, net, bans, runtime }) });
     let steward =
-        Arc::new(Steward::new(&config, peer_id, view.clone(), joining.clone(), counters.clone()));
-    let (orders, meter) = (steward.orders.subscribe(), Arc::<Mutex<Meter>>::default());
+        Arc::new(Steward::new(&config, peer_id, view.clone(), readiness.clone(), counters.clone()));
+    let orders = steward.orders.subscribe();
     let adverts = Arc::new(part!(Adverts {
-        config, key, history, orders, peers, net, bans, runtime; latest: Mutex::default()
+        config, key, view, orders, peers, net, bans, runtime; latest: Mutex::default()
     }));
     let hello = Arc::new(part!(Hello {
-        is_client, adverts, view, joining, net, runtime; discovery: config.discovery
+        is_client, adverts, view, net, runtime;
+        discovery: config.discovery, joined: readiness.joined.clone()
     }));
-    let index = Arc::new(Index::new(config.txindex, history.clone(), runtime.clone()));
+    let index = Arc::new(Index::new(config.txindex, local.clone(), disk.clone(), runtime.clone()));
     let verifier =
-        Arc::new(Verifier::new(history.clone(), joining.clone(), net.clone(), runtime.clone()));
+        Verifier::new(local.clone(), disk.clone(), readiness.clone(), net.clone(), runtime.clone());
+    let verifier = Arc::new(verifier);
     let reporter = Arc::new(part!(Reporter {
-        config,
-        is_client,
-        peer_id,
-        history,
-        peers,
-        view,
-        joining,
-        verifier,
-        index,
-        meter,
-        counters;
-        bitcoin: Mutex::default()
+        config, is_client, peer_id, peers, view, readiness, verifier, index, counters;
+        meter: Mutex::default(), bitcoin: Mutex::default()
     }));
 
     let mut registry = Registry::default();
     registry.register_collector(Box::new(NodeMetrics(Arc::downgrade(&reporter))));
     let server =
-        Arc::new(part!(Server { history, hello, index, peers, net; turns: Mutex::default() }));
+        Arc::new(part!(Server { local, hello, index, peers, net; turns: Mutex::default() }));
     let worker = part!(WorkerParts {
         config, key, net, peers, counters, runtime; commands: commands, responder: server
     });
-    runtime.spawn(Worker::new(worker, &mut registry)?.run());
+    runtime.supervise("network worker", Worker::new(worker, &mut registry)?.run());
 
     let (header_hints, hints) = mpsc::channel(64);
-    runtime
-        .spawn(Arc::new(part!(Dialler { config, is_client, history, peers, net, runtime })).run());
-    runtime.spawn(Arc::new(part!(RollCall { hello, peers, net, runtime })).run());
-    runtime.spawn(part!(HeaderSync { history, peers, joining, net, bans, runtime }).run(hints));
+    let dialler = part!(Dialler { config, is_client, peers, net; probes: has_keeper });
+    runtime.supervise("dialler", dialler.run());
+    runtime.supervise("memory of peers", bans.clone().run());
+    runtime.supervise("roll call", Arc::new(part!(RollCall { hello, peers, net, runtime })).run());
+    let header_sync = part!(HeaderSync { chain, peers, readiness, net, bans, runtime });
+    runtime.supervise("header sync", header_sync.run(hints));
     if !is_client {
-        let headers = Arc::new(part!(HeaderGossip {
-            history,
-            joining,
-            header_hints,
-            net,
-            bans,
-            counters,
-            runtime
-        }));
-        runtime.spawn(headers.clone().receive());
-        runtime.spawn(headers.announce());
-        runtime.spawn(adverts.clone().receive());
-        runtime.spawn(adverts.announce());
-        runtime.spawn(part!(Stocktaking { history, joining, counters, meter, runtime }).run());
-        let filler = Arc::new(part!(Filler { history, fetcher, joining, orders, counters }));
-        runtime.spawn(filler.clone().run(Stretch::Newest));
-        runtime.spawn(filler.run(Stretch::Older));
-        runtime.spawn(follower::run(verifier.clone()));
-        runtime.spawn(part!(Relay { verifier, net, bans, counters }).run());
+        let gossip =
+            part!(HeaderGossip { chain, readiness, header_hints, net, bans, counters, runtime });
+        let gossip = Arc::new(gossip);
+        runtime.supervise("header listener", gossip.clone().receive());
+        runtime.supervise("header announcer", gossip.announce());
+        runtime.supervise("advert listener", adverts.clone().receive());
+        runtime.supervise("advertiser", adverts.announce());
+        let tips = Signals::default().and(chain.tips());
+        runtime.supervise("disk owner", disk.clone().run(tips, runtime.clone()));
+        runtime.supervise("source watcher", sources.watch());
+        runtime.supervise("handover", hand_over(view.clone(), readiness.clone(), runtime.clone()));
+        runtime.supervise("progress meter", reporter.clone().follow_progress());
+        let filler = Arc::new(part!(Filler { disk, reader, readiness, orders, counters, runtime }));
+        runtime.supervise("filler of new blocks", filler.clone().run(Stretch::Newest));
+        runtime.supervise("filler of old blocks", filler.run(Stretch::Older));
+        runtime.supervise("ledger", follower::run(verifier.clone()));
+        runtime
+            .supervise("transaction relay", part!(Relay { verifier, net, bans, counters }).run());
         if config.txindex {
-            runtime.spawn(index.clone().run());
-        }
-        if history.plan().placement.layer().is_some() {
-            runtime.spawn(steward.clone().run(Arc::new(Auditor::new(hello, fetcher.clone()))));
+            runtime.supervise("transaction index", index.clone().run());
         }
     }
+    if has_keeper {
+        let auditor = Arc::new(Auditor::new(hello, reader.clone()));
+        runtime.supervise("keeper", steward.clone().run(auditor, runtime.clone()));
+    }
     Ok(Parts {
-        recoveries: Arc::new(Recoveries::new(fetcher.clone(), counters)),
-        finder: Finder::new(fetcher, index),
+        recoveries: Arc::new(Recoveries::new(reader.clone(), counters)),
+        finder: Finder::new(reader, index),
         peer_id,
         runtime,
-        history,
-        peers,
+        local,
+        memory,
         net,
         view,
-        joining,
+        readiness,
         steward,
         verifier,
         reporter,

@@ -4,13 +4,18 @@ use std::{ops::RangeInclusive, time::Duration};
 
 use bytes::Bytes;
 use dsn_chain::{BlockId, Network};
-use dsn_policy::{Holdings, SECTORS, SectorSet, keeper::Layer};
+use dsn_policy::{
+    Holdings, SECTORS, SectorSet,
+    keeper::{Claim, Layer, Sighting},
+    parity::PieceSet,
+};
 use dsn_wire::{self as wire, SignedAdvert};
 use libp2p::{
     Multiaddr, PeerId,
     identity::{Keypair, PublicKey},
 };
 use prost::Message;
+use sha2::{Digest, Sha256};
 
 use crate::{
     limits::{ADDRESSES_PER_PEER, ADVERT_BYTES, LONGEST_RENEWAL, RANGES_PER_ADVERT},
@@ -23,6 +28,8 @@ pub(crate) struct Advert {
     pub base: BlockId,
     pub tip: Option<BlockId>,
     pub holdings: Holdings,
+    /// Where it holds some blocks, and `holdings` had no room to say which.
+    pub patchy: Holdings,
     pub claim: Option<Claim>,
     pub archive: bool,
     pub txindex: bool,
@@ -31,15 +38,6 @@ pub(crate) struct Advert {
     pub renewal: Option<Duration>,
     /// It is for the peer's neighbours, who do not pass it on.
     pub local: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Claim {
-    pub layer: Layer,
-    pub own: SectorSet,
-    pub claimed: SectorSet,
-    pub max_sectors: u16,
-    pub movable: bool,
 }
 
 /// An advert whose signature holds, with the bytes to pass on.
@@ -89,6 +87,18 @@ impl Signed {
         let advert = Advert::from_wire(&body).ok_or(BadAdvert::Malformed)?;
         Ok(Self { peer: key.to_peer_id(), sequence: body.sequence, advert, wire })
     }
+
+    /// The peer in the keeper's terms, taking it at its word.
+    pub(crate) fn sighting(&self) -> Sighting<'_> {
+        let Advert { holdings, patchy, claim, archive, .. } = &self.advert;
+        let (key, claim, archive) = (rank(self.peer), *claim, *archive);
+        Sighting { key, holdings, patchy, claim, archive, reached: true, doubted: false }
+    }
+}
+
+/// The number that breaks ties between nodes. Every node works out the same one.
+pub(crate) fn rank(peer: PeerId) -> u64 {
+    Sha256::digest(peer.to_bytes())[..8].iter().fold(0, |rank, byte| rank << 8 | u64::from(*byte))
 }
 
 /// The topic name keeps a signature from meaning anything on another network or in another use.
@@ -112,18 +122,20 @@ impl Advert {
         let slid = |new: &RangeInclusive<u32>, old: &RangeInclusive<u32>| {
             near(*new.start(), *old.start()) && near(*new.end(), *old.end())
         };
-        let (new, old) = (&self.holdings, &earlier.holdings);
-        let rest =
-            Self { tip: self.tip, holdings: new.clone(), local: self.local, ..earlier.clone() };
-        *self == rest
+        let moved_on = |new: &Holdings, old: &Holdings| {
+            [Layer::Sectors, Layer::Parity].into_iter().all(|layer| {
+                let [new, old] = [new, old].map(|it| Vec::from_iter(it.spans(layer)));
+                pairwise(&new, &old, |a, b| a.0 == b.0 && slid(a.1, b.1))
+            }) && pairwise(&new.whole, &old.whole, slid)
+                && pairwise(new.drawn.as_slice(), old.drawn.as_slice(), slid)
+        };
+        let (holdings, patchy) = (self.holdings.clone(), self.patchy.clone());
+        *self == Self { tip: self.tip, holdings, patchy, local: self.local, ..earlier.clone() }
             && pairwise(self.tip.as_slice(), earlier.tip.as_slice(), |a, b| {
                 near(a.height, b.height)
             })
-            && [Layer::Sectors, Layer::Parity].into_iter().all(|layer| {
-                pairwise(new.spans(layer), old.spans(layer), |a, b| a.0 == b.0 && slid(&a.1, &b.1))
-            })
-            && pairwise(&new.whole, &old.whole, slid)
-            && pairwise(new.drawn.as_slice(), old.drawn.as_slice(), slid)
+            && moved_on(&self.holdings, &earlier.holdings)
+            && moved_on(&self.patchy, &earlier.patchy)
     }
 
     fn to_wire(&self, sequence: u64) -> wire::Advert {
@@ -131,12 +143,18 @@ impl Advert {
             first: *range.start(),
             last: *range.end(),
         };
-        let spans = |layer| {
-            let span = |(set, range): &(SectorSet, _)| wire::SectorHeights {
+        let spans = |holdings: &Holdings, layer| -> Vec<_> {
+            let span = |(set, range): (SectorSet, _)| wire::SectorHeights {
                 sectors: set.to_bytes().into(),
                 heights: Some(heights(range)),
             };
-            self.holdings.spans(layer).iter().map(span).collect()
+            holdings.spans(layer).map(span).collect()
+        };
+        let patchy = wire::Patchy {
+            sectors: spans(&self.patchy, Layer::Sectors).pop(),
+            whole: self.patchy.whole.first().map(heights),
+            drawn: self.patchy.drawn.as_ref().map(heights),
+            pieces: spans(&self.patchy, Layer::Parity).pop(),
         };
         let claim = |layer| {
             self.claim.filter(|claim| claim.layer == layer).map(|claim| wire::Claim {
@@ -151,8 +169,9 @@ impl Advert {
             addresses: self.addresses.iter().map(|address| address.to_vec().into()).collect(),
             base: Some(block_name::encode(self.base)),
             tip: self.tip.map(block_name::encode),
-            sectors: spans(Layer::Sectors),
-            pieces: spans(Layer::Parity),
+            sectors: spans(&self.holdings, Layer::Sectors),
+            pieces: spans(&self.holdings, Layer::Parity),
+            patchy: Some(patchy).filter(|it| *it != wire::Patchy::default()),
             whole: self.holdings.whole.iter().map(heights).collect(),
             drawn: self.holdings.drawn.as_ref().map(heights),
             claim: claim(Layer::Sectors),
@@ -176,15 +195,25 @@ impl Advert {
         let set = |bytes: &Bytes| SectorSet::from_bytes(bytes).ok();
         let addresses =
             advert.addresses.iter().filter_map(|it| Multiaddr::try_from(it.to_vec()).ok());
-        let mut holdings = Holdings::default();
-        let spans = |spans: &[wire::SectorHeights]| {
+        let spans = |spans: &[wire::SectorHeights]| -> Option<Vec<_>> {
             let span =
                 |it: &wire::SectorHeights| Some((set(&it.sectors)?, heights(it.heights.as_ref()?)));
-            spans.iter().take(RANGES_PER_ADVERT).map(span).collect::<Option<_>>()
+            spans.iter().take(RANGES_PER_ADVERT).map(span).collect()
         };
-        (holdings.sectors, holdings.pieces) = (spans(&advert.sectors)?, spans(&advert.pieces)?);
-        holdings.whole = advert.whole.iter().take(RANGES_PER_ADVERT).map(heights).collect();
-        holdings.drawn = advert.drawn.as_ref().map(heights);
+        let read = |sectors, pieces, whole: &[wire::Heights], drawn: Option<wire::Heights>| {
+            let mut holdings = Holdings::default();
+            holdings.sectors = spans(sectors)?;
+            let numbered = |(numbers, span)| (PieceSet::numbered(numbers), span);
+            holdings.pieces = spans(pieces)?.into_iter().map(numbered).collect();
+            holdings.whole = whole.iter().take(RANGES_PER_ADVERT).map(heights).collect();
+            holdings.drawn = drawn.as_ref().map(heights);
+            Some(holdings)
+        };
+        let holdings = read(&advert.sectors, &advert.pieces, &advert.whole, advert.drawn)?;
+        // Released nodes pass this field on unread, so a bad one must not get its sender banned.
+        let patchy = advert.patchy.as_ref().and_then(|it| {
+            read(it.sectors.as_slice(), it.pieces.as_slice(), it.whole.as_slice(), it.drawn)
+        });
         let claim = |(claim, layer): (&wire::Claim, Layer)| {
             let own = set(&claim.own)?;
             let max_sectors = claim.max_sectors.min(SECTORS.into()) as u16;
@@ -204,6 +233,7 @@ impl Advert {
             base: block_name::decode(advert.base.as_ref()?)?,
             tip: advert.tip.as_ref().map_or(Some(None), |tip| block_name::decode(tip).map(Some))?,
             holdings,
+            patchy: patchy.unwrap_or_default(),
             claim: claimed.map_or(Some(None), |it| claim(it).map(Some))?,
             archive: advert.archive,
             txindex: advert.txindex,
@@ -216,19 +246,20 @@ impl Advert {
 }
 
 #[cfg(test)]
-pub(super) mod tests {
+pub(crate) mod tests {
     use bitcoin::{BlockHash, hashes::Hash};
     use rand::{RngExt, SeedableRng, rngs::SmallRng};
 
     use super::*;
 
-    pub(in crate::peers) fn sample(key: &Keypair, sequence: u64) -> Signed {
+    pub(crate) fn sample(key: &Keypair, sequence: u64) -> Signed {
         let sectors: SectorSet = (256..512).collect();
         let advert = Advert {
             addresses: vec!["/ip4/127.0.0.1/tcp/8433".parse().unwrap()],
             base: Network::Regtest.genesis(),
             tip: Some(BlockId { height: 9, hash: BlockHash::all_zeros() }),
             holdings: Holdings::default().with_sectors(sectors, 0..=9).with_whole(8..=9),
+            patchy: Holdings::default().with_whole(2..=6),
             claim: Some(Claim {
                 layer: Layer::Sectors,
                 own: sectors,

@@ -13,7 +13,7 @@ use std::{
 use libp2p::PeerId;
 use rand::seq::SliceRandom;
 
-use super::{Peer, Reach};
+use super::peer::{Peer, Reach};
 use crate::limits::{
     CONNECTIONS_IN, KEPT_DEPENDENTS, KEPT_PEERS, MOST_OWN_PEERS, OWN_PEERS, WANTED_PEERS,
 };
@@ -109,6 +109,29 @@ impl Wants {
         });
         let probes = unproven.take(PROBES_AT_ONCE).map(|(id, _)| (**id, true));
         wanted.iter().map(|(id, _)| (**id, false)).chain(probes).collect()
+    }
+
+    /// The next moment at which time alone can change whom to dial or to hang up on.
+    pub(crate) fn next_change(&self, table: &Table) -> Option<Instant> {
+        let is_alone = count(table, Peer::is_connected) == 0;
+        let longest = if is_alone { LONGEST_BACKOFF_ALONE } else { LONGEST_BACKOFF };
+        let moments = table.values().flat_map(|peer| {
+            let after = |at: Option<Instant>, wait| at.map(|at| at + wait);
+            match peer.is_connected() {
+                true => [
+                    after(peer.connected_at, PROBE_TIME),
+                    after(peer.connected_at, GRACE),
+                    // Using a connection gives no signal, so the end of its grace may move.
+                    after(peer.used, GRACE),
+                ],
+                false => [
+                    after(peer.dialling, DIAL_TIME),
+                    peer.backoff_end(longest),
+                    after(peer.turned_away_at, FULL_PEER_PAUSE),
+                ],
+            }
+        });
+        moments.flatten().filter(|at| *at > self.now).min()
     }
 
     pub(crate) fn hang_ups(&self, table: &Table) -> Vec<PeerId> {

@@ -111,7 +111,10 @@ impl Peer {
 
     /// Whether its backoff has run out.
     pub(crate) fn is_due(&self, longest: Duration) -> bool {
-        let backoff = Duration::from_millis(500 << self.failed_dials.min(12)).min(longest);
-        self.last_dial.is_none_or(|at| at.elapsed() >= backoff)
+        self.backoff_end(longest).is_none_or(|at| Instant::now() >= at)
+    }
+
+    pub(super) fn backoff_end(&self, longest: Duration) -> Option<Instant> {
+        Some(self.last_dial? + Duration::from_millis(500 << self.failed_dials.min(12)).min(longest))
     }
 }

@@ -2,22 +2,23 @@
 
 use std::collections::HashMap;
 
-use dsn_policy::{Coverage, Factor, Placement, SECTORS, SectorSet, keeper::Layer, parity};
-
-use super::{CoverageStatus, NextNode};
-use crate::{
-    net::Reachability,
-    protocol::address::AddressBlock,
-    swarm::{Neighbour, View},
+use dsn_policy::{
+    Coverage, Factor, Placement, SECTORS, SectorSet,
+    keeper::Layer,
+    parity::{self, PieceSet},
 };
 
-/// A list of scattered sectors can run to thousands of characters.
-const LISTED_RUNS: usize = 8;
+use super::{CoverageStatus, NextNode, listing};
+use crate::{
+    net::Reachability,
+    peers::{Neighbour, View},
+    protocol::address::AddressBlock,
+};
 
 /// What the live DSNs, this one included, hold for all of history.
 pub(super) struct Copies {
     sectors: Vec<(SectorSet, AddressBlock)>,
-    seats: Vec<SectorSet>,
+    seats: Vec<PieceSet>,
     /// The archives, and all nodes that can serve every block whole.
     archives: usize,
     whole: usize,
@@ -30,13 +31,16 @@ impl Copies {
     pub(super) fn count(view: &View, neighbours: &[Neighbour], synced: bool, wanted: u16) -> Self {
         let (heights, presence) =
             (view.covered_heights(neighbours), view.presence.borrow().clone());
-        let (plan, stock) = (view.history.plan(), view.history.stock.borrow().clone());
+        let disk = view.disk.snapshot();
+        let (plan, holdings) = (disk.plan, view.own_holdings(&disk));
+        let claimed =
+            if view.is_current(&disk, &heights) { plan.claimed() } else { SectorSet::EMPTY };
         let reachable = presence.reachability != Reachability::Unreachable;
         let mut blocks = presence.addresses.iter().map(AddressBlock::of);
         let network = blocks.find(|it| *it != AddressBlock::Local).unwrap_or_default();
         let live = || neighbours.iter().filter(|it| it.is_live());
         let holders = |layer| {
-            let own = view.held_in(&stock, layer, heights.clone()) & plan.claimed();
+            let own = holdings.through(layer, heights.clone()) & claimed;
             let others = live().map(|it| (it.held(layer, heights.clone()), it.peer.network));
             let all = others.chain(reachable.then_some((own, network)));
             all.filter(|(held, _)| !held.is_empty()).collect::<Vec<_>>()
@@ -44,11 +48,14 @@ impl Copies {
         let whole = || live().filter(|it| it.holdings.whole_through(heights.clone()));
         Self {
             sectors: holders(Layer::Sectors),
-            seats: holders(Layer::Parity).into_iter().map(|(seat, _)| seat).collect(),
+            seats: holders(Layer::Parity)
+                .into_iter()
+                .map(|(seat, _)| PieceSet::numbered(seat))
+                .collect(),
             archives: whole().filter(|it| it.advert().archive).count()
                 + usize::from(plan.archive && synced && reachable),
-            whole: whole().count() + usize::from(stock.holdings.whole_through(heights.clone())),
-            is_downloadable: (view.history.sources.heights(true))
+            whole: whole().count() + usize::from(holdings.whole_through(heights.clone())),
+            is_downloadable: (view.sources.heights(true))
                 .any(|it| it.contains(heights.start()) && it.contains(heights.end())),
             wanted,
         }
@@ -69,7 +76,8 @@ impl Copies {
 
     /// `factor` and `chain_bytes` size the advice for a new node.
     pub(super) fn status(&self, factor: Factor, chain_bytes: Option<u64>) -> CoverageStatus {
-        let (coverage, pieces) = (self.coverage(), Coverage::new(self.seats.iter().copied()));
+        let (coverage, pieces) =
+            (self.coverage(), Coverage::new(self.seats.iter().map(|it| it.numbers())));
         let is_parity =
             parity::has_seats(factor) && parity::does_more_good(factor, &coverage, &pieces);
         let next_node = NextNode {
@@ -102,7 +110,7 @@ impl Copies {
     fn shortage(&self) -> Option<String> {
         let (coverage, wanted) = (self.coverage(), self.wanted);
         let least = coverage.min_copies();
-        let thinnest = listed(coverage.below(least.saturating_add(1)));
+        let thinnest = listing::sectors(coverage.below(least.saturating_add(1)));
         let tolerates = parity::tolerates(&coverage, self.seats.iter().copied());
         if least == 0 {
             let stake = match (tolerates, self.whole) {
@@ -138,17 +146,9 @@ impl Copies {
             format!(
                 "The copies of sectors {} are in only {least} network(s), so they may be one \
                  operator's and fail together. Add DSNs elsewhere.",
-                listed(networks.below(least + 1))
+                listing::sectors(networks.below(least + 1))
             )
         })
-    }
-}
-
-fn listed(sectors: SectorSet) -> String {
-    let first: SectorSet = sectors.runs().take(LISTED_RUNS).flatten().collect();
-    match (sectors - first).len() {
-        0 => first.to_string(),
-        rest => format!("{first} and {rest} more"),
     }
 }
 

@@ -69,7 +69,7 @@ impl Collector for NodeMetrics {
             (
                 "dsn_sectors",
                 "Sectors claimed, repairs included",
-                reporter.history.plan().claimed().len().into(),
+                reporter.view.disk.snapshot().plan.claimed().len().into(),
             ),
             (
                 "dsn_min_copies",
@@ -88,7 +88,7 @@ impl Collector for NodeMetrics {
             ),
             ("dsn_warnings", "Warnings that status shows", status.warnings.len() as u64),
         ];
-        let damaged = reporter.history.store.damage_count().into();
+        let damaged = reporter.view.disk.contents.damage_count().into();
         let totals = [
             (
                 "dsn_valid_transactions",

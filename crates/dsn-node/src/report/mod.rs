@@ -2,6 +2,9 @@
 
 mod bitcoin;
 mod copies;
+mod disk;
+mod incomplete;
+mod listing;
 mod metrics;
 mod problems;
 mod status;
@@ -9,7 +12,7 @@ mod status;
 use std::{
     collections::HashMap,
     sync::{Arc, atomic::Ordering},
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use dsn_policy::{SectorSet, keeper::Layer};
@@ -18,18 +21,23 @@ use parking_lot::Mutex;
 
 pub use self::bitcoin::{BitcoinReport, BitcoinStatus};
 use self::copies::Copies;
+use self::incomplete::Incomplete;
 pub(crate) use self::metrics::NodeMetrics;
 pub use self::status::{CoverageStatus, Heights, NextNode, PeerStatus, Role, Status};
 use crate::{
     Config,
-    history::{History, to_runs},
+    chain::LAG,
+    disk::{Health, Snapshot, to_runs},
     ledger::{Index, Verifier},
     net::Reachability,
-    peers::Peers,
+    peers::{Neighbour, Peers, View},
     runtime::{Counters, Meter},
-    swarm::{Joining, Neighbour, View},
+    sync::Readiness,
 };
 
+/// A long sync is logged this often.
+const REPORT_EVERY: Duration = Duration::from_secs(30);
+const LISTED_HEIGHTS: usize = 1000;
 /// A node is healthy while it fetches the blocks that have just been announced.
 const HEALTHY_LAG: u32 = 2;
 
@@ -37,36 +45,46 @@ pub(crate) struct Reporter {
     pub config: Arc<Config>,
     pub is_client: bool,
     pub peer_id: PeerId,
-    pub history: Arc<History>,
     pub peers: Arc<Peers>,
     pub view: View,
-    pub joining: Joining,
+    pub readiness: Readiness,
     pub verifier: Arc<Verifier>,
     pub index: Arc<Index>,
     pub counters: Arc<Counters>,
-    pub meter: Arc<Mutex<Meter>>,
+    pub meter: Mutex<Meter>,
     pub bitcoin: Mutex<Option<Arc<dyn BitcoinReport>>>,
 }
 
 impl Reporter {
     pub(crate) fn status(&self) -> Status {
-        let (history, synced) = (&self.history, self.joining.is_synced(&self.history));
-        let (plan, tip) = (history.plan(), history.tip());
+        let (chain, synced) = (&self.view.chain, self.readiness.is_synced());
+        let (disk, health) = (self.view.disk.snapshot(), self.view.disk.health());
+        let (plan, tip, missing) = (disk.plan, chain.tip(), &disk.shortfall.heights);
         let neighbours = self.view.neighbours();
         let copies = Copies::count(&self.view, &neighbours, synced, self.config.min_copies);
         let presence = self.view.presence.borrow().clone();
-        let problems = problems::find(&self.view, &neighbours, self.is_client);
+        let needs_source = !self.is_client && !self.readiness.is_loading();
+        let mut problems = problems::find(&self.view, &neighbours, needs_source);
+        problems.extend(disk::problems(&disk, &health));
+        // While blocks are being loaded, those that are still to come would look lost.
+        let incomplete = (self.readiness.has_final_tip() && !disk.is_away)
+            .then(|| Incomplete::find(&self.view, &neighbours));
+        problems.extend(incomplete.as_ref().and_then(Incomplete::problem));
+        let incomplete = incomplete.map(|it| it.heights).unwrap_or_default();
         let mut warnings = Vec::from_iter(problems.iter().map(|it| it.message.clone()));
-        warnings.extend(self.warnings(&neighbours, &copies));
+        warnings.extend(self.warnings(&neighbours, &copies, &health));
         let dialable = |address: &libp2p::Multiaddr| {
             address.clone().with(Protocol::P2p(self.peer_id)).to_string()
         };
         let claimed_tips =
             neighbours.iter().filter(|it| it.is_live()).filter_map(|it| it.advert().tip);
-        let stock = history.stock.borrow().clone();
-        let chain_bytes = history.chain_bytes();
+        // A block or two on the way hardly changes the estimate. Half a sync does.
+        let chain_bytes = health.usage.chain_bytes(&plan).filter(|_| missing.len() <= 2);
         let downloaded_bytes = self.counters.downloaded_bytes.load(Ordering::Relaxed);
-        let progress = self.meter.lock().progress(Instant::now(), stock.work, downloaded_bytes);
+        let mut progress =
+            self.meter.lock().progress(Instant::now(), disk.shortfall.work, downloaded_bytes);
+        let can_finish = progress.is_some() && self.can_finish(&disk, &neighbours);
+        progress.iter_mut().for_each(|it| it.seconds_left = it.seconds_left.filter(|_| can_finish));
         let runs =
             |layer, set| to_runs(if plan.layer() == Some(layer) { set } else { SectorSet::EMPTY });
 
@@ -80,23 +98,26 @@ impl Reporter {
             role: role(!self.is_client, plan.archive),
             factor: plan.factor().get(),
             placement: plan.placement.to_string(),
-            base: history.base.into(),
+            base: chain.base.into(),
             tip: tip.map(Into::into),
             swarm_height: claimed_tips.chain(tip).map(|tip| tip.height).max().unwrap_or(0),
-            window: history.window().map(Into::into),
+            window: tip.map(|tip| plan.window(chain.base.height, tip.height).into()),
             sectors: runs(Layer::Sectors, plan.sectors.own),
             repair_sectors: to_runs(plan.sectors.repairs),
             leaving_sectors: runs(Layer::Sectors, plan.sectors.leaving),
             pieces: runs(Layer::Parity, plan.sectors.own),
             leaving_pieces: runs(Layer::Parity, plan.sectors.leaving),
             // Asked before and after, so that it is true of the tip given here.
-            synced: synced && self.joining.is_synced(&self.history) && tip == history.tip(),
-            healthy: (synced || self.is_following()) && !problems.iter().any(|it| it.severe),
-            missing_blocks: stock.missing,
+            synced: synced && self.readiness.is_synced() && tip == chain.tip(),
+            healthy: (synced || self.is_following(&disk)) && !problems.iter().any(|it| it.severe),
+            missing_blocks: missing.len() as u32,
             progress,
             peers: self.peers.connected_count(),
-            disk_bytes: history.store.disk_bytes(),
+            disk_bytes: self.view.disk.contents.disk_bytes(),
             disk_budget_bytes: plan.budget.map(|it| it.0),
+            free_bytes: health.usage.free,
+            scrub: health.scrub,
+            incomplete_heights: incomplete.runs().take(LISTED_HEIGHTS).map(Into::into).collect(),
             chain_bytes,
             downloaded_bytes,
             uploaded_bytes: self.counters.uploaded_bytes.load(Ordering::Relaxed),
@@ -104,27 +125,54 @@ impl Reporter {
             ledger: self.verifier.status(),
             txindex: self.index.status(),
             bitcoin: self.bitcoin.lock().as_ref().map(|it| it.status()).unwrap_or_default(),
-            uptime_seconds: self.joining.started.elapsed().as_secs(),
+            uptime_seconds: self.readiness.started.elapsed().as_secs(),
             warnings,
             problems,
         }
     }
 
-    /// Whether all that the node lacks is repairs and the very newest blocks.
-    fn is_following(&self) -> bool {
-        let (history, stock) = (&self.history, self.history.stock.borrow().clone());
-        let Some((tip, seen)) = history.tip().zip(stock.tip) else { return false };
-        let behind = stock.missing_own + tip.height.saturating_sub(seen.height);
-        let allowed = if tip.height > history.base.height + HEALTHY_LAG { HEALTHY_LAG } else { 0 };
-        behind <= allowed
-            && !self.joining.is_catching_up()
-            && !history.is_loading()
-            && !history.is_stuck()
+    /// Notes the rate of a sync as it goes, and logs how far it has got.
+    pub(crate) async fn follow_progress(self: Arc<Self>) {
+        let mut signals = self.readiness.signals();
+        let (mut reported, mut is_behind) = (Instant::now(), true);
+        loop {
+            let disk = self.view.disk.snapshot();
+            let downloaded = self.counters.downloaded_bytes.load(Ordering::Relaxed);
+            self.meter.lock().record(Instant::now(), disk.shortfall.work, downloaded);
+            let missing = disk.shortfall.heights.len();
+            if is_behind && self.readiness.is_synced() {
+                is_behind = false;
+                tracing::info!(height = disk.tip.map(|tip| tip.height), "synced");
+            } else if missing > LAG.into() && reported.elapsed() > REPORT_EVERY {
+                (reported, is_behind) = (Instant::now(), true);
+                tracing::info!("{missing} blocks to go");
+            }
+            drop(disk);
+            signals.next().await;
+        }
     }
 
-    fn warnings(&self, neighbours: &[Neighbour], copies: &Copies) -> Vec<String> {
-        let (history, mut warnings) = (&self.history, Vec::new());
-        if let Some((error, _)) = &*history.write_error.lock() {
+    /// Whether there is room for all that the node lacks, and somebody to get it from.
+    fn can_finish(&self, disk: &Snapshot, neighbours: &[Neighbour]) -> bool {
+        let (supply, missing) = (self.view.supply(neighbours, true), &disk.shortfall.heights);
+        let is_sectors = disk.plan.layer() == Some(Layer::Sectors);
+        let wanted = if is_sectors { disk.plan.claimed() } else { SectorSet::ALL };
+        let mut offers = missing.within(1..=u32::MAX).flat_map(|run| supply.runs(run));
+        !disk.fetches.is_empty() && offers.all(|(_, it)| it.obtainable().is_superset(&wanted))
+    }
+
+    /// Whether all that the node lacks is repairs and the very newest blocks.
+    fn is_following(&self, disk: &Snapshot) -> bool {
+        let chain = &self.view.chain;
+        let Some((tip, seen)) = chain.tip().zip(disk.tip) else { return false };
+        let first_lacking = disk.shortfall.first_own.unwrap_or(seen.height + 1);
+        let allowed = if tip.height > chain.base.height + HEALTHY_LAG { HEALTHY_LAG } else { 0 };
+        first_lacking + allowed > tip.height && self.readiness.has_final_tip() && !chain.is_stuck()
+    }
+
+    fn warnings(&self, neighbours: &[Neighbour], copies: &Copies, health: &Health) -> Vec<String> {
+        let (chain, disk, mut warnings) = (&self.view.chain, self.view.disk.snapshot(), Vec::new());
+        if let Some(error) = health.write_error.as_ref().filter(|_| !disk.is_away) {
             warnings.push(format!("Nothing new can be stored: {error}"));
         }
         if let Some(reason) =
@@ -136,7 +184,7 @@ impl Reporter {
         }
         let bases = || neighbours.iter().map(|it| it.advert().base);
         if let Some(base) = bases().min().filter(|base| {
-            base.height > history.tip().map_or(history.base.height, |tip| tip.height + 1)
+            base.height > chain.tip().map_or(chain.base.height, |tip| tip.height + 1)
         }) {
             warnings.push(format!(
                 "No peer has history before block {}. If you trust that block, start a new \
@@ -144,7 +192,7 @@ impl Reporter {
                 base.height
             ));
         }
-        let horizon = history.horizon();
+        let horizon = chain.horizon();
         let first = self.view.covered_heights(neighbours).end().saturating_add(1);
         if first <= horizon {
             warnings.push(format!(
@@ -152,13 +200,13 @@ impl Reporter {
                  came from, or import it. Older blocks are not affected."
             ));
         }
-        if history.plan().placement.layer().is_some() {
+        if disk.plan.placement.layer().is_some() {
             warnings.extend(copies.warnings());
         }
         if self.view.presence.borrow().reachability == Reachability::Unreachable {
             warnings.push(Reachability::ADVICE.into());
         }
-        let damaged = history.store.damage_count();
+        let damaged = self.view.disk.contents.damage_count();
         if damaged > 0 {
             warnings.push(format!(
                 "{damaged} damaged record(s) found on disk since the start. They are fetched again \

@@ -1,32 +1,29 @@
 //! Naming what is wrong with the node itself.
 
-use crate::{
-    Problem,
-    history::History,
-    swarm::{Neighbour, View},
-};
 use dsn_chain::Network;
 
-pub(super) fn find(view: &View, neighbours: &[Neighbour], is_client: bool) -> Vec<Problem> {
-    let history = &view.history;
+use crate::{
+    Problem,
+    peers::{Neighbour, View},
+};
+
+pub(super) fn find(view: &View, neighbours: &[Neighbour], needs_source: bool) -> Vec<Problem> {
     let own = [
-        (!is_client).then(|| no_source(view, neighbours)).flatten(),
+        needs_source.then(|| no_source(view, neighbours)).flatten(),
         wrong_clock(view),
         shared_identity(view),
-        over_budget(history),
     ];
-    history.sources.problems().into_iter().chain(own.into_iter().flatten()).collect()
+    view.sources.problems().into_iter().chain(own.into_iter().flatten()).collect()
 }
 
 fn no_source(view: &View, neighbours: &[Neighbour]) -> Option<Problem> {
-    let history = &view.history;
-    let is_unstarted = history.is_unstarted() || history.tip().is_none();
+    let chain = &view.chain;
+    let is_unstarted = chain.is_unstarted() || chain.tip().is_none();
     let has_blocks = |it: &Neighbour| it.advert().tip.is_some_and(|tip| tip.height > 0);
     // On regtest the operator makes the blocks.
-    let has_source = history.network == Network::Regtest
-        || history.is_loading()
-        || history.has_validator
-        || !history.sources.is_empty()
+    let has_source = chain.network == Network::Regtest
+        || chain.has_validator
+        || !view.sources.is_empty()
         || neighbours.iter().any(has_blocks);
     let message = "This node has no source of new blocks. Give it --bitcoin-seeds or --bitcoin-peer \
                    to use Bitcoin's network, --bitcoind to follow your own node, or --bootstrap to \
@@ -36,7 +33,7 @@ fn no_source(view: &View, neighbours: &[Neighbour]) -> Option<Problem> {
 
 fn wrong_clock(view: &View) -> Option<Problem> {
     let hours = |seconds: u64| format!("{:.1} hours", seconds as f64 / 3600.0);
-    let stalled = view.history.future.lead(view.history.tip());
+    let stalled = view.chain.future.lead(view.chain.tip());
     let finding = match (stalled, view.peers.clock_lead()) {
         (Some(lead), _) => format!(
             "The next block is dated {} ahead, so the node cannot take it",
@@ -65,16 +62,4 @@ fn shared_identity(view: &View) -> Option<Problem> {
          Stop one of them, delete identity.key in its data directory, and start it again."
     );
     Some(Problem::new("shared-identity", message, true))
-}
-
-fn over_budget(history: &History) -> Option<Problem> {
-    let (plan, affordable) = (history.plan(), history.stock.borrow().affordable?);
-    let (is_full, used) = (history.is_full(), history.store.disk_bytes() * 100 / plan.budget?.0);
-    let effect = if is_full { "It fetches only new blocks" } else { "It will outgrow it" };
-    let message = format!(
-        "The data directory takes {used}% of --disk, and cannot shrink until enough other nodes \
-         hold the rest of its run. {effect}. Raise --disk, or add DSNs."
-    );
-    (is_full || plan.kept().len() > affordable)
-        .then(|| Problem::new("over-budget", message, is_full))
 }

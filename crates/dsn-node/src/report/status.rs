@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{BitcoinStatus, BlockStatus, IndexStatus, LedgerStatus};
+use crate::{BitcoinStatus, BlockStatus, IndexStatus, LedgerStatus, ScrubStatus};
 
 /// A snapshot of a node.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -61,6 +61,12 @@ pub struct Status {
     pub disk_bytes: u64,
     /// What `--disk` allows it.
     pub disk_budget_bytes: Option<u64>,
+    /// What the drive has left, if it says.
+    pub free_bytes: Option<u64>,
+    /// The check of the data directory that runs in the background. A client has none.
+    pub scrub: Option<ScrubStatus>,
+    /// The heights that it and its live peers together cannot rebuild: the lowest 1,000 runs.
+    pub incomplete_heights: Vec<Heights>,
     /// The size of all blocks since the base, estimated from what it holds.
     pub chain_bytes: Option<u64>,
     /// Wire bytes spent on filling its window and shares since it started.

@@ -4,11 +4,18 @@ mod clock;
 mod counters;
 mod meter;
 mod problem;
+mod signals;
 
+use std::{
+    panic::AssertUnwindSafe,
+    sync::{Arc, OnceLock},
+};
+
+use futures::FutureExt;
 use tokio::runtime::Handle;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-pub(crate) use self::{clock::unix_time, counters::Counters, meter::Meter};
+pub(crate) use self::{clock::unix_time, counters::Counters, meter::Meter, signals::Signals};
 pub use self::{meter::Progress, problem::Problem};
 use crate::Error;
 
@@ -18,6 +25,8 @@ pub(crate) struct Runtime {
     pub handle: Handle,
     pub stop: CancellationToken,
     tasks: TaskTracker,
+    /// The first main loop that died, and how.
+    crash: Arc<OnceLock<(&'static str, String)>>,
 }
 
 impl Runtime {
@@ -26,12 +35,44 @@ impl Runtime {
             handle: Handle::current(),
             stop: CancellationToken::new(),
             tasks: TaskTracker::new(),
+            crash: Arc::default(),
         }
     }
 
     /// Runs a task until it ends or the node stops.
     pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
         self.tasks.spawn_on(self.stop.clone().run_until_cancelled_owned(task), &self.handle);
+    }
+
+    /// Runs one of the node's main loops. If it ends or panics, the whole node stops: the others
+    /// would go on telling peers things that are no longer true.
+    pub(crate) fn supervise(
+        &self,
+        part: &'static str,
+        task: impl Future<Output = ()> + Send + 'static,
+    ) {
+        let (stop, crash) = (self.stop.clone(), self.crash.clone());
+        self.spawn(async move {
+            let ended = AssertUnwindSafe(task).catch_unwind().await;
+            if stop.is_cancelled() {
+                return;
+            }
+            let panic = ended.as_ref().err();
+            let text = panic.and_then(|it| it.downcast_ref::<String>().map(String::as_str));
+            let cause = text.or_else(|| panic?.downcast_ref().copied()).unwrap_or("it ended");
+            tracing::error!("the node's {part} has stopped: {cause}");
+            drop(crash.set((part, cause.to_owned())));
+            stop.cancel();
+        });
+    }
+
+    /// Waits until a main loop has died. After an orderly stop it waits for ever.
+    pub(crate) async fn crashed(&self) -> Error {
+        self.stop.cancelled().await;
+        match self.crash.get() {
+            Some((part, cause)) => Error::Crashed { part, cause: cause.clone() },
+            None => std::future::pending().await,
+        }
     }
 
     /// Starts work that touches the disk or hashes, off the async threads, on a clone of `state`.

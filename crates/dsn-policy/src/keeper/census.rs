@@ -165,8 +165,17 @@ impl<'a> Others<'a> {
         self.claiming(sectors).map(|it| &it.member).collect()
     }
 
-    /// The DSNs and archives that hold some of `sectors`, each with the part that it holds.
+    pub(super) fn layer(&self) -> Layer {
+        self.census.layer
+    }
+
+    /// Those who could stand in for some of `sectors`, each with what of theirs would do so. Any
+    /// sector or piece can stand in for a piece, together with enough others.
     pub(super) fn holders(&self, sectors: SectorSet) -> Vec<(&'a Claimant, SectorSet)> {
+        if self.layer() == Layer::Parity {
+            let all = (0..self.census.peers.len()).filter_map(|at| self.counted(at));
+            return all.map(|it| (it, it.member.held)).filter(|(_, it)| !it.is_empty()).collect();
+        }
         let archives = self.census.archives.iter().filter_map(|at| self.counted(*at));
         let parts = self.claiming(sectors).chain(archives).map(|it| (it, it.member.held & sectors));
         parts.filter(|(_, part)| !part.is_empty()).collect()

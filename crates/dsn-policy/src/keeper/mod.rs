@@ -13,6 +13,7 @@ mod patience;
 mod plan;
 mod repairs;
 mod since;
+mod survey;
 #[cfg(test)]
 mod tests;
 
@@ -26,6 +27,7 @@ pub use self::{
     census::{Census, Claimant, Layer},
     patience::Patience,
     plan::{Change, Sectors},
+    survey::{Claim, Sighting, Survey, Surveyor, awaited},
 };
 use crate::{Factor, Member, SECTORS, SectorSet, choose_run, rebalance};
 
@@ -47,7 +49,7 @@ pub struct Settings {
 
 impl Settings {
     /// The same for a node of `layer`. A parity node repairs nothing, since any piece is as good as
-    /// any other, and it lets a piece go once one other node has it.
+    /// any other, and it lets a piece go once history is safe without it.
     #[must_use]
     pub fn in_layer(self, layer: Layer) -> Self {
         match layer {
@@ -71,9 +73,9 @@ pub struct Snapshot<'a> {
 /// What the node has, and what it could get.
 #[derive(Clone, Copy, Debug)]
 pub struct Stock {
-    /// The sectors that it has for all of history.
+    /// The sectors of which it is a copy.
     pub held: SectorSet,
-    /// The sectors that it could get for all of history without any other DSN's claim.
+    /// The sectors that it could get for most of history.
     pub supply: SectorSet,
     /// How many sectors fit into its disk budget, if it has one.
     pub affordable: Option<u16>,
@@ -238,7 +240,7 @@ impl Turn<'_> {
         self.stock.affordable.is_some_and(|most| self.plan.kept().len() > most)
     }
 
-    /// The sectors that someone could supply for all of history.
+    /// The sectors that someone could supply for most of history.
     fn obtainable(&self) -> SectorSet {
         self.stock.held | self.stock.supply | self.others.held()
     }
@@ -267,7 +269,7 @@ impl Turn<'_> {
         let factor = Factor::new(plan.factor.get() * 2).ok()?;
         let holders = self.others.overlapping(plan.own);
         let copies = crate::Coverage::new(holders.iter().map(|it| it.held));
-        let droppable = deletion::droppable(self, &self.others.holders(plan.own));
+        let droppable = deletion::droppable(self, plan.own, &self.others.holders(plan.own));
         // Holders of one run that all have to shrink should keep different halves.
         let halves = (0..factor.get()).map(|seat| (factor.run(seat), seat));
         let (run, _) = halves

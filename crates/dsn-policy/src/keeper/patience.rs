@@ -15,6 +15,8 @@ pub struct Patience {
     pub linger: Duration,
     /// The time between two routine audits.
     pub audit_every: Duration,
+    /// The rest between two passes of the scrub over the node's own disk.
+    pub scrub_rest: Duration,
 }
 
 impl Patience {
@@ -26,12 +28,14 @@ impl Patience {
         // Less than a week, so that a node which reboots weekly still gives repairs back.
         linger: Duration::from_secs(6 * 24 * 3600),
         audit_every: Duration::from_secs(1800),
+        scrub_rest: Duration::from_secs(7 * 24 * 3600),
     };
 
     /// For trials, in which someone is watching. Repairs are given back at once.
     pub fn short(delay: Duration) -> Self {
         let audit_every = (delay / 2).clamp(Duration::from_secs(1), Self::LONG.audit_every);
-        Self { linger: Duration::ZERO, audit_every, ..Self::LONG.with_delay(delay) }
+        let scrub_rest = audit_every * 4;
+        Self { linger: Duration::ZERO, audit_every, scrub_rest, ..Self::LONG.with_delay(delay) }
     }
 
     /// With one delay for every shortage.
@@ -43,6 +47,11 @@ impl Patience {
     /// Long enough for an advert to get round and be acted on. The lesser timers are multiples.
     pub(super) fn round(&self) -> Duration {
         self.last_copy_delay.clamp(Duration::from_secs(1), 10 * MINUTE)
+    }
+
+    /// How late the keeper may notice that one of its timers has run out.
+    pub fn resolution(&self) -> Duration {
+        (self.round().min(self.audit_every) / 20).max(Duration::from_millis(400))
     }
 
     /// A claim that is not being fetched stops counting after this long.

@@ -16,7 +16,7 @@ fn the_seats_of_a_factor_share_out_the_pieces() {
     for factor in Factor::all().filter(|it| has_seats(*it)) {
         assert_eq!(seats(factor), 4 * factor.get());
         let all = (0..seats(factor)).map(|number| seat(factor, number));
-        assert_eq!(Coverage::new(all.clone()).copies(), &[1; 1024]);
+        assert_eq!(Coverage::new(all.clone().map(PieceSet::numbers)).copies(), &[1; 1024]);
         assert!(all.zip(0..).all(|(pieces, number)| seat_of(pieces) == Some((factor, number))));
     }
     let others = [PieceSet::EMPTY, PieceSet::ALL, (1..3).collect(), (0..3).collect()];

@@ -1,0 +1,286 @@
+//! Running the keeper: showing it the node and the swarm, and carrying out what it decides.
+
+use std::{
+    collections::HashSet,
+    sync::{Arc, atomic::Ordering},
+    time::{Duration, Instant},
+};
+
+use dsn_policy::{
+    SectorSet,
+    keeper::{
+        Action, Audit, Change, Keeper, Layer, Outcome, Patience, Purpose, Settings, Snapshot,
+        Stock, Surveyor, Terms,
+    },
+};
+use libp2p::PeerId;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, watch};
+
+use super::{audit::Auditor, survey::survey};
+use crate::{
+    Config, Error,
+    peers::{Neighbour, Reach, View, rank},
+    runtime::{Counters, Runtime},
+    sync::Readiness,
+};
+
+/// The least time between two steps that the node's own actions did not cause. It lets the adverts
+/// of nodes that join together arrive together.
+const SHORTEST_REST: Duration = Duration::from_millis(400);
+/// A step looks at every peer.
+const REST_PER_PEER: Duration = Duration::from_millis(5);
+/// The longest wait for every advertised peer to have been dialled.
+const LONGEST_SETTLING: Duration = Duration::from_secs(600);
+
+/// What the keeper tells the node's other tasks.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Orders {
+    pub terms: Terms,
+    pub fetch_first: SectorSet,
+}
+
+pub(crate) struct Steward {
+    view: View,
+    readiness: Readiness,
+    patience: Patience,
+    /// Whether the node dials the peers that it hears of.
+    discovers: bool,
+    counters: Arc<Counters>,
+    pub orders: watch::Sender<Orders>,
+    /// Held for a whole step, so that its changes reach the plan before the next snapshot.
+    state: Mutex<State>,
+    /// Fires when another step is worth taking at once.
+    again: Notify,
+}
+
+struct State {
+    keeper: Keeper,
+    surveyor: Surveyor,
+    /// Until when untried peers are waited for. `None` while nobody has been reached.
+    settling_until: Option<Instant>,
+    /// The holders whose audit has not ended.
+    auditing: HashSet<u64>,
+    /// How often a claim has been withdrawn.
+    withdrawals: u64,
+}
+
+/// An audit that the keeper has asked for.
+struct OrderedAudit {
+    peer: PeerId,
+    audit: Audit,
+    /// [`State::withdrawals`] at the time.
+    withdrawals: u64,
+}
+
+impl Steward {
+    pub(crate) fn new(
+        config: &Config,
+        peer_id: PeerId,
+        view: View,
+        readiness: Readiness,
+        counters: Arc<Counters>,
+    ) -> Self {
+        let (layer, patience) = (view.disk.snapshot().plan.layer(), config.patience());
+        let layer = layer.unwrap_or(Layer::Sectors);
+        let (min_copies, max_sectors) = (config.min_copies, config.max_sectors);
+        let settings = Settings { key: rank(peer_id), min_copies, max_sectors, patience };
+        let state = State {
+            keeper: Keeper::new(settings.in_layer(layer), rand::random()),
+            surveyor: Surveyor::default(),
+            settling_until: None,
+            auditing: HashSet::new(),
+            withdrawals: 0,
+        };
+        let (orders, state, again) = (watch::Sender::default(), Mutex::new(state), Notify::new());
+        Self {
+            view,
+            readiness,
+            patience,
+            discovers: config.discovery,
+            counters,
+            orders,
+            state,
+            again,
+        }
+    }
+
+    pub(crate) async fn run(self: Arc<Self>, auditor: Arc<Auditor>, runtime: Runtime) {
+        if !self.view.disk.snapshot().plan.is_seated() {
+            // The swarm says which run is the least held.
+            drop(self.readiness.joined.subscribe().wait_for(|joined| *joined).await);
+        }
+        let mut signals = self.readiness.signals().and(self.view.peers.changed.subscribe());
+        while let Ok(step) = runtime.blocking(&self, |this| this.step(&mut this.state.lock())).await
+        {
+            let audits =
+                step.inspect_err(|error| tracing::debug!("cannot change the plan: {error}"));
+            for ordered in audits.unwrap_or_default() {
+                let (this, auditor, pool) = (self.clone(), auditor.clone(), runtime.clone());
+                runtime.spawn(async move {
+                    let outcome = auditor.audit(ordered.peer, ordered.audit).await;
+                    drop(pool.blocking(&this, move |it| it.audited(ordered, outcome)));
+                });
+            }
+            let peers = self.view.peers.read(|table| table.len()) as u32;
+            let timers_due = tokio::time::Instant::now() + self.patience.resolution();
+            let rested = async {
+                tokio::time::sleep(SHORTEST_REST + REST_PER_PEER * peers).await;
+                signals.next_or(Some(timers_due)).await;
+            };
+            tokio::select! {
+                () = rested => {}
+                () = self.again.notified() => {}
+            }
+        }
+    }
+
+    /// Takes the least-held run that is known of so far, unless the node has one. It blocks.
+    pub(crate) fn take_seat(&self) -> Result<(), Error> {
+        let state = &mut *self.state.lock();
+        if !self.view.disk.snapshot().plan.is_seated() {
+            // Nobody runs these audits, so they must not look as if they were under way.
+            self.step(state)?.iter().for_each(|it| _ = state.auditing.remove(&it.audit.holder));
+        }
+        Ok(())
+    }
+
+    /// False while the node is cut off or still finding its peers, as everyone would look gone.
+    fn has_settled(&self, state: &mut State, neighbours: &[Neighbour]) -> bool {
+        if !neighbours.iter().any(|it| it.peer.is_connected()) {
+            state.settling_until = None;
+            return false;
+        }
+        let now = Instant::now();
+        let until = state.settling_until.get_or_insert(now + LONGEST_SETTLING);
+        let is_untried =
+            |it: &Neighbour| it.peer.reach == Reach::Untried && !it.advert().unreachable;
+        if !self.discovers || !neighbours.iter().any(is_untried) {
+            *until = now.min(*until);
+        }
+        now >= *until
+    }
+
+    fn step(&self, state: &mut State) -> Result<Vec<OrderedAudit>, Error> {
+        let mut neighbours = self.view.neighbours();
+        for it in &mut neighbours {
+            let doubted = state.keeper.doubts(rank(it.id()));
+            if std::mem::replace(&mut it.peer.doubted, doubted) != doubted {
+                self.view.peers.set_doubted(it.id(), doubted);
+            }
+        }
+        // Asked first, so that the snapshot has all that an import brought.
+        let has_final_tip = self.readiness.has_final_tip();
+        let (disk, now) = (self.view.disk.snapshot(), self.readiness.started.elapsed());
+        let (plan, heights) = (disk.plan, self.view.settled_heights());
+        let layer = plan.layer().unwrap_or(Layer::Sectors);
+        let survey = survey(&self.view, &disk, &neighbours, heights.clone());
+
+        // Taking a first seat, and a deletion that the operator forces, need nobody else.
+        let is_known =
+            self.has_settled(state, &neighbours) || !plan.is_seated() || plan.sectors.forced;
+        let census = is_known.then(|| {
+            let reachable = neighbours.iter().filter(|it| !it.advert().unreachable);
+            let peers: Vec<_> = reachable.map(Neighbour::sighting).collect();
+            state.surveyor.census(now, &survey, &peers, layer, &self.patience)
+        });
+        let has_stock = has_final_tip && !disk.is_away && self.view.is_current(&disk, &heights);
+        let stock = has_stock.then(|| Stock {
+            held: survey.held(layer, plan.kept(), &disk.exact),
+            supply: survey.obtainable(),
+            affordable: disk.affordable,
+        });
+        let snapshot =
+            Snapshot { plan: plan.layer().map(|_| plan.sectors), stock, census: census.as_ref() };
+        let actions = state.keeper.step(now, &snapshot);
+        // Before the plan, so that the advert of a new seat already says that it may move.
+        self.order(|orders| orders.terms = state.keeper.terms());
+
+        let mut audits = Vec::new();
+        for action in actions {
+            match action {
+                Action::Change(change) => {
+                    self.view.disk.owner().change_plan(&[change])?;
+                    let claimed = self.view.disk.snapshot().plan.claimed();
+                    state.withdrawals += u64::from(!claimed.is_superset(&plan.claimed()));
+                    log(change);
+                    self.again.notify_one();
+                }
+                Action::FetchFirst(sectors) => self.order(|orders| orders.fetch_first = sectors),
+                Action::Audit(audit) => {
+                    let peer =
+                        neighbours.iter().map(|it| it.id()).find(|it| rank(*it) == audit.holder);
+                    let peer = peer.filter(|_| state.auditing.insert(audit.holder));
+                    audits.extend(peer.map(|peer| OrderedAudit {
+                        peer,
+                        audit,
+                        withdrawals: state.withdrawals,
+                    }));
+                }
+            }
+        }
+        Ok(audits)
+    }
+
+    fn order(&self, change: impl FnOnce(&mut Orders)) {
+        self.orders.send_if_modified(|orders| {
+            let before = *orders;
+            change(orders);
+            *orders != before
+        });
+    }
+
+    fn audited(&self, ordered: OrderedAudit, outcome: Outcome) {
+        let state = &mut *self.state.lock();
+        state.auditing.remove(&ordered.audit.holder);
+        let audit = ordered.audit_after(state.withdrawals);
+        state.keeper.audited(self.readiness.started.elapsed(), audit, outcome);
+        self.counters.audits.fetch_add((outcome != Outcome::Unknown).into(), Ordering::Relaxed);
+        if outcome == Outcome::Failed {
+            self.counters.failed_audits.fetch_add(1, Ordering::Relaxed);
+            tracing::info!(peer = %ordered.peer, "a holder failed an audit, and no longer counts");
+        }
+        self.again.notify_one();
+    }
+}
+
+impl OrderedAudit {
+    /// An audit permits a deletion only if it began after the claim was withdrawn.
+    fn audit_after(&self, withdrawals: u64) -> Audit {
+        let is_stale = withdrawals != self.withdrawals;
+        Audit {
+            purpose: if is_stale { Purpose::Routine } else { self.audit.purpose },
+            ..self.audit
+        }
+    }
+}
+
+fn log(change: Change) {
+    match change {
+        Change::Seat(_, sectors) => tracing::info!(%sectors, "chose a run of sectors"),
+        Change::Halve(_, sectors) => {
+            tracing::info!(%sectors, "halving the run to stay within --disk")
+        }
+        Change::Take(sectors) => {
+            tracing::info!(%sectors, "taking on sectors that have too few holders")
+        }
+        Change::Release(sectors) | Change::Abandon(sectors) => {
+            tracing::info!(%sectors, "no longer claiming repairs");
+        }
+        Change::Drop(sectors) => tracing::info!(%sectors, "giving back sectors that others hold"),
+        Change::Vouch(sectors) => tracing::debug!(%sectors, "held in full"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_audit_from_before_the_last_withdrawal_permits_no_deletion() {
+        let audit = Audit { holder: 1, sectors: SectorSet::ALL, purpose: Purpose::Deletion };
+        let ordered = OrderedAudit { peer: PeerId::random(), audit, withdrawals: 3 };
+        assert_eq!(ordered.audit_after(3), audit);
+        assert_ne!(ordered.audit_after(4).purpose, Purpose::Deletion);
+    }
+}

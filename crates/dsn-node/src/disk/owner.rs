@@ -1,0 +1,470 @@
+//! The only writer of history. It stores what it is given, and carries out what the planner says.
+//!
+//! It has no thread and reads no clock, so a test can run it under a virtual one. Every method
+//! blocks.
+
+use std::{io::Write, ops::RangeInclusive, sync::Arc, time::Duration};
+
+use dsn_chain::{Block, BlockId, Network, Share};
+use dsn_policy::{
+    HeightSet, SectorSet,
+    keeper::{self, Change, Sighting},
+    planner::{self, Action, Deletion, Layout, Plan, Room, ScrubPace, Situation, Usage},
+};
+use dsn_store::{StoreError, Table};
+
+use super::{
+    contents::Contents,
+    deletion::Receipt,
+    saved_plan,
+    scrub::Scrub,
+    settings, shares,
+    snapshot::{Health, Outbox, Snapshot},
+    stocktaker::Stocktaker,
+};
+use crate::{Error, Retention, chain::Chain, limits::RANGES_PER_ADVERT};
+
+/// Nothing announces that a drive is back or has room again, so trouble is looked at this often.
+const RETRY_EVERY: Duration = Duration::from_secs(2);
+/// On a nearly full disk small writes still succeed, so one success does not end the trouble.
+const WRITE_ERROR_LINGERS: Duration = Duration::from_secs(15);
+/// The most blocks of which something is deleted in one step.
+const LOT_BLOCKS: usize = 4096;
+/// The directory is measured again after this much has been stored.
+const MEASURE_AFTER: u64 = 32 << 10;
+
+/// Something to store.
+#[expect(clippy::large_enum_variant, reason = "either points to far more than its own size")]
+pub(crate) enum Item {
+    /// It is kept whole or cut down, as the plan has it.
+    Block(Block),
+    /// A share that is complete for these sectors, or a soliton draw.
+    Share(BlockId, SectorSet, Share),
+}
+
+impl Item {
+    fn size(&self) -> (BlockId, u64) {
+        match self {
+            Self::Block(block) => (block.id(), block.bytes().len() as u64),
+            Self::Share(id, _, share) => (*id, shares::bytes_of(share)),
+        }
+    }
+}
+
+/// A small record to set, or with `None` to delete.
+pub(crate) type Record = (Table, Vec<u8>, Option<Vec<u8>>);
+
+pub(crate) struct Owner {
+    contents: Contents,
+    chain: Arc<Chain>,
+    outbox: Arc<Outbox>,
+    draw_seed: [u8; 32],
+    /// As it is on disk.
+    plan: Plan,
+    stocktaker: Stocktaker,
+    scrub: Option<Scrub>,
+    /// The heights that peers still need whole, and the tip that they were worked out for.
+    awaited: (HeightSet, Option<BlockId>),
+    usage: Usage,
+    unmeasured: u64,
+    /// What the drive had no room for. It is tried again in place of further downloads.
+    refused: Option<Item>,
+    write_error: Option<(String, Duration)>,
+    /// The heights at which the store has lost something by itself.
+    damaged: HeightSet,
+    revision: u64,
+    now: Duration,
+}
+
+impl Owner {
+    /// Applies the operator's `wish` to the saved plan. `peers` were live when the node last ran.
+    pub(crate) fn open(
+        contents: Contents,
+        chain: Arc<Chain>,
+        wish: &Retention,
+        peers: &[Sighting<'_>],
+        scrub: Option<ScrubPace>,
+    ) -> Result<Self, Error> {
+        let store = contents.store();
+        let plan = settings::apply(store, &chain, wish, peers)?;
+        Ok(Self {
+            outbox: Arc::new(Outbox::new(plan)),
+            draw_seed: contents.draw_seed(),
+            plan,
+            stocktaker: Stocktaker::default(),
+            scrub: scrub.map(|pace| Scrub::resume(store, pace)),
+            awaited: (keeper::awaited(&plan.share(), peers), chain.tip()),
+            usage: Usage::default(),
+            unmeasured: u64::MAX,
+            refused: None,
+            write_error: None,
+            damaged: HeightSet::default(),
+            revision: 0,
+            now: Duration::ZERO,
+            contents,
+            chain,
+        })
+    }
+
+    pub(crate) fn contents(&self) -> Contents {
+        self.contents.clone()
+    }
+
+    pub(super) fn outbox(&self) -> Arc<Outbox> {
+        self.outbox.clone()
+    }
+
+    pub(crate) fn plan(&self) -> Plan {
+        self.plan
+    }
+
+    /// Whether it has no history. Genesis is built into every node, so that does not count.
+    pub(super) fn is_empty(&mut self) -> bool {
+        let is_empty = |(_, slot): (_, &planner::Slot)| *slot == planner::Slot::default();
+        self.take_stock().is_ok() && self.stocktaker.stock.runs(1..=u32::MAX).all(is_empty)
+    }
+
+    /// The plan, applied to the chain's tip.
+    pub(super) fn layout(&self) -> Option<Layout> {
+        self.chain.tip().map(|tip| self.layout_at(tip))
+    }
+
+    fn layout_at(&self, tip: BlockId) -> Layout {
+        let is_mainnet = self.chain.network == Network::Mainnet;
+        Layout::new(self.plan, self.chain.base.height..=tip.height, is_mainnet)
+    }
+
+    /// Changes the plan, on disk first.
+    pub(crate) fn change_plan(&mut self, changes: &[Change]) -> Result<(), Error> {
+        let mut plan = self.plan;
+        changes.iter().for_each(|change| plan.sectors.apply(*change));
+        let saved = saved_plan::replace(self.contents.store(), Some(&self.plan), &plan);
+        self.written(saved)?;
+        self.plan = plan;
+        self.decide();
+        self.contents.wake.notify_one();
+        Ok(())
+    }
+
+    /// Takes the `heights` that peers still need whole, on the chain that ends at `tip`.
+    pub(crate) fn set_awaited(&mut self, heights: HeightSet, tip: Option<BlockId>) {
+        self.awaited = (heights, tip);
+        if self.usage.old_blocks > 0 {
+            self.contents.wake.notify_one();
+        }
+    }
+
+    /// Peers cannot be known to have anything of a branch that has come since.
+    fn awaited(&self) -> HeightSet {
+        let (mut heights, tip) = self.awaited.clone();
+        if !heights.is_empty() && !tip.is_some_and(|tip| self.chain.is_best(tip)) {
+            heights.insert(self.chain.first_height_since(tip)..=u32::MAX);
+        }
+        heights
+    }
+
+    /// Stores `item` if there is room for it. It counts as held from the next step on.
+    pub(crate) fn keep(&mut self, item: Item) -> Result<(), Error> {
+        let height = item.size().0.height;
+        self.need_room(self.layout().map_or(Room::Plenty, |it| it.room_needed(height)))?;
+        self.store(item)
+    }
+
+    /// Fails unless there is at least this much room.
+    pub(crate) fn need_room(&mut self, needed: Room) -> Result<(), Error> {
+        if self.unmeasured > MEASURE_AFTER {
+            self.measure();
+        }
+        match (self.usable().room(self.plan.budget), self.plan.budget) {
+            (room, _) if room >= needed => Ok(()),
+            (Room::BudgetSpent | Room::ForNewBlocks, Some(budget)) => {
+                Err(Error::BudgetSpent { budget: budget.0 })
+            }
+            _ => Err(Error::DriveFull),
+        }
+    }
+
+    /// Stores `item` without asking whether there is room.
+    pub(crate) fn store(&mut self, item: Item) -> Result<(), Error> {
+        let (id, bytes) = item.size();
+        self.stocktaker.storing(id.height);
+        self.unmeasured = self.unmeasured.saturating_add(bytes + 100);
+        let is_old = self.layout().is_some_and(|layout| id.height < layout.whole_from);
+        let (store, plan) = (self.contents.store(), &self.plan);
+        let is_awaited =
+            || self.usable().may_wait(plan.budget) && self.awaited().contains(id.height);
+        let stored = match &item {
+            Item::Share(_, sectors, share) => shares::put_share(store, plan, id, *sectors, share),
+            Item::Block(block) if is_old && plan.cuts_blocks() && !is_awaited() => {
+                shares::put_share_of(store, plan, &self.draw_seed, block)
+            }
+            Item::Block(_) if store.held(id).whole => Ok(()),
+            Item::Block(block) => {
+                self.usage.old_blocks += if is_old { bytes } else { 0 };
+                store.put_block(id, block.bytes())
+            }
+        };
+        if stored.as_ref().is_err_and(StoreError::is_disk_full) {
+            self.refused = Some(item);
+        }
+        self.written(stored)
+    }
+
+    /// Writes small records durably.
+    pub(crate) fn save(&mut self, records: &[Record]) -> Result<(), Error> {
+        let store = self.contents.store();
+        let write = |(table, key, value): &Record| match value {
+            Some(value) => store.put(*table, key, value),
+            None => store.delete(*table, key),
+        };
+        // On a full disk sled takes a record and then loses it, so only a flush shows it saved.
+        let saved = records.iter().try_for_each(write).and_then(|()| store.flush());
+        self.written(saved)
+    }
+
+    /// Replaces a snapshot. The headers go first, since one that is ahead of them is of no use.
+    pub(crate) fn save_snapshot(
+        &mut self,
+        name: &str,
+        fill: impl FnOnce(&mut dyn Write) -> std::io::Result<()>,
+    ) -> Result<(), Error> {
+        self.need_room(Room::BudgetSpent)?;
+        self.flush()?;
+        self.contents.wake.notify_one();
+        Ok(self.contents.store().write_snapshot(name, fill)?)
+    }
+
+    /// Makes everything durable.
+    pub(crate) fn flush(&mut self) -> Result<(), Error> {
+        let flushed = Receipt::flush(&mut self.contents, &self.chain).map(drop);
+        self.written(flushed)?;
+        self.stocktaker.flushed();
+        Ok(())
+    }
+
+    /// The first of `heights` at which the flushed stock lacks something that the plan wants.
+    ///
+    /// This is the check before bitcoind prunes. Nothing below the base is wanted.
+    pub(crate) fn first_lacking(
+        &mut self,
+        heights: RangeInclusive<u32>,
+    ) -> Result<Option<u32>, Error> {
+        self.take_stock()?;
+        self.contents.wake.notify_one();
+        let (base, tip) = (self.chain.base.height, self.stocktaker.tip);
+        let layout = tip.map(|tip| self.layout_at(tip));
+        let mut lacking = layout.map(|it| it.shortfall(&self.stocktaker.stock).heights);
+        let lacking = lacking.get_or_insert_default();
+        lacking.insert(tip.map_or(base, |tip| tip.height + 1)..=u32::MAX);
+        Ok(lacking.within(heights).next().map(|run| *run.start()))
+    }
+
+    /// Takes stock and publishes it, and leaves all else to the next step.
+    pub(crate) fn look(&mut self) {
+        drop(self.take_stock());
+        self.decide();
+        self.contents.wake.notify_one();
+    }
+
+    /// Takes stock, publishes it, and does one lot of what the planner says. Returns when the next
+    /// step is due, if one is due although nothing else happens.
+    pub(crate) fn step(&mut self, now: Duration) -> Option<Duration> {
+        self.now = now;
+        if let Some(item) = self.refused.take() {
+            drop(self.store(item));
+        }
+        let is_flushed = self.take_stock().is_ok();
+        let actions = self.decide();
+        let before = is_flushed.then(|| self.stocktaker.stock.clone());
+        let mut has_worked = is_flushed && self.delete_lot(&actions);
+        if let Some(scrub) = self.scrub.as_mut().filter(|_| actions.contains(&Action::Scrub)) {
+            // A failure is the drive's absence or a failed write, and the next flush meets either.
+            drop(scrub.step(self.contents.store(), now));
+            has_worked |= self.note_losses();
+        }
+        if has_worked {
+            drop(self.take_stock());
+            self.decide();
+        }
+
+        let snapshot = self.outbox.snapshot.borrow().clone();
+        let is_complete = snapshot.shortfall.heights.is_empty() && !snapshot.is_untidy;
+        self.write_error.take_if(|(_, at)| {
+            is_flushed && *at < now && (is_complete || now - *at > WRITE_ERROR_LINGERS)
+        });
+        let health = self.health(&snapshot);
+        let is_troubled = snapshot.is_untidy
+            || snapshot.is_away
+            || snapshot.room == Room::DriveFull
+            || health.write_error.is_some()
+            || !health.unreadable_files.is_empty();
+        *self.outbox.health.lock() = health;
+        if snapshot.is_untidy && before.is_some_and(|before| before != self.stocktaker.stock) {
+            return Some(now);
+        }
+        let scrub_at = self.scrub.as_ref().filter(|_| snapshot.tip.is_some()).map(|it| it.due);
+        scrub_at.into_iter().chain(is_troubled.then_some(now + RETRY_EVERY)).min()
+    }
+
+    /// Flushes, and looks at what has changed. If the flush fails, the stock can only shrink.
+    fn take_stock(&mut self) -> Result<(), Error> {
+        let present = self.contents.store().recheck();
+        let flushed = self.written(present).and_then(|()| self.flush());
+        self.note_losses();
+        let looked = self.stocktaker.take(&self.chain, &self.contents, &self.plan);
+        self.revision += u64::from(!looked.is_empty());
+        self.outbox.changed.lock().extend(looked.runs());
+        self.measure_all();
+        flushed
+    }
+
+    /// Hears what the store has lost or regained by itself, and says whether there was any.
+    fn note_losses(&mut self) -> bool {
+        let heights = self.contents.store().take_changed_heights();
+        heights.iter().for_each(|run| self.stocktaker.changed(run.clone()));
+        self.damaged.extend(heights.iter().cloned());
+        !heights.is_empty()
+    }
+
+    fn measure(&mut self) {
+        let store = self.contents.store();
+        let (held, old_blocks) = (store.usage(), self.usage.old_blocks);
+        self.unmeasured = 0;
+        self.usage = Usage {
+            total: store.disk_bytes(),
+            window: held.block_bytes.saturating_sub(old_blocks),
+            old_blocks,
+            shares: held.share_bytes,
+            derived: store.derived_bytes(),
+            free: store.free_bytes(),
+        };
+    }
+
+    /// Also adds up the whole blocks below the window, of which there are few except for a while.
+    fn measure_all(&mut self) {
+        let Some(tip) = self.stocktaker.tip else { return self.measure() };
+        let layout = self.layout_at(tip);
+        let old = layout.runs(&self.stocktaker.stock);
+        let old = old.filter(|(run, slot)| slot.whole && *run.start() < layout.whole_from);
+        let ids = old.flat_map(|(run, _)| self.chain.ids_towards(tip, run)).flatten();
+        self.usage.old_blocks = ids.map(|id| self.contents.store().block_bytes(id)).sum();
+        self.measure();
+    }
+
+    /// A refusal says more than the drive's own figure, which knows nothing of quotas.
+    fn usable(&self) -> Usage {
+        Usage { free: if self.refused.is_some() { Some(0) } else { self.usage.free }, ..self.usage }
+    }
+
+    /// Asks the planner, and publishes the snapshot that goes with its answer.
+    fn decide(&mut self) -> Vec<Action> {
+        let mut snapshot = Snapshot::new(self.plan);
+        snapshot.is_away = self.contents.store().condition().away;
+        snapshot.damage_count = self.contents.damage_count();
+        let Some(tip) = self.stocktaker.tip else {
+            self.outbox.publish(snapshot);
+            return Vec::new();
+        };
+        let (layout, stock, usage) = (&self.layout_at(tip), &self.stocktaker.stock, &self.usable());
+        let (awaited, scrub_at) = (&self.awaited(), self.scrub.as_ref().map(|scrub| scrub.due));
+        let actions =
+            planner::step(&Situation { now: self.now, layout, stock, usage, awaited, scrub_at });
+        for action in &actions {
+            match action {
+                Action::Fetch(heights, _) => snapshot.fetches.insert(heights.clone()),
+                Action::Delete(..) => snapshot.is_untidy = true,
+                Action::Resize(sectors) => snapshot.affordable = Some(*sectors),
+                Action::Scrub => {}
+            }
+        }
+        (snapshot.tip, snapshot.revision) = (Some(tip), self.revision);
+        (snapshot.shortfall, snapshot.room) =
+            (layout.shortfall(stock), usage.room(self.plan.budget));
+        let unreadable = layout.runs(stock).filter(|(_, slot)| slot.unreadable);
+        snapshot.unreadable = unreadable.map(|(run, _)| run).collect();
+        if !snapshot.is_away {
+            // One entry is left for a source.
+            (snapshot.holdings, snapshot.patchy) =
+                stock.holdings(&self.plan, RANGES_PER_ADVERT - 1);
+            snapshot.exact = stock.holdings(&self.plan, usize::MAX).0;
+        }
+        self.outbox.publish(snapshot);
+        actions
+    }
+
+    /// Carries out the first of the planner's deletions, and says whether it tried any.
+    fn delete_lot(&mut self, actions: &[Action]) -> bool {
+        let Some(tip) = self.stocktaker.tip else { return false };
+        let (layout, chain) = (self.layout_at(tip), self.chain.clone());
+        let proposed = actions.iter().filter_map(|action| match action {
+            Action::Delete(heights, deletion) => Some((heights.clone(), *deletion)),
+            _ => None,
+        });
+        let proposed = proposed.flat_map(|(heights, deletion)| {
+            chain.ids_towards(tip, heights).flatten().map(move |id| (id, deletion))
+        });
+        let (most, mut bytes) = (self.usage.lot(self.plan.budget), 0);
+        let (mut lot, mut failed) = (Vec::new(), Ok(()));
+        for (id, deletion) in proposed.take(LOT_BLOCKS) {
+            if bytes >= most {
+                break;
+            }
+            if deletion == Deletion::Block
+                && let Some(block) = self.contents.block(id)
+            {
+                self.stocktaker.storing(id.height);
+                let put = shares::put_share_of(
+                    self.contents.store(),
+                    &self.plan,
+                    &self.draw_seed,
+                    &block,
+                );
+                (bytes, failed) = (bytes + block.bytes().len() as u64, failed.and(put));
+            }
+            lot.push((id, deletion));
+        }
+        if lot.is_empty() {
+            return false;
+        }
+        // A crash between the flush and the deletions leaves a block and its share, never neither.
+        let deleted = Receipt::flush(&mut self.contents, &chain).map(|receipt| {
+            let mut written = 0;
+            for &(id, deletion) in &lot {
+                if written >= most {
+                    break;
+                }
+                self.stocktaker.changed(id.height..=id.height);
+                match receipt.delete(&layout, id, deletion) {
+                    Ok(bytes) => written += bytes,
+                    Err(error) if error.is_corrupt() => {}
+                    Err(error) => failed = Err(error),
+                }
+            }
+        });
+        drop(self.written(deleted.and(failed)));
+        true
+    }
+
+    fn health(&mut self, snapshot: &Snapshot) -> Health {
+        let lacking = self.damaged.runs().flat_map(|run| snapshot.shortfall.heights.within(run));
+        self.damaged = lacking.flat_map(|run| snapshot.unreadable.outside(run)).collect();
+        Health {
+            usage: self.usage,
+            write_error: self.write_error.as_ref().map(|(error, _)| error.clone()),
+            unreadable_files: self.contents.store().condition().unreadable,
+            damaged: self.damaged.clone(),
+            scrub: self.scrub.as_ref().map(Scrub::status),
+        }
+    }
+
+    /// Passes on the result of a write. A failure is logged once, and kept for status to show.
+    pub(crate) fn written(&mut self, result: Result<(), StoreError>) -> Result<(), Error> {
+        if let Err(error) = &result
+            && self.write_error.replace((error.to_string(), self.now)).is_none()
+        {
+            tracing::error!("cannot write to the data directory: {error}");
+            self.contents.wake.notify_one();
+        }
+        Ok(result?)
+    }
+}

@@ -1,0 +1,93 @@
+//! The plan in the data directory.
+
+use dsn_policy::{Factor, SectorSet, budget::Budget, keeper::Sectors, parity, planner::Plan};
+use dsn_store::{Store, StoreError, Table};
+use serde::{Deserialize, Serialize};
+
+const KEY: &[u8] = b"plan";
+
+pub(super) fn load(store: &Store) -> Result<Option<Plan>, StoreError> {
+    let Some(json) = store.get(Table::State, KEY)? else { return Ok(None) };
+    let parse = || -> Result<Plan, Box<dyn std::error::Error>> {
+        let stored: Stored = serde_json::from_slice(&json)?;
+        let (own, repairs) = (from_runs(&stored.own), from_runs(&stored.repairs));
+        let mut plan = Plan {
+            archive: stored.archive,
+            window: stored.window,
+            placement: stored.placement.parse()?,
+            sectors: Sectors {
+                factor: Factor::new(stored.factor)?,
+                own,
+                repairs,
+                leaving: from_runs(&stored.leaving),
+                // Format 1 does not say what was finished, and this makes deleting hardest.
+                vouched: stored.vouched.map_or(own | repairs, |runs| from_runs(&runs)),
+                forced: stored.forced,
+            },
+            budget: stored.disk.map(Budget),
+            seat: stored.seat,
+        };
+        if plan.is_parity() {
+            let runs = parity::run_factor(plan.sectors.factor);
+            plan.sectors.factor = runs.ok_or("the factor has no parity seats")?;
+        }
+        Ok(plan)
+    };
+    Ok(parse()
+        .inspect_err(|error| tracing::warn!("the stored settings do not parse: {error}"))
+        .ok())
+}
+
+/// Saves `new` durably. If that fails, `old` is put back, so that no later flush saves a plan that
+/// the node never took up.
+pub(super) fn replace(store: &Store, old: Option<&Plan>, new: &Plan) -> Result<(), StoreError> {
+    store.put(Table::State, KEY, &encode(new))?;
+    store.flush().inspect_err(|_| {
+        drop(match old {
+            Some(old) => store.put(Table::State, KEY, &encode(old)),
+            None => store.delete(Table::State, KEY),
+        });
+    })
+}
+
+fn encode(plan: &Plan) -> Vec<u8> {
+    let stored = Stored {
+        archive: plan.archive,
+        factor: plan.factor().get(),
+        window: plan.window,
+        placement: plan.placement.to_string(),
+        own: to_runs(plan.sectors.own),
+        repairs: to_runs(plan.sectors.repairs),
+        leaving: to_runs(plan.sectors.leaving),
+        forced: plan.sectors.forced,
+        vouched: Some(to_runs(plan.sectors.vouched)),
+        disk: plan.budget.map(|it| it.0),
+        seat: plan.seat,
+    };
+    // Numbers and text always serialise.
+    serde_json::to_vec(&stored).unwrap_or_default()
+}
+
+/// The plan as docs/store.md gives it.
+#[derive(Serialize, Deserialize)]
+struct Stored {
+    archive: bool,
+    factor: u32,
+    window: Option<u32>,
+    placement: String,
+    own: Vec<[u16; 2]>,
+    repairs: Vec<[u16; 2]>,
+    leaving: Vec<[u16; 2]>,
+    forced: bool,
+    vouched: Option<Vec<[u16; 2]>>,
+    disk: Option<u64>,
+    seat: Option<u32>,
+}
+
+pub(crate) fn to_runs(sectors: SectorSet) -> Vec<[u16; 2]> {
+    sectors.runs().map(|run| [*run.start(), *run.end()]).collect()
+}
+
+fn from_runs(runs: &[[u16; 2]]) -> SectorSet {
+    runs.iter().flat_map(|&[first, last]| first..=last.min(dsn_policy::SECTORS - 1)).collect()
+}

@@ -1,0 +1,113 @@
+//! What the disk's owner tells the rest of the node.
+
+use std::{path::PathBuf, sync::Arc};
+
+use dsn_chain::BlockId;
+use dsn_policy::{
+    HeightSet, Holdings,
+    planner::{Plan, Room, Shortfall, Usage},
+};
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use super::scrub::ScrubStatus;
+
+/// The plan, and what was on disk and flushed at one moment. Only this is ever advertised.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Snapshot {
+    pub plan: Plan,
+    /// The chain that the heights refer to. `None` until stock has been taken.
+    pub tip: Option<BlockId>,
+    /// It goes up whenever any height has been looked at again.
+    pub revision: u64,
+    /// What can be served, as far as an advert has room for it.
+    pub holdings: Holdings,
+    /// The rest of that, stretched over its gaps.
+    pub patchy: Holdings,
+    /// All that can be served, exactly.
+    pub exact: Holdings,
+    /// The heights at which something more is stored and cannot be read.
+    pub unreadable: HeightSet,
+    pub shortfall: Shortfall,
+    /// The part of the shortfall that there is room for.
+    pub fetches: HeightSet,
+    pub room: Room,
+    /// Something is to be deleted.
+    pub is_untidy: bool,
+    /// The drive is not there, so nothing can be served or stored.
+    pub is_away: bool,
+    /// How many sectors fit into the disk budget, if there is one.
+    pub affordable: Option<u16>,
+    /// How often the store has found damage.
+    pub damage_count: u64,
+}
+
+impl Snapshot {
+    /// Before stock has been taken.
+    pub(super) fn new(plan: Plan) -> Self {
+        Self {
+            plan,
+            tip: None,
+            revision: 0,
+            holdings: Holdings::default(),
+            patchy: Holdings::default(),
+            exact: Holdings::default(),
+            unreadable: HeightSet::default(),
+            shortfall: Shortfall::default(),
+            fetches: HeightSet::default(),
+            room: Room::default(),
+            is_untidy: false,
+            is_away: false,
+            affordable: None,
+            damage_count: 0,
+        }
+    }
+
+    /// All that is stored, even where it cannot be read at present. Others must hold that much
+    /// before this node gives a sector up.
+    pub(crate) fn stored(&self) -> Holdings {
+        let add = |all: Holdings, heights| all.with_sectors(self.plan.kept(), heights);
+        self.unreadable.runs().fold(self.exact.clone(), add)
+    }
+
+    /// Whether the disk is just as the plan has it, up to `tip`.
+    pub(crate) fn is_complete_at(&self, tip: Option<BlockId>) -> bool {
+        let is_current = self.tip.is_some() && self.tip == tip;
+        is_current && self.shortfall.heights.is_empty() && !self.is_untidy && !self.is_away
+    }
+}
+
+/// What status says of the disk. No loop waits for it.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Health {
+    pub usage: Usage,
+    /// Why writes fail, until they succeed again.
+    pub write_error: Option<String>,
+    /// The files that cannot be read, each with the cause.
+    pub unreadable_files: Vec<(PathBuf, String)>,
+    /// The heights at which something was lost since the start, and has not been fetched again.
+    pub damaged: HeightSet,
+    pub scrub: Option<ScrubStatus>,
+}
+
+/// Where the owner leaves all this, so that reading it never waits for the disk.
+pub(super) struct Outbox {
+    pub snapshot: watch::Sender<Arc<Snapshot>>,
+    pub health: Mutex<Health>,
+    pub changed: Mutex<HeightSet>,
+}
+
+impl Outbox {
+    pub(super) fn new(plan: Plan) -> Self {
+        let snapshot = watch::Sender::new(Arc::new(Snapshot::new(plan)));
+        Self { snapshot, health: Mutex::default(), changed: Mutex::default() }
+    }
+
+    pub(super) fn publish(&self, snapshot: Snapshot) {
+        self.snapshot.send_if_modified(|last| {
+            let is_new = **last != snapshot;
+            *last = Arc::new(snapshot);
+            is_new
+        });
+    }
+}

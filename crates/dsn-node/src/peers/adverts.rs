@@ -1,0 +1,201 @@
+//! Publishing this node's advert, and checking everyone else's.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use dsn_policy::keeper::Claim;
+use dsn_wire::SignedAdvert;
+use libp2p::{PeerId, identity::Keypair};
+use parking_lot::Mutex;
+use prost::Message;
+use tokio::sync::watch;
+
+use super::{
+    advert::{Advert, BadAdvert, Signed},
+    bans::Bans,
+    table::Peers,
+    view::View,
+};
+use crate::{
+    Config,
+    custody::Orders,
+    limits::{ADVERT_BLOCKS_BEHIND, KEPT_PEERS, LONGEST_RENEWAL},
+    net::{MessageAcceptance, Net, Reachability},
+    protocol::Topic,
+    runtime::{Runtime, Signals, unix_time},
+};
+
+const RENEWAL: Duration = Duration::from_secs(30 * 60);
+/// Above this many peers it is [`LONGEST_RENEWAL`].
+const LARGE_SWARM: usize = 256;
+/// Between any two adverts.
+const SHORTEST_GAP: Duration = Duration::from_millis(50);
+/// Every node pays for an advert to the whole swarm, so the gap between two grows with each peer.
+const GAP_PER_PEER: Duration = Duration::from_millis(10);
+/// The peers change all the time, and only the renewal depends on them. So they wait this long.
+const PEERS_REST: Duration = Duration::from_secs(2);
+/// An advert that came in a hello is still forwarded if its gossip follows this soon.
+const ECHO: Duration = Duration::from_secs(10);
+/// A second-hand advert signed further from now than this is a replay, or from a wrong clock.
+const CLOCK_SKEW: Duration = Duration::from_secs(2 * 3600);
+
+pub(crate) struct Adverts {
+    pub config: Arc<Config>,
+    pub key: Keypair,
+    pub view: View,
+    pub orders: watch::Receiver<Orders>,
+    pub peers: Arc<Peers>,
+    pub net: Net,
+    pub bans: Bans,
+    pub runtime: Runtime,
+    /// This node's latest advert.
+    pub latest: Mutex<Option<Arc<Signed>>>,
+}
+
+impl Adverts {
+    /// Tells the neighbours of every change at once, since they fetch new blocks by it. The rest of
+    /// the swarm is not told of each block: that would cost every node a message for every other.
+    pub(crate) async fn announce(self: Arc<Self>) {
+        let mut own = (Signals::default().and(self.view.disk.snapshots()))
+            .and(self.view.sources.changes())
+            .and(self.net.presence.subscribe())
+            .and(self.orders.clone());
+        let mut peers = Signals::default().and(self.peers.changed.subscribe());
+        drop(self.net.presence.subscribe().wait_for(|presence| presence.ready).await);
+        let (mut to_all, mut to_all_at) = (self.publish_to_all().await, Instant::now());
+        let (mut published, mut news_due) = (to_all.sequence, None);
+        loop {
+            let (signed, now) = (self.current(), Instant::now());
+            let old_peers = self.peers.renewal_for_old_peers();
+            let is_news = match old_peers {
+                Some(_) => signed.sequence != to_all.sequence,
+                None => !signed.advert.follows(&to_all.advert, ADVERT_BLOCKS_BEHIND),
+            };
+            if is_news && news_due.is_none() {
+                news_due = Some(self.time_for_news(to_all_at, now));
+            }
+            let renewal = old_peers.or(to_all.advert.renewal).unwrap_or(RENEWAL);
+            let due = news_due.unwrap_or(to_all_at + renewal);
+            if now >= due {
+                (to_all, to_all_at, news_due) = (self.publish_to_all().await, now, None);
+                published = to_all.sequence;
+            } else if published != signed.sequence {
+                self.net.publish(Topic::Adverts, &signed.wire).await;
+                published = signed.sequence;
+            } else {
+                tokio::select! {
+                    () = own.next_or(Some(due.into())) => {}
+                    () = async { tokio::time::sleep(PEERS_REST).await; peers.next().await } => {}
+                }
+                continue;
+            }
+            tokio::time::sleep(SHORTEST_GAP).await;
+        }
+    }
+
+    /// When to tell the whole swarm of a change.
+    fn time_for_news(&self, last: Instant, now: Instant) -> Instant {
+        let peers = self.peers.read(|table| table.len());
+        // A block can make everyone's advert news at once, and gossip drops part of such a burst.
+        let spread = GAP_PER_PEER * peers.saturating_sub(KEPT_PEERS) as u32;
+        now.max(last + GAP_PER_PEER * peers as u32) + spread.mul_f64(rand::random())
+    }
+
+    async fn publish_to_all(&self) -> Arc<Signed> {
+        let signed = {
+            let mut latest = self.latest.lock();
+            self.sign(&mut latest, Advert { local: false, ..self.compose() })
+        };
+        self.net.publish(Topic::Adverts, &signed.wire).await;
+        signed
+    }
+
+    /// The advert of the node as it is now. It is signed anew only if it has changed.
+    pub(super) fn current(&self) -> Arc<Signed> {
+        let mut latest = self.latest.lock();
+        let advert = self.compose();
+        match latest.as_ref().filter(|it| Advert { local: true, ..it.advert.clone() } == advert) {
+            Some(same) => same.clone(),
+            None => self.sign(&mut latest, advert),
+        }
+    }
+
+    fn sign(&self, latest: &mut Option<Arc<Signed>>, advert: Advert) -> Arc<Signed> {
+        let next = latest.as_ref().map_or(0, |it| it.sequence + 1);
+        let sequence = (unix_time().as_millis() as u64).max(next);
+        let signed = Signed::new(advert, sequence, &self.key, self.config.network);
+        self.peers.twin.signed(&signed);
+        latest.insert(Arc::new(signed)).clone()
+    }
+
+    fn compose(&self) -> Advert {
+        let snapshot = self.view.disk.snapshot();
+        let plan = snapshot.plan;
+        let (presence, terms) = (self.net.presence.borrow().clone(), self.orders.borrow().terms);
+        let is_large = self.peers.read(|table| table.len()) > LARGE_SWARM;
+        Advert {
+            unreachable: presence.reachability == Reachability::Unreachable
+                || presence.addresses.is_empty(),
+            addresses: presence.addresses,
+            base: self.view.chain.base,
+            tip: snapshot.tip,
+            holdings: self.view.own_holdings(&snapshot),
+            patchy: snapshot.patchy.clone(),
+            claim: plan.layer().filter(|_| plan.is_seated()).map(|layer| Claim {
+                layer,
+                own: plan.sectors.own,
+                claimed: plan.claimed(),
+                max_sectors: terms.max_sectors.max(plan.sectors.own.len()),
+                movable: terms.movable,
+            }),
+            archive: plan.archive,
+            txindex: self.config.txindex,
+            renewal: Some(if is_large { LONGEST_RENEWAL } else { RENEWAL }),
+            local: true,
+        }
+    }
+
+    pub(crate) async fn receive(self: Arc<Self>) {
+        let mut inbox = self.net.subscribe(Topic::Adverts).await;
+        while let Some(message) = inbox.recv().await {
+            let advert = SignedAdvert::decode(message.data.clone()).or(Err(BadAdvert::Malformed));
+            let (from, exact) =
+                (message.from, advert.as_ref().is_ok_and(|it| message.is_exactly(it)));
+            let news = self.runtime.blocking(&self, move |this| {
+                this.take(
+                    from,
+                    &advert.inspect_err(|bad| this.bans.ban(from, format!("sent {bad}")))?,
+                )
+            });
+            let verdict = match news.await {
+                Ok(Ok(true)) if exact => MessageAcceptance::Accept,
+                Ok(Err(_)) => MessageAcceptance::Reject,
+                _ => MessageAcceptance::Ignore,
+            };
+            self.net.judge(message, verdict).await;
+        }
+    }
+
+    /// Checks and records an advert that `from` sent, and says whether it is worth passing on.
+    ///
+    /// Honest peers check before they pass one on, so a bad one gets its sender banned.
+    pub(super) fn take(&self, from: PeerId, wire: &SignedAdvert) -> Result<bool, BadAdvert> {
+        if let Some((heard, signed)) = self.peers.heard(wire) {
+            return Ok(heard.elapsed() < ECHO && !signed.advert.local);
+        }
+        let signed = Signed::check(wire, self.config.network)
+            .inspect_err(|bad| self.bans.ban(from, format!("sent {bad}")))?;
+        if signed.peer == self.key.public().to_peer_id() {
+            if self.peers.twin.heard(signed) {
+                // Peers keep the later advert, so this is how the twin gets to hear of this node.
+                self.sign(&mut self.latest.lock(), self.compose());
+            }
+            return Ok(false);
+        }
+        let (first_hand, local) = (signed.peer == from, signed.advert.local);
+        let current = unix_time().abs_diff(Duration::from_millis(signed.sequence)) < CLOCK_SKEW;
+        Ok((first_hand || current) && self.peers.learn(signed, first_hand) && !local)
+    }
+}

@@ -1,0 +1,98 @@
+//! The exchange of adverts on a new connection.
+
+use std::{sync::Arc, time::Duration};
+
+use dsn_wire::{HelloRequest, HelloResponse};
+use libp2p::PeerId;
+use prost::Message;
+use rand::seq::SliceRandom;
+use tokio::sync::watch;
+
+use super::{adverts::Adverts, view::View};
+use crate::{
+    limits::{ADVERTS_PER_HELLO, HELLO_BYTES},
+    net::Net,
+    protocol::Service,
+    runtime::Runtime,
+};
+
+/// A node asks this many of its first peers about all the others. Gossip does the rest.
+const INTRODUCERS: usize = 3;
+/// An advert published before the peer saw our subscription is missed, so we ask once more.
+const SECOND_HELLO: Duration = Duration::from_secs(2);
+
+pub(crate) struct Hello {
+    pub discovery: bool,
+    /// It only recovers blocks, and advertises nothing.
+    pub is_client: bool,
+    pub adverts: Arc<Adverts>,
+    pub view: View,
+    /// Set once a peer has told this node about the swarm.
+    pub joined: watch::Sender<bool>,
+    pub net: Net,
+    pub runtime: Runtime,
+}
+
+impl Hello {
+    /// Starts the exchange on a connection that has just opened.
+    pub(crate) fn greet(self: &Arc<Self>, peer: PeerId) {
+        // Counted before the task starts: by then a restarted node may have dozens of connections.
+        let introduces =
+            self.view.peers.is_bootstrap(peer) || self.view.peers.connected_count() <= INTRODUCERS;
+        let with_peers = introduces && (self.discovery || self.is_client);
+        self.runtime.spawn(self.clone().ask_twice(peer, with_peers));
+    }
+
+    async fn ask_twice(self: Arc<Self>, peer: PeerId, with_peers: bool) {
+        let answered = self.ask(peer, with_peers).await;
+
+        tokio::time::sleep(SECOND_HELLO).await;
+        if self.view.peers.read(|table| table.get(&peer).is_some_and(|it| it.is_connected())) {
+            self.ask(peer, with_peers && !(answered && self.is_client)).await;
+        }
+    }
+
+    /// Returns whether the peer answered with an advert.
+    pub(crate) async fn ask(self: &Arc<Self>, peer: PeerId, with_peers: bool) -> bool {
+        let request = HelloRequest { with_peers };
+        let Some(response) = self.net.ask::<HelloResponse>(Service::Hello, peer, &request).await
+        else {
+            return false;
+        };
+        let introduced = self.runtime.blocking(&self.adverts, move |adverts| {
+            let others = response.peers.iter().take(if with_peers { ADVERTS_PER_HELLO } else { 1 });
+            // A bad one ends the list, so that a peer cannot make us check a thousand forgeries.
+            response.advert.iter().chain(others).all(|advert| adverts.take(peer, advert).is_ok())
+                && response.advert.is_some()
+        });
+        let introduced = introduced.await.unwrap_or(false);
+        if introduced {
+            self.joined.send_if_modified(|joined| !std::mem::replace(joined, true));
+        }
+        introduced
+    }
+
+    pub(crate) fn answer(&self, asker: PeerId, request: HelloRequest) -> HelloResponse {
+        // Not the one last published, which can be seconds old: a client hears of no later one.
+        let advertises = !self.is_client && self.net.presence.borrow().ready;
+        let advert = advertises.then(|| self.adverts.current().wire.clone());
+        if !request.with_peers {
+            // Its two connections may be two nodes with one key, which only it can tell.
+            let echo = self.view.peers.read(|table| {
+                table.get(&asker).filter(|it| it.connections > 1).and_then(|it| it.signed.clone())
+            });
+            return HelloResponse { peers: Vec::from_iter(echo.map(|it| it.wire.clone())), advert };
+        }
+        let mut others = self.view.neighbours();
+        // Peers that were reached come first. Among equals, each asker hears of different ones.
+        others.shuffle(&mut rand::rng());
+        others.sort_by_key(|it| !it.is_live());
+
+        let mut room = HELLO_BYTES - advert.as_ref().map_or(0, Message::encoded_len) - 8;
+        let fitting = others.iter().take(ADVERTS_PER_HELLO).map_while(|it| {
+            room = room.checked_sub(it.signed.wire.encoded_len() + 8)?;
+            Some(it.signed.wire.clone())
+        });
+        HelloResponse { peers: fitting.collect(), advert }
+    }
+}

@@ -1,0 +1,26 @@
+//! Every read of history, for users, for peers and for the node itself.
+//!
+//! The order is written once, in `reading.rs`: this node's disk, a local source such as a bitcoind,
+//! the swarm, and last a remote source such as a Bitcoin peer. [`Local`] is its first two steps,
+//! which are all that a peer's request may cause.
+
+mod batch_size;
+mod fetch;
+mod holder_news;
+mod local;
+mod reading;
+mod recover;
+mod sources;
+
+pub(crate) use self::{
+    batch_size::BatchSize,
+    fetch::Fetcher,
+    local::Local,
+    reading::{Ask, LANES, Miss, Reader},
+    recover::Recoveries,
+    sources::Sources,
+};
+pub use self::{
+    recover::{Recovered, Recovering},
+    sources::BlockSource,
+};

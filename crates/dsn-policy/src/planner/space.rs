@@ -1,0 +1,112 @@
+//! How much room there is, in the budget and on the drive.
+
+use super::{Layout, Plan, Stock};
+use crate::budget::{Budget, SHARE_OVERHEAD, mainnet_bytes};
+
+/// Without a budget, the most that is kept whole past the window because peers wait for it.
+const MOST_AWAITED_BYTES: u64 = 1_000_000_000;
+/// The most bytes that are rewritten between two flushes.
+const LARGEST_LOT: u64 = 64 << 20;
+const SMALLEST_LOT: u64 = 64 << 10;
+
+/// The bytes of a data directory, by what becomes of them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Usage {
+    /// All of it.
+    pub total: u64,
+    /// Whole blocks in the window.
+    pub window: u64,
+    /// Whole blocks below the window. They are on their way out, except for their shares.
+    pub old_blocks: u64,
+    /// Shares and pieces.
+    pub shares: u64,
+    /// What is worked out from blocks and shares: the UTXO snapshot and the transaction index.
+    pub derived: u64,
+    /// What the drive has left, if it says.
+    pub free: Option<u64>,
+}
+
+/// What may still be stored, from the least to the most.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Room {
+    /// Nothing, because the drive is full.
+    DriveFull,
+    /// Nothing, because the budget is used up.
+    BudgetSpent,
+    /// Only the blocks of the window, and the newest.
+    ForNewBlocks,
+    /// All that the plan wants.
+    #[default]
+    Plenty,
+}
+
+impl Usage {
+    /// How much may be rewritten before a flush has to free what it replaces.
+    ///
+    /// A share is written before its block goes, so this much is kept free on the drive. Otherwise
+    /// a full drive could never get emptier.
+    pub fn lot(&self, budget: Option<Budget>) -> u64 {
+        (budget.map_or(self.total, |budget| budget.0) / 32).clamp(SMALLEST_LOT, LARGEST_LOT)
+    }
+
+    /// What may still be stored.
+    pub fn room(&self, budget: Option<Budget>) -> Room {
+        match budget {
+            _ if self.free.is_some_and(|free| free < self.reserve()) => Room::DriveFull,
+            Some(budget) if budget.is_spent(self.total) => Room::BudgetSpent,
+            Some(budget) if budget.is_full(self.total) => Room::ForNewBlocks,
+            _ => Room::Plenty,
+        }
+    }
+
+    /// The size of all blocks since the base, if all that `plan` wants is held.
+    pub fn chain_bytes(&self, plan: &Plan) -> Option<u64> {
+        let older = match self.shares * u64::from(plan.parts_of_a_block()) {
+            0 => 0,
+            bytes => bytes.checked_div(plan.kept().len().into())?,
+        };
+        Some(self.window + self.old_blocks + older)
+    }
+
+    /// A lot, and as much again for headers and the plan.
+    fn reserve(&self) -> u64 {
+        2 * self.lot(None)
+    }
+
+    /// Whether there is room for blocks to stay whole until peers have their shares.
+    pub fn may_wait(&self, budget: Option<Budget>) -> bool {
+        self.room(budget) == Room::Plenty
+            && self.free.is_none_or(|free| free >= 2 * self.reserve())
+            && (budget.is_some() || self.old_blocks < MOST_AWAITED_BYTES)
+    }
+}
+
+/// How many sectors or pieces fit into the budget, once all that is on its way out has gone.
+///
+/// During a first sync this is too high, so that nothing is given up on a guess. Only on mainnet is
+/// the size of what is still to come known.
+pub(super) fn affordable(layout: &Layout, stock: &Stock, usage: &Usage) -> Option<u16> {
+    let (plan, budget) = (&layout.plan, layout.plan.budget?);
+    let (mut weight, mut weighted_parts, mut lacking) = (0.0, 0.0, 0);
+    for (heights, slot) in layout.runs(stock).take_while(|(it, _)| *it.start() < layout.whole_from)
+    {
+        if let Some(share) = slot.share {
+            weight += layout.weight(heights.clone()) as f64;
+            weighted_parts += layout.weight(heights.clone()) as f64 * f64::from(share.len());
+        }
+        if layout.lacks_of(plan.sectors.own, *heights.start(), slot) {
+            lacking += layout.weight(heights);
+        }
+    }
+    let part_of =
+        |bytes| bytes as f64 * (1.0 + SHARE_OVERHEAD) / f64::from(plan.parts_of_a_block());
+    let stored = usage.shares as f64 * weight / weighted_parts.max(1.0) + part_of(usage.old_blocks);
+    let old_bytes = mainnet_bytes(layout.base..=layout.whole_from.saturating_sub(1));
+    let is_syncing = layout.is_mainnet && lacking > old_bytes / 100;
+    let part_bytes = if is_syncing { stored.max(part_of(old_bytes)) } else { stored };
+
+    // These files shrink only some time after the history that they were worked out from.
+    let derived = usage.derived.min(usage.window + usage.shares / 16);
+    let changing = usage.old_blocks + usage.shares + usage.derived;
+    Some(budget.sectors(usage.total.saturating_sub(changing) + derived, part_bytes as u64))
+}
