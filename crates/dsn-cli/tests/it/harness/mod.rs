@@ -1,7 +1,10 @@
 //! Running `dsn` commands, and waiting for what comes of them.
 
+pub(crate) mod drive;
+pub(crate) mod footprint;
 pub(crate) mod joining;
 mod node;
+pub(crate) mod padded;
 pub(crate) mod rechain;
 pub(crate) mod shaper;
 mod sockets;
@@ -85,6 +88,12 @@ pub(crate) fn wait_for<T>(mut probe: impl FnMut() -> Result<T, String>) -> T {
             (started.elapsed() / 10).clamp(Duration::from_millis(10), Duration::from_millis(200)),
         );
     }
+}
+
+/// The entry of `status.problems` with this code, or null.
+pub(crate) fn problem<'a>(status: &'a Value, code: &str) -> &'a Value {
+    let mut problems = status["problems"].as_array().into_iter().flatten();
+    problems.find(|it| it["code"] == code).unwrap_or(&Value::Null)
 }
 
 /// A file in `tests/fixtures`.

@@ -12,7 +12,7 @@ use std::{
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{DEADLINE, binary, dsn_at, succeed, wait_for};
+use super::{DEADLINE, binary, drive::Drive, dsn_at, succeed, wait_for};
 
 /// A `dsn node` process and its data directory. Dropping it kills the one and removes the other.
 pub(crate) struct Node {
@@ -20,12 +20,27 @@ pub(crate) struct Node {
     pub binary: PathBuf,
     home: TempDir,
     child: Option<Child>,
+    /// The address of the process's HTTP interface, where the `api` file cannot give it.
+    pinned_api: Option<String>,
+    drive: Option<Drive>,
 }
 
 impl Node {
     /// A data directory with no process yet.
     pub(crate) fn new() -> Self {
-        Self { binary: binary(), home: tempfile::tempdir().unwrap(), child: None }
+        let home = tempfile::tempdir().unwrap();
+        Self { binary: binary(), home, child: None, pinned_api: None, drive: None }
+    }
+
+    /// Likewise, on a file system of its own that has room for `bytes`.
+    pub(crate) fn on_drive(bytes: u64) -> Self {
+        let mut node = Self::new();
+        node.drive = Some(Drive::new(&node.dir(), bytes));
+        node
+    }
+
+    pub(crate) fn drive(&self) -> &Drive {
+        self.drive.as_ref().expect("the node has no drive of its own")
     }
 
     /// Starts a node with `flags`, split at spaces, and waits until it answers.
@@ -43,6 +58,7 @@ impl Node {
     /// Likewise, from a [`Self::node_command`] that the test has changed.
     pub(crate) fn spawn_command(&mut self, mut command: Command) {
         self.kill();
+        self.pinned_api = None;
         let log = File::options().create(true).append(true).open(self.home.path().join("log"));
         self.child = Some(command.stdout(Stdio::null()).stderr(log.unwrap()).spawn().unwrap());
     }
@@ -60,6 +76,19 @@ impl Node {
     #[track_caller]
     pub(crate) fn restart(&mut self, flags: &str) {
         self.spawn(flags);
+        self.wait_started();
+    }
+
+    /// Likewise with the HTTP interface at `api`, for a node that cannot write its `api` file.
+    #[track_caller]
+    pub(crate) fn restart_at(&mut self, api: &str, flags: &str) {
+        self.spawn(&format!("--api {api} {flags}"));
+        self.pinned_api = Some(api.into());
+        self.wait_started();
+    }
+
+    #[track_caller]
+    fn wait_started(&mut self) {
         wait_for(|| {
             let exit = self.child.as_mut().unwrap().try_wait().unwrap();
             assert!(exit.is_none(), "the node exited: {}", self.log());
@@ -102,8 +131,9 @@ impl Node {
         self.child.is_some()
     }
 
+    /// The data directory, as the test reaches it.
     pub(crate) fn dir(&self) -> PathBuf {
-        self.home.path().join("data")
+        self.drive.as_ref().map_or_else(|| self.scratch("data"), Drive::path)
     }
 
     /// A path beside the data directory, for a test's own files.
@@ -117,8 +147,11 @@ impl Node {
 
     /// A subcommand, with its arguments split at spaces, aimed at this data directory.
     pub(crate) fn command(&self, words: &str) -> Command {
-        let mut command = dsn_at(&self.binary);
-        command.args(words.split_whitespace()).arg("--data-dir").arg(self.dir());
+        let mut command = match &self.drive {
+            Some(drive) => drive.command(&self.binary),
+            None => dsn_at(&self.binary),
+        };
+        command.args(words.split_whitespace()).arg("--data-dir").arg(self.scratch("data"));
         command
     }
 
@@ -126,12 +159,25 @@ impl Node {
         succeed(self.command("import").arg(path))
     }
 
+    /// The host and port of the node's HTTP interface.
+    pub(crate) fn api(&self) -> std::io::Result<String> {
+        if let Some(host) = &self.pinned_api {
+            return Ok(host.clone());
+        }
+        let file = fs::read_to_string(self.dir().join("api"))?;
+        Ok(file.lines().next().unwrap_or_default().trim_start_matches("http://").into())
+    }
+
+    /// Keeps this process within reach when its data directory is not.
+    pub(crate) fn pin_api(&mut self) {
+        self.pinned_api = Some(self.api().unwrap());
+    }
+
     /// The body of a GET on the node's HTTP interface.
     pub(crate) fn get(&self, route: &str) -> Result<String, String> {
         let fetch = || -> std::io::Result<String> {
-            let file = fs::read_to_string(self.dir().join("api"))?;
-            let host = file.lines().next().unwrap_or_default().trim_start_matches("http://");
-            let mut stream = TcpStream::connect(host)?;
+            let host = self.api()?;
+            let mut stream = TcpStream::connect(&host)?;
             stream.set_read_timeout(Some(DEADLINE))?;
             stream.write_all(format!("GET {route} HTTP/1.0\r\nHost: {host}\r\n\r\n").as_bytes())?;
             let mut response = String::new();
@@ -173,6 +219,14 @@ impl Node {
         };
         sum("libp2p_swarm_connections_established_total")
             - sum("libp2p_swarm_connections_duration_seconds_count")
+    }
+
+    /// Waits until it has made `more` audits. The keeper makes one in a step at most, so it has then
+    /// had that many steps to act in.
+    #[track_caller]
+    pub(crate) fn wait_audits(&self, more: u32) {
+        let wanted = self.metric("dsn_audits_total") + f64::from(more);
+        self.wait(|_| self.metric("dsn_audits_total") >= wanted);
     }
 
     /// Waits until the status meets `condition`, and returns it.
