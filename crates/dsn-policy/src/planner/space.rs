@@ -87,20 +87,19 @@ impl Usage {
 /// the size of what is still to come known.
 pub(super) fn affordable(layout: &Layout, stock: &Stock, usage: &Usage) -> Option<u16> {
     let (plan, budget) = (&layout.plan, layout.plan.budget?);
-    let (mut weight, mut weighted_parts, mut lacking) = (0.0, 0.0, 0);
+    let (mut widest, mut lacking) = (1, 0);
     for (heights, slot) in layout.runs(stock).take_while(|(it, _)| *it.start() < layout.whole_from)
     {
-        if let Some(share) = slot.share {
-            weight += layout.weight(heights.clone()) as f64;
-            weighted_parts += layout.weight(heights.clone()) as f64 * f64::from(share.len());
-        }
+        widest = widest.max(slot.share.map_or(0, |share| share.len()));
         if layout.lacks_of(plan.sectors.own, *heights.start(), slot) {
             lacking += layout.weight(heights);
         }
     }
     let part_of =
         |bytes| bytes as f64 * (1.0 + SHARE_OVERHEAD) / f64::from(plan.parts_of_a_block());
-    let stored = usage.shares as f64 * weight / weighted_parts.max(1.0) + part_of(usage.old_blocks);
+    // Shares differ in width while they are narrowed or a repair is fetched, and blocks differ in
+    // size. Only dividing by the widest never makes a sector look larger than it is.
+    let stored = usage.shares as f64 / f64::from(widest) + part_of(usage.old_blocks);
     let old_bytes = mainnet_bytes(layout.base..=layout.whole_from.saturating_sub(1));
     let is_syncing = layout.is_mainnet && lacking > old_bytes / 100;
     let part_bytes = if is_syncing { stored.max(part_of(old_bytes)) } else { stored };

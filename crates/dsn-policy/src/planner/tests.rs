@@ -82,6 +82,17 @@ fn bytes_on_their_way_out_count_only_for_the_share_that_stays() {
 }
 
 #[test]
+fn a_halving_that_has_reached_only_the_small_blocks_does_not_call_for_another() {
+    let mut node = Node::synced();
+    node.plan.budget = Some(Budget(100 * MB));
+    node.usage = Usage { total: 95 * MB, shares: 95 * MB, ..Usage::default() };
+    let before = node.step().pop();
+    node.plan.sectors.own = (0..128).collect();
+    node.stock.set(0..=TIP - 20, node.share());
+    assert_eq!((before.clone(), node.step().pop()), (Some(Action::Resize(242)), before));
+}
+
+#[test]
 fn a_block_is_not_cut_into_more_than_it_is() {
     let mut node = Node::synced();
     node.plan.placement = Placement::Parity;
