@@ -1,6 +1,6 @@
 //! Disk and memory of real `dsn` processes on loopback. Linux only. See docs/performance.md.
 //!
-//! `DSN_TEST_DATA=… cargo bench --bench swarm -- [disk] [memory] [million]`
+//! `DSN_TEST_DATA=… cargo bench --bench swarm -- [disk] [memory] [million] [following]`
 
 #[allow(dead_code, reason = "shared with the tests")]
 #[path = "../../tests/it/harness/mod.rs"]
@@ -14,8 +14,12 @@ mod million;
 fn main() {
     let chosen: Vec<String> =
         std::env::args().skip(1).filter(|arg| !arg.starts_with('-')).collect();
-    let parts: [(&str, fn()); 3] =
-        [("disk", large::disk), ("memory", large::memory), ("million", million::run)];
+    let parts: [(&str, fn()); 4] = [
+        ("disk", large::disk),
+        ("memory", large::memory),
+        ("million", million::run),
+        ("following", million::following),
+    ];
     for (name, run) in parts {
         if chosen.is_empty() || chosen.iter().any(|it| it == name) {
             println!("== {name}");

@@ -21,46 +21,52 @@ pub(crate) fn memory(pid: u32, field: &str) -> Option<f64> {
 /// Kademlia's queries and the ledger's work, which would otherwise be measured too.
 pub(crate) fn wait_quiet<'a>(nodes: impl Iterator<Item = &'a Node>) {
     let pids: Vec<_> = nodes.map(Node::pid).collect();
-    // In hundredths of a second, as user and as kernel.
-    let ticks = |pid: &u32| -> u64 {
-        let stat = fs::read_to_string(format!("/proc/{pid}/stat")).unwrap();
-        stat.split(' ').skip(13).take(2).map(|it| it.parse::<u64>().unwrap()).sum()
-    };
+    let seconds = || pids.iter().filter_map(|pid| cpu_seconds(*pid)).sum::<f64>();
     wait_for(|| {
-        let before: u64 = pids.iter().map(ticks).sum();
+        let before = seconds();
         thread::sleep(Duration::from_secs(1));
-        let used = pids.iter().map(ticks).sum::<u64>() - before;
-        (used < 10 + pids.len() as u64)
+        let used = 100.0 * (seconds() - before);
+        (used < 10.0 + pids.len() as f64)
             .then_some(())
-            .ok_or(format!("the nodes use {used}% of a core"))
+            .ok_or(format!("the nodes use {used:.0}% of a core"))
     });
+}
+
+/// The CPU time of a process so far, as user and as kernel, to a hundredth of a second.
+pub(crate) fn cpu_seconds(pid: u32) -> Option<f64> {
+    let stat = fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
+    let ticks = stat.split(' ').skip(13).take(2).map(|it| it.parse::<f64>().ok());
+    Some(ticks.sum::<Option<f64>>()? / 100.0)
 }
 
 /// What something took.
 pub(crate) struct Cost {
     pub seconds: f64,
+    pub cpu_seconds: f64,
     pub peak_mb: f64,
 }
 
 impl std::fmt::Display for Cost {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{:6.2} s, peak {:4.0} MB", self.seconds, self.peak_mb)
+        let Self { seconds, cpu_seconds, peak_mb } = self;
+        write!(f, "{seconds:6.2} s, {cpu_seconds:6.2} s of CPU, peak {peak_mb:4.0} MB")
     }
 }
 
 /// Runs a command to its end. The peak is the kernel's own, as of 2 ms before the exit at most.
 pub(crate) fn command(mut command: Command) -> Cost {
-    let (started, mut peak_mb) = (Instant::now(), 0.0);
+    let (started, mut peak_mb, mut cpu) = (Instant::now(), 0.0, 0.0);
     let mut child = command.stdout(Stdio::null()).spawn().unwrap();
     let exit = loop {
         peak_mb = memory(child.id(), "VmHWM").unwrap_or(peak_mb);
+        cpu = cpu_seconds(child.id()).unwrap_or(cpu);
         match child.try_wait().unwrap() {
             Some(exit) => break exit,
             None => thread::sleep(Duration::from_millis(2)),
         }
     };
     assert!(exit.success(), "{command:?}");
-    Cost { seconds: started.elapsed().as_secs_f64(), peak_mb }
+    Cost { seconds: started.elapsed().as_secs_f64(), cpu_seconds: cpu, peak_mb }
 }
 
 /// Starts a node and waits, however long it takes, until it is synced to `tip`.
@@ -71,7 +77,8 @@ pub(crate) fn sync(node: &mut Node, flags: &str, tip: u32) -> Cost {
         let status = node.status();
         if status["synced"] == true && status["tip"]["height"] == tip {
             let peak_mb = memory(node.pid(), "VmHWM").unwrap();
-            return Cost { seconds: started.elapsed().as_secs_f64(), peak_mb };
+            let cpu_seconds = cpu_seconds(node.pid()).unwrap();
+            return Cost { seconds: started.elapsed().as_secs_f64(), cpu_seconds, peak_mb };
         }
         thread::sleep(Duration::from_millis(10));
     }

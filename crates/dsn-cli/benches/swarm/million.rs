@@ -1,22 +1,19 @@
 //! A chain of a million blocks that hold only a coinbase.
 
-use std::{
-    fs::File,
-    io::BufWriter,
-    io::Write,
-    path::Path,
-    thread,
-    time::{Duration, Instant},
-};
+use std::{fs::File, io::BufWriter, io::Write, path::Path, thread, time::Duration};
 
 use bitcoin::{
     Amount, Block, ScriptBuf, Transaction, TxIn, TxOut, absolute::LockTime, block, consensus,
     script::Builder, transaction::Version,
 };
 
-use crate::{harness::Node, measure};
+use crate::{
+    harness::{Node, succeed, wait_for},
+    measure,
+};
 
 pub(crate) const BLOCKS: u32 = 1_000_000;
+const LOST: u32 = 10;
 /// Long enough for everything that follows a start to have run.
 const IDLE: Duration = Duration::from_secs(10);
 
@@ -24,7 +21,7 @@ const IDLE: Duration = Duration::from_secs(10);
 pub(crate) fn archive(padding: usize) -> Node {
     let mut archive = Node::new();
     let file = archive.scratch("million.dat");
-    write_chain(&file, padding);
+    Chain::new(padding).write(&file, BLOCKS);
     let import = archive
         .command(&format!("import {} --network regtest --archive --window 2", file.display()));
     println!("import   {}", measure::command(import));
@@ -41,19 +38,90 @@ pub(crate) fn run() {
     println!("on disk  {:.0} MB", measure::du(&dsn.dir()) / 1e6);
     dsn.stop();
 
-    let started = Instant::now();
-    dsn.restart(&flags);
-    println!("restart  {:6.2} s until it answers", started.elapsed().as_secs_f64());
-    dsn.wait_synced(BLOCKS);
-    println!("         {:6.2} s until it is synced", started.elapsed().as_secs_f64());
+    println!("restart  {}", measure::sync(&mut dsn, &flags, BLOCKS));
     thread::sleep(IDLE);
     println!("idle     {:.0} MB resident", measure::memory(dsn.pid(), "VmRSS").unwrap());
 }
 
-fn write_chain(path: &Path, padding: usize) {
-    let mut file = BufWriter::new(File::create(path).unwrap());
-    let mut header = bitcoin::constants::genesis_block(bitcoin::Network::Regtest).header;
-    for height in 1..=BLOCKS {
+/// What a node spends on each new block, which must not grow with the height.
+pub(crate) fn following() {
+    for height in [BLOCKS / 10, BLOCKS] {
+        let (mut archive, mut dsn, mut chain) = (Node::new(), Node::new(), Chain::new(0));
+        // The swarm never gets the body of one early block.
+        let (early, later) = (archive.scratch("early.dat"), archive.scratch("later.dat"));
+        chain.write(&early, LOST - 1);
+        let lost = chain.clone().next_record();
+        chain.write(&later, height - LOST + 1);
+        let mut bytes = std::fs::read(&later).unwrap();
+        bytes[lost.len() - 5] ^= 1;
+        std::fs::write(&later, bytes).unwrap();
+        let files = format!("{} {}", early.display(), later.display());
+        succeed(archive.command(&format!("import {files} --network regtest --archive --window 2")));
+        archive.restart("");
+        let flags = "--network regtest --factor 16 --window 2 --min-copies 1";
+        let flags = format!("{flags} --bootstrap {}", archive.address());
+
+        dsn.restart(&flags);
+        let waiting = follow(&archive, &dsn, &mut chain, 1);
+        std::fs::write(&later, lost).unwrap();
+        archive.import(&later);
+        dsn.stop();
+        dsn.restart(&format!("{flags} --txindex"));
+        let indexing = follow(&archive, &dsn, &mut chain, 0);
+        println!(
+            "at {height:7}: {waiting:5.1} ms of CPU a block while one share cannot be had, \
+             {indexing:5.1} ms with --txindex"
+        );
+    }
+}
+
+/// Gives the archive new blocks one by one, and returns the DSN's milliseconds of CPU for each.
+fn follow(archive: &Node, dsn: &Node, chain: &mut Chain, missing: u32) -> f64 {
+    const COUNT: u32 = 40;
+    let has_followed = |height: u32| {
+        let status = dsn.status();
+        (status["tip"]["height"] == height && status["missing_blocks"] == missing)
+            && status["txindex"]["ready"] != false
+    };
+    while !has_followed(chain.height) {
+        thread::sleep(Duration::from_millis(100));
+    }
+    thread::sleep(IDLE / 2);
+    let (before, file) = (measure::cpu_seconds(dsn.pid()).unwrap(), archive.scratch("next.dat"));
+    for _ in 0..COUNT {
+        chain.write(&file, 1);
+        archive.import(&file);
+        thread::sleep(Duration::from_millis(250));
+    }
+    let used = measure::cpu_seconds(dsn.pid()).unwrap() - before;
+    wait_for(|| has_followed(chain.height).then_some(()).ok_or("it is behind".into()));
+    1e3 * used / f64::from(COUNT)
+}
+
+/// Makes the blocks one after another.
+#[derive(Clone)]
+struct Chain {
+    header: block::Header,
+    height: u32,
+    padding: usize,
+}
+
+impl Chain {
+    fn new(padding: usize) -> Self {
+        let header = bitcoin::constants::genesis_block(bitcoin::Network::Regtest).header;
+        Self { header, height: 0, padding }
+    }
+
+    fn write(&mut self, path: &Path, count: u32) {
+        let mut file = BufWriter::new(File::create(path).unwrap());
+        (0..count).for_each(|_| file.write_all(&self.next_record()).unwrap());
+        file.flush().unwrap();
+    }
+
+    /// The next block, as a `blk` file has it.
+    fn next_record(&mut self) -> Vec<u8> {
+        self.height += 1;
+        let Self { mut header, height, padding } = *self;
         let script_sig = Builder::new().push_int(height.into()).push_int(0).into_script();
         let coinbase = Transaction {
             version: Version::TWO,
@@ -76,8 +144,7 @@ fn write_chain(path: &Path, padding: usize) {
         }
         let block = consensus::serialize(&Block { header, txdata: vec![coinbase] });
         let magic = dsn_chain::Network::Regtest.magic();
-        file.write_all(&[&magic[..], &(block.len() as u32).to_le_bytes(), &block].concat())
-            .unwrap();
+        self.header = header;
+        [&magic[..], &(block.len() as u32).to_le_bytes(), &block].concat()
     }
-    file.flush().unwrap();
 }
