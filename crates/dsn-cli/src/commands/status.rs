@@ -1,10 +1,11 @@
 //! `dsn status`.
 
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::{anyhow, ensure};
-use dsn_node::{BitcoinStatus, CoverageStatus, Progress, Role, Status};
+use dsn_node::{BitcoinStatus, CoverageStatus, Progress, Role, ScrubStatus, Status};
 use dsn_policy::parity::NEEDED;
+use indicatif::HumanDuration;
 
 use crate::{
     flags::DataDir,
@@ -50,9 +51,16 @@ fn bitcoin(status: &BitcoinStatus) -> Option<String> {
 
 fn rate(progress: Progress) -> String {
     let left = progress.seconds_left.map_or(String::new(), |seconds| {
-        format!(", about {} left", indicatif::HumanDuration(Duration::from_secs(seconds)))
+        format!(", about {} left", HumanDuration(Duration::from_secs(seconds)))
     });
     format!(" at {}/s{left}", size(progress.bytes_per_second))
+}
+
+fn scrub(status: ScrubStatus) -> String {
+    let Some(pass) = status.last_pass else { return "no full pass yet".into() };
+    let ended = UNIX_EPOCH + Duration::from_secs(pass.ended_at.min(u32::MAX.into()));
+    let ago = HumanDuration(ended.elapsed().unwrap_or_default());
+    format!("last full pass {ago} ago: {}, {} damaged", size(pass.bytes), pass.damaged)
 }
 
 fn coverage(it: &CoverageStatus) -> Vec<(&'static str, String)> {
@@ -128,6 +136,7 @@ fn lines(status: &Status) -> Vec<(&'static str, String)> {
         lines.extend((!runs.is_empty()).then(|| (label, sector_runs(runs))));
     }
     lines.push(("Disk", format!("{}{budget}{of_chain}", size(status.disk_bytes))));
+    lines.extend(status.scrub.map(|it| ("Scrub", scrub(it))));
     lines.push((
         "Peers",
         format!("{} connected; reachability {}", status.peers, status.reachability),

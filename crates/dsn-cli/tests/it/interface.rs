@@ -96,9 +96,10 @@ fn no_json_field_or_metric_comes_or_goes_unnoticed() {
         add_output(&mut names, &format!("sim-{experiment}"), dsn().args(words));
     }
 
-    let miner = Node::start("--network regtest --archive --mine 1 --txindex");
+    let miner = Node::start("--network regtest --archive --mine 1 --txindex --repair-delay 2");
     let peer = Node::start(&format!("--network regtest --bootstrap {}", miner.address()));
     miner.wait(|it| it["peers"] == 1 && it["ledger"]["accuracy"].is_object());
+    miner.wait(|it| it["scrub"]["last_pass"].is_object());
     for words in ["status", "peers", "recover 150"] {
         let name = words.split(' ').next().unwrap();
         add_output(&mut names, name, &mut miner.command(words));

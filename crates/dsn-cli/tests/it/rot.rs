@@ -164,6 +164,8 @@ fn scrub_mends(chain: &Padded, flags: &str, dir: &str) {
     node.wait(|it| it["synced"] == true && it["healthy"] == true);
     drop(source);
     chain.assert_served(&node, 1..=tip);
+    // The first check also reports what the node has found by itself.
+    node.command("verify").output().unwrap();
     assert!(succeed(node.command("verify")).contains(" 0 damaged"));
     assert_eq!(problem(&found, "damaged")["severe"], true, "{found}");
 }

@@ -135,3 +135,28 @@ async fn a_failed_local_read_costs_a_share_and_not_the_block() {
     let downloaded = node.status().downloaded_bytes;
     assert!((1..chain_bytes / 2).contains(&downloaded), "{downloaded} of {chain_bytes}");
 }
+
+/// A source with a fault in its code.
+struct Panicking;
+
+impl BlockSource for Panicking {
+    fn heights(&self) -> Option<RangeInclusive<u32>> {
+        Some(1..=1)
+    }
+
+    fn block(&self, _: BlockId) -> Option<Bytes> {
+        panic!("no such luck")
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_panic_in_a_main_loop_stops_the_whole_node_with_its_cause() {
+    let dir = tempfile::tempdir().unwrap();
+    let node = archive(dir.path()).await;
+    node.set_source(Arc::new(Panicking));
+    // The node may stop before this returns.
+    drop(node.add_headers(vec![Generator::new(3).mine(0).header]).await);
+    let error = tokio::time::timeout(Duration::from_secs(120), node.crashed()).await.unwrap();
+    assert!(error.to_string().contains("(no such luck)"), "{error}");
+    assert!(node.stop_token().is_cancelled());
+}

@@ -171,7 +171,7 @@ impl Shaper {
         let chain_flags = "--network regtest".to_owned();
         let archive = self.start(source, &format!("{chain_flags} --archive --window 2"));
         let tip = chain.inspect(|(file, _)| drop(archive.import(file))).map_or(0, |(_, tip)| tip);
-        let common = format!("{chain_flags} --factor 16 --window 2 --repair-delay 3600");
+        let common = format!("{chain_flags} --factor 16 --window 2 --min-copies 1");
         let join = |number| {
             let (mut dsn, seat, bootstrap) = (Node::new(), number % 16, archive.address());
             self.spawn(&mut dsn, link, &format!("{common} --seat {seat} --bootstrap {bootstrap}"));

@@ -32,10 +32,10 @@ impl Swarm {
         }
     }
 
-    /// The usual swarm: `count` seated DSNs that never repair, synced to `tip`.
+    /// The usual swarm: `count` seated DSNs that want one copy, synced to `tip`.
     pub(crate) fn join_seated(&mut self, count: usize, factor: usize, tip: u32) {
         self.join(count, |seat| {
-            format!("--factor {factor} --window 1 --seat {seat} --repair-delay 3600")
+            format!("--factor {factor} --window 1 --seat {seat} --min-copies 1")
         });
         self.wait_covered(tip, count / factor);
     }
