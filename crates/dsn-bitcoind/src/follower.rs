@@ -56,6 +56,8 @@ struct Follower {
     branches: Branches,
     pruner: Option<Pruner>,
     losses: Losses,
+    /// bitcoind's height, and the first block that it kept, at the last poll.
+    seen: (u32, u32),
 }
 
 impl Follower {
@@ -69,6 +71,7 @@ impl Follower {
             branches: Branches::default(),
             pruner,
             losses: Losses::default(),
+            seen: (0, 0),
         }
     }
 
@@ -92,7 +95,7 @@ impl Follower {
                     // A busy bitcoind still has its blocks.
                     if !matches!(error, Error::Busy) {
                         self.offer(None);
-                        (self.vetted, self.gap) = (false, Gap::default());
+                        self.forget();
                     }
                     following = false;
                     self.source.problems.cannot_follow(Some((&self.bitcoind, &error)));
@@ -105,8 +108,22 @@ impl Follower {
         }
     }
 
+    /// Drops all that is remembered of bitcoind's disk and login. It may have been reindexed,
+    /// restored from a backup, or replaced by another.
+    fn forget(&mut self) {
+        (self.vetted, self.gap) = (false, Gap::default());
+        (self.branches, self.losses) = Default::default();
+        self.pruner.iter_mut().for_each(Pruner::forget);
+    }
+
     async fn catch_up(&mut self) -> Result<ChainInfo, Error> {
         let info = self.bitcoind.chain_info().await?;
+        // A restart can fall between two polls, and then shows only in a step backwards.
+        let (height, first_kept) =
+            std::mem::replace(&mut self.seen, (info.height, info.first_kept));
+        if info.height < height || info.first_kept < first_kept {
+            self.forget();
+        }
         self.check_network(&info).await?;
         if !self.vetted {
             // The other three methods are called anyway, but this one only when a block is needed.

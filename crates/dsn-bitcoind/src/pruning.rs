@@ -27,6 +27,11 @@ impl Pruner {
         Self { keep, asked: 0, next_turn: Instant::now() }
     }
 
+    /// bitcoind may have blocks again that it was asked to prune.
+    pub(crate) fn forget(&mut self) {
+        *self = Self::new(self.keep);
+    }
+
     /// Prunes what is old enough and safely with the node. The error says why that cannot be done.
     pub(crate) async fn prune(
         &mut self,

@@ -136,6 +136,15 @@ impl Core {
         }
     }
 
+    /// Restarts with `-reindex`, after which a bitcoind that prunes has no blocks.
+    pub(crate) async fn reindex(&mut self) {
+        self.stop().await;
+        self.gate.lock().fake = FakeCore::new(self.args.clone());
+        self.args.push("-reindex".into());
+        self.resume().await;
+        self.args.pop();
+    }
+
     pub(crate) fn url(&self) -> String {
         format!("http://{}", self.address)
     }

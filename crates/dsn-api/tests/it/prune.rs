@@ -68,3 +68,16 @@ async fn blocks_that_were_pruned_unread_are_explained_until_they_come() {
     dsn.add(&chain.blocks[..150]).await;
     dsn.is_content_with_bitcoind().await;
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_bitcoind_that_downloads_the_chain_again_is_pruned_again() {
+    let (chain, mut core) = (chain(), Core::start().await);
+    core.submit(&chain.blocks).await;
+    let dsn = Dsn::seat(0, 1).start().await;
+    tokio::spawn(core.client().follow_and_prune(dsn.node.clone(), 300));
+    until("pruning", async || core.asked("pruneblockchain").contains(&json!([160]))).await;
+
+    core.reindex().await;
+    core.submit(&chain.blocks[..440]).await;
+    until("pruning below the old tip", async || core.first_kept().await > 120).await;
+}
