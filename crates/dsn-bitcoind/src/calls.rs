@@ -16,7 +16,7 @@ use crate::{Bitcoind, Error};
 
 /// Core holds its main lock while it flushes its cache, which can take this long on a slow disk.
 const CALL_TIMEOUT: Duration = Duration::from_secs(120);
-const NOT_FOUND: i64 = -5;
+pub(crate) const NOT_FOUND: i64 = -5;
 
 /// Where bitcoind's best chain stands.
 #[derive(Debug, Deserialize)]
@@ -138,6 +138,14 @@ impl Bitcoind {
         let params = json!([hex::encode(block.bytes())]);
         let verdict: Option<String> = self.call("submitblock", params).await?;
         Ok(verdict.filter(|verdict| !["inconclusive", "duplicate"].contains(&verdict.as_str())))
+    }
+
+    /// Whether it calls this block a duplicate although it lacks it, as Core does before version 29.
+    pub(crate) async fn ignores(&self, block: &Block) -> Result<bool, Error> {
+        let params = json!([hex::encode(block.bytes())]);
+        let verdict: Option<String> = self.call("submitblock", params).await?;
+        Ok(verdict.as_deref() == Some("duplicate")
+            && matches!(self.block(block.id().hash).await, Err(Error::Rpc { .. })))
     }
 
     /// Makes one call.

@@ -213,3 +213,15 @@ async fn an_interrupted_rescan_goes_on_unless_the_wallet_has_changed() {
     scene.import("changed", 2).await;
     assert_eq!(scene.rescan("changed", Some(130)).await.unwrap().resumed_at, None);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_bitcoind_that_takes_no_pruned_block_back_is_told_the_version_it_needs() {
+    let scene = Scene::new(&["-prune=1"]).await;
+    // Before version 29, Core answers so for any block that it has once validated.
+    scene.core.inject(|request| {
+        let is_it = String::from_utf8_lossy(request).contains("\"submitblock\"");
+        is_it.then(|| frame(request, |_, _| Ok("duplicate".into())))
+    });
+    let error = scene.rescan(WALLET, None).await.unwrap_err().to_string();
+    assert!(error.contains("Bitcoin Core 29"), "{error}");
+}

@@ -87,6 +87,11 @@ pub enum RescanError {
     Unavailable(#[from] RecoverError),
     #[error("bitcoind did not take block {block} back: {reason}")]
     Refused { block: BlockId, reason: String },
+    #[error(
+        "bitcoind did not store block {0} when it was given back. A rescan needs Bitcoin Core 29 or \
+         later, since earlier versions take a pruned block for a duplicate"
+    )]
+    TooOld(u32),
     #[error("cannot note the progress in the data directory: {0}")]
     Bookmark(#[from] std::io::Error),
 }
@@ -243,7 +248,13 @@ impl Scanner<'_> {
                     }
                 }
                 match self.wallet.scan(first, Some(last)).await {
-                    Err(error) if tries_left > 0 && wallet::lacked_a_block(&error) => continue,
+                    Err(error) if wallet::lacked_a_block(&error) => match tries_left {
+                        0 if self.bitcoind.ignores(&run[0]).await? => {
+                            return Err(RescanError::TooOld(first));
+                        }
+                        0 => return Err(error.into()),
+                        _ => continue,
+                    },
                     scanned => scanned?,
                 };
                 break;
