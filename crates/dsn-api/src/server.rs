@@ -59,7 +59,8 @@ impl Options {
 pub struct Server {
     url: String,
     api_file: PathBuf,
-    task: JoinHandle<()>,
+    routes: axum::Router,
+    tasks: Vec<JoinHandle<()>>,
 }
 
 impl Server {
@@ -98,8 +99,15 @@ impl Server {
             .merge(crate::transactions::router(node.clone(), credentials.clone()))
             .merge(dashboard::router(node))
             .layer(from_fn_with_state(credentials, guard::same_origin));
-        let task = tokio::spawn(crate::listener::serve(listener, routes));
-        Ok(Self { url, api_file, task })
+        let mut server = Self { url, api_file, routes, tasks: Vec::new() };
+        server.serve_also(listener);
+        Ok(server)
+    }
+
+    /// Serves on one more listener, for a name that has several addresses.
+    #[doc(hidden)]
+    pub fn serve_also(&mut self, listener: TcpListener) {
+        self.tasks.push(tokio::spawn(crate::listener::serve(listener, self.routes.clone())));
     }
 
     /// Where it can be reached from this machine.
@@ -110,7 +118,7 @@ impl Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
-        self.task.abort();
+        self.tasks.iter().for_each(JoinHandle::abort);
         // A client copes with a file that is left behind, as it has to after a crash.
         drop(fs::remove_file(&self.api_file));
     }
