@@ -20,6 +20,7 @@ mod error;
 mod follower;
 mod gap;
 mod login;
+mod mempool;
 mod problems;
 mod pruning;
 mod rescan;
