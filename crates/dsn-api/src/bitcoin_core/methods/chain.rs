@@ -47,6 +47,7 @@ impl Service {
         let pruned = status.base.height > 0 && !self.report_unpruned;
         // A peer's height is only a claim, so it counts only while this node has work to do.
         let behind = !status.synced && status.swarm_height > tip.height.saturating_add(1);
+        let is_stale = status.problems.iter().any(|it| it.code == "stale-chain" && it.severe);
         let progress = f64::from(tip.height) / f64::from(status.swarm_height);
         Ok(ChainInfo {
             chain: self.network().to_core_arg(),
@@ -59,7 +60,7 @@ impl Service {
             time: tip.time,
             mediantime: tip.mediantime,
             verificationprogress: Real(if behind { progress } else { 1.0 }),
-            initialblockdownload: behind || tip.height == 0,
+            initialblockdownload: behind || is_stale || tip.height == 0,
             chainwork: tip.chainwork,
             size_on_disk: status.disk_bytes,
             pruned,
