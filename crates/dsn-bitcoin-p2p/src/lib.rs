@@ -30,5 +30,8 @@ mod protocol;
 
 #[cfg(feature = "node")]
 pub use driver::{Config, Error, Host, HostError, Peering, Seeds};
+#[cfg(feature = "node")]
 #[doc(hidden)]
-pub use protocol::{Fault, frame};
+pub use driver::{Validator, listen};
+#[doc(hidden)]
+pub use protocol::{Fault, address, encryption, frame};

@@ -1,9 +1,16 @@
-//! The flags that put a node beside Bitcoin Core.
+//! The flags that put a node beside Bitcoin Core, and what joins the two.
 
-use std::path::PathBuf;
+use std::{
+    net::IpAddr,
+    path::{Path, PathBuf},
+};
 
+use bitcoin::{Txid, Wtxid};
+use bytes::Bytes;
 use dsn_api::Options;
+use dsn_bitcoin_p2p::Validator;
 use dsn_bitcoind::{Bitcoind, Login};
+use futures::{FutureExt, TryFutureExt, future::BoxFuture};
 
 #[derive(clap::Args)]
 #[group(id = "core")]
@@ -77,4 +84,50 @@ fn both(
     let paired = user.is_some() == password.is_some();
     anyhow::ensure!(paired, "--{prefix}-user and --{prefix}-password go together; give both");
     Ok(user.zip(password))
+}
+
+/// The bitcoind that the node follows, as its server for Bitcoin peers sees it.
+#[derive(Debug)]
+pub(crate) struct Followed(pub Bitcoind);
+
+impl Validator for Followed {
+    fn is_at(&self, ip: IpAddr) -> BoxFuture<'_, bool> {
+        self.0.is_at(ip).boxed()
+    }
+
+    fn broadcasts_by_itself(&self) -> BoxFuture<'_, Result<bool, String>> {
+        self.0.broadcasts_by_itself().map_err(|error| error.to_string()).boxed()
+    }
+
+    fn fee(&self, txid: Txid, wtxid: Wtxid) -> BoxFuture<'_, Result<Option<u64>, String>> {
+        self.0.mempool_fee(txid, wtxid).map_err(|error| error.to_string()).boxed()
+    }
+
+    fn parents(&self, txid: Txid, limit: usize) -> BoxFuture<'_, Result<Vec<Bytes>, String>> {
+        self.0.mempool_parents(txid, limit).map_err(|error| error.to_string()).boxed()
+    }
+}
+
+/// Warns if the node's cookie is not private although it was created so. FAT, exFAT and some network
+/// file systems take any mode and keep none.
+pub(crate) fn check_cookie(data_dir: &Path) {
+    let path = data_dir.join(".cookie");
+    if is_open_to_others(&path) {
+        tracing::warn!(
+            "other users of this machine can read {}, and with it log in to this node and any \
+             bitcoind behind it; mount its file system with umask=077, or move --data-dir",
+            path.display()
+        );
+    }
+}
+
+#[cfg(unix)]
+fn is_open_to_others(path: &Path) -> bool {
+    use std::os::unix::fs::PermissionsExt;
+    path.metadata().is_ok_and(|it| it.permissions().mode() & 0o044 != 0)
+}
+
+#[cfg(not(unix))]
+fn is_open_to_others(_: &Path) -> bool {
+    false
 }

@@ -3,9 +3,14 @@
 use std::{
     net::{IpAddr, SocketAddr},
     path::Path,
+    sync::Arc,
 };
 
 use dsn_bitcoin_p2p::{Config, Host, Seeds};
+use dsn_bitcoind::Bitcoind;
+use dsn_node::Status;
+
+use crate::bitcoin_core::Followed;
 
 /// In the data directory.
 const ADDRESSES_FILE: &str = "bitcoin-peers";
@@ -61,9 +66,14 @@ impl Client {
 
 impl Flags {
     /// `None` if the node takes no part in Bitcoin's network.
-    pub(crate) fn config(self, data_dir: &Path) -> anyhow::Result<Option<Config>> {
+    pub(crate) fn config(
+        self,
+        data_dir: &Path,
+        bitcoind: Option<&Bitcoind>,
+    ) -> anyhow::Result<Option<Config>> {
         let mut config = self.client.config()?;
         config.listen = self.bitcoin_listen;
+        config.validator = bitcoind.map(|it| Arc::new(Followed(it.clone())) as _);
         if let Some(seeds) = &mut config.seeds {
             seeds.memory = Some(data_dir.join(ADDRESSES_FILE));
         }
@@ -71,7 +81,18 @@ impl Flags {
     }
 }
 
+/// Adds to a failed recovery's error what is wrong with the node's sources on Bitcoin's side.
+pub(crate) fn explain(error: anyhow::Error, status: &Status) -> anyhow::Error {
+    const CODES: [&str; 4] =
+        ["no-bitcoin-peer", "bitcoin-blocks-lacking", "stale-chain", "bitcoind-unusable"];
+    let causes = status.problems.iter().filter(|problem| CODES.contains(&problem.code.as_str()));
+    causes.fold(error, |error, cause| anyhow::anyhow!("{error:#}\n{}", cause.message))
+}
+
 fn dns_server(text: &str) -> Result<SocketAddr, &'static str> {
+    if text.contains('%') {
+        return Err("a server with a zone can only be the system's; leave this flag out");
+    }
     let with_usual_port = |_| text.trim().parse().map(|ip: IpAddr| (ip, 53).into());
     let address = text.trim().parse().or_else(with_usual_port);
     address.or(Err("expected an IP address, and perhaps a port, such as 127.0.0.1:53"))

@@ -7,14 +7,14 @@ use bitcoin::{
         Address, ServiceFlags,
         address::{AddrV2, AddrV2Message},
         message::NetworkMessage,
-        message_blockdata::{GetHeadersMessage, Inventory},
+        message_blockdata::{GetBlocksMessage, GetHeadersMessage, Inventory},
         message_network::VersionMessage,
     },
 };
 use bytes::BytesMut;
 use dsn_bitcoin_p2p::{
     Fault,
-    frame::{Decoder, Incoming, block_head, encode},
+    frame::{Decoder, Encoder, Incoming, encode},
 };
 
 use crate::sample::{NETWORK, small_block};
@@ -30,21 +30,33 @@ pub(crate) fn run(input: &[u8]) {
 }
 
 fn check(stream: &[u8]) {
-    let at_once = decode(stream, usize::MAX);
-    assert_eq!(at_once, decode(stream, 5), "it matters how the bytes are cut up");
-    for incoming in at_once.0 {
-        let again = match &incoming {
-            Incoming::Block(raw) => [&block_head(NETWORK, raw)[..], raw].concat(),
-            Incoming::Message(message) => encode(NETWORK, message.clone()),
+    for dialled in [true, false] {
+        let decode = |stream: &[u8], step| {
+            decode(Decoder::new(NETWORK, dialled), BytesMut::new(), stream, step)
         };
-        assert_eq!(decode(&again, usize::MAX), (vec![incoming], None));
+        let at_once = decode(stream, usize::MAX);
+        assert_eq!(at_once, decode(stream, 5), "it matters how the bytes are cut up");
+        for incoming in at_once.0 {
+            let mut encoder = Encoder::new(NETWORK);
+            let again = match &incoming {
+                Incoming::Block(raw) => encoder.frame("block", raw),
+                Incoming::Transaction(raw) => encoder.frame("tx", raw),
+                Incoming::Message(message) => encoder.message(message),
+            };
+            assert_eq!(decode(&again, usize::MAX), (vec![incoming], None));
+        }
     }
 }
 
-fn decode(stream: &[u8], step: usize) -> (Vec<Incoming>, Option<Fault>) {
-    let (mut decoder, mut buffer) = (Decoder::new(NETWORK, true), BytesMut::new());
+/// The messages in `buffer` and then `stream`, which arrives `step` bytes at a time.
+pub(crate) fn decode(
+    mut decoder: Decoder,
+    mut buffer: BytesMut,
+    stream: &[u8],
+    step: usize,
+) -> (Vec<Incoming>, Option<Fault>) {
     let mut messages = Vec::new();
-    for bytes in stream.chunks(step) {
+    for bytes in [&[][..]].into_iter().chain(stream.chunks(step)) {
         buffer.extend_from_slice(bytes);
         while let Some(next) = decoder.decode(&mut buffer).transpose() {
             match next {
@@ -52,7 +64,7 @@ fn decode(stream: &[u8], step: usize) -> (Vec<Incoming>, Option<Fault>) {
                 Err(fault) => return (messages, Some(fault)),
             }
         }
-        assert!(buffer.capacity() <= 2 * (4_000_024 + stream.len()));
+        assert!(buffer.capacity() <= 2 * (4_100_000 + stream.len()));
     }
     (messages, None)
 }
@@ -71,13 +83,15 @@ pub(crate) fn seeds() -> Vec<Vec<u8>> {
         NetworkMessage::FeeFilter(100),
         NetworkMessage::GetData(vec![Inventory::WitnessBlock(hash), Inventory::Block(hash)]),
         NetworkMessage::GetHeaders(GetHeadersMessage::new(vec![hash], BlockHash::all_zeros())),
+        NetworkMessage::GetBlocks(GetBlocksMessage::new(vec![hash], BlockHash::all_zeros())),
         NetworkMessage::Headers(vec![small_block().header()]),
         NetworkMessage::Addr(vec![(1, address)]),
         NetworkMessage::AddrV2(vec![AddrV2Message { time: 1, services, addr, port: 8333 }]),
     ];
     let mut frames: Vec<_> = messages.into_iter().map(|it| encode(NETWORK, it)).collect();
     let genesis = NETWORK.genesis_block();
-    frames.push([&block_head(NETWORK, &genesis)[..], &genesis].concat());
+    frames.push(Encoder::new(NETWORK).frame("block", &genesis));
+    frames.push(Encoder::new(NETWORK).frame("tx", &genesis[81..]));
     let unframed = frames.iter().map(|frame| [&frame[4..16], &frame[24..]].concat());
     unframed.chain([frames.concat()]).collect()
 }

@@ -5,11 +5,18 @@ use std::{
     net::{IpAddr, SocketAddr},
     path::PathBuf,
     str::FromStr,
+    sync::Arc,
 };
 
 use dsn_chain::Network;
 
-use crate::protocol::params::Params;
+use crate::{
+    Validator,
+    protocol::{
+        address::{Address, Onion},
+        params::Params,
+    },
+};
 
 /// How to take part in Bitcoin's network. By default nothing is dialled and no port is opened.
 #[derive(Clone, Debug, Default)]
@@ -21,6 +28,13 @@ pub struct Config {
     pub seeds: Option<Seeds>,
     /// Where to serve headers and blocks.
     pub listen: Option<Host>,
+    /// A SOCKS5 proxy for every outgoing connection, on Tor's port unless one is given. No other
+    /// name is then looked up, and nothing is dialled while the proxy is down.
+    #[doc(hidden)]
+    pub proxy: Option<Host>,
+    /// The bitcoind that the node follows. The server passes its transactions on.
+    #[doc(hidden)]
+    pub validator: Option<Arc<dyn Validator>>,
 }
 
 /// How to find peers.
@@ -45,6 +59,19 @@ pub struct Host {
 impl Host {
     pub(crate) fn named(name: &str) -> Self {
         Self { name: name.into(), port: None }
+    }
+
+    pub(crate) fn at(address: Address) -> Self {
+        Self { name: address.host(), port: Some(address.port()) }
+    }
+
+    pub(crate) fn is_onion(&self) -> bool {
+        self.name.ends_with(".onion")
+    }
+
+    /// Where to dial it if it is a SOCKS5 proxy.
+    pub(crate) fn as_proxy(&self) -> (&str, u16) {
+        (&self.name, self.port.unwrap_or(9050))
     }
 
     /// Its port, or else the network's usual one.
@@ -74,8 +101,8 @@ pub enum HostError {
     /// It is a URL.
     #[error("this is a URL, as --bitcoind takes; a Bitcoin peer's address is HOST or HOST:PORT")]
     Url,
-    /// It is on Tor or I2P. Looking it up would tell the DNS server of it.
-    #[error("Tor and I2P addresses are not supported")]
+    /// It is on I2P, or is no current onion address. Looking it up would tell the DNS server of it.
+    #[error("I2P is not supported, and an onion address has 56 characters that include a checksum")]
     Overlay,
 }
 
@@ -100,7 +127,9 @@ impl FromStr for Host {
         };
         let name = name.to_ascii_lowercase();
         let last_label = name.trim_end_matches('.').rsplit('.').next().unwrap_or_default();
-        if ["onion", "i2p"].contains(&last_label) {
+        if let Ok(onion) = name.trim_end_matches('.').parse::<Onion>() {
+            return Ok(Self { name: onion.to_string(), port });
+        } else if ["onion", "i2p"].contains(&last_label) {
             return Err(HostError::Overlay);
         }
         // The system's resolver would take a bare port, or a mistyped address, for another address.

@@ -24,6 +24,12 @@ pub enum Error {
     /// Discovery was asked for on a network that has no seeds.
     #[error("{0} has no DNS seeds; use --bitcoin-peer, or name a seed with --bitcoin-seed-name")]
     NoSeeds(Network),
+    /// An onion address was given where no proxy can take it.
+    #[error("{0} is an onion address, which can only be dialled, and only through a proxy")]
+    Onion(Host),
+    /// A DNS server was named along with a proxy.
+    #[error("--bitcoin-seed-dns would go around the proxy, which looks up the seeds by itself")]
+    DnsBesideProxy,
     /// No peer can be asked for blocks.
     #[error("no Bitcoin peer is of use: {0}")]
     NoPeer(String),

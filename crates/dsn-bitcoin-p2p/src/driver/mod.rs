@@ -5,12 +5,16 @@ mod config;
 mod context;
 mod error;
 mod link;
+mod listen;
 mod peering;
 mod roster;
 mod server;
+mod socks;
 
 pub use self::{
     config::{Config, Host, HostError, Seeds},
     error::Error,
+    listen::listen,
     peering::Peering,
+    server::Validator,
 };

@@ -3,7 +3,7 @@
 use std::{fmt, net::SocketAddr};
 
 use dsn_node::Node;
-use tokio::{net::TcpListener, sync::watch};
+use tokio::sync::watch;
 use tokio_util::sync::DropGuard;
 
 use crate::{
@@ -11,7 +11,7 @@ use crate::{
     driver::{
         client::{self, Availability},
         context::Context,
-        server,
+        listen, server,
     },
     protocol::params::Params,
 };
@@ -37,7 +37,8 @@ impl Peering {
     ///
     /// # Errors
     ///
-    /// If the port cannot be opened, or seeds are asked for on a network that has none.
+    /// If the port cannot be opened, seeds are asked for on a network that has none, or an onion
+    /// address is given that cannot be reached.
     pub async fn start(node: &Node, mut config: Config) -> Result<Self, Error> {
         let network = node.network();
         if let Some(seeds) = config.seeds.as_mut().filter(|seeds| seeds.names.is_empty()) {
@@ -46,20 +47,23 @@ impl Peering {
                 return Err(Error::NoSeeds(network));
             }
         }
-        let context = Context::new(node);
+        check_routes(&config)?;
+        let context = Context::new(node, config.proxy);
         let stop = context.stop.clone().drop_guard();
         let mut listen_address = None;
         if let Some(host) = &config.listen {
             let failed = |cause| Error::Listen { host: host.on(network), cause };
-            let listener =
-                TcpListener::bind((&*host.name, host.port(network))).await.map_err(failed)?;
-            let address = *listen_address.insert(listener.local_addr().map_err(failed)?);
+            let listeners = listen((&*host.name, host.port(network))).await.map_err(failed)?;
+            let address = *listen_address.insert(listeners[0].local_addr().map_err(failed)?);
             context.roster.update(|status| status.listen = Some(address.to_string()));
-            server::start(&context, listener);
+            server::start(&context, listeners, config.validator.clone());
         }
         let mut availability = None;
         if !config.peers.is_empty() || config.seeds.is_some() {
-            availability = Some(client::start(&context, config.peers, config.seeds).await);
+            availability = Some(
+                client::start(&context, config.peers, config.seeds, config.validator.is_some())
+                    .await,
+            );
         }
         context.relay_transactions();
         node.show_bitcoin(context.roster.clone());
@@ -90,4 +94,15 @@ impl Peering {
             availabilities.wait_for(is_enough).await.map(|it| it.clone()).unwrap_or_default();
         availability.heights.map(drop).ok_or(Error::NoPeer(availability.last_fault))
     }
+}
+
+/// Refuses what would hand an onion's name to DNS, or go around the proxy.
+fn check_routes(config: &Config) -> Result<(), Error> {
+    let seeds = config.seeds.iter().flat_map(|seeds| &seeds.names);
+    let direct = config.peers.iter().chain(seeds).filter(|_| config.proxy.is_none());
+    if let Some(host) = direct.chain(&config.listen).chain(&config.proxy).find(|it| it.is_onion()) {
+        return Err(Error::Onion(host.clone()));
+    }
+    let has_dns = config.seeds.as_ref().is_some_and(|seeds| seeds.dns.is_some());
+    if has_dns && config.proxy.is_some() { Err(Error::DnsBesideProxy) } else { Ok(()) }
 }

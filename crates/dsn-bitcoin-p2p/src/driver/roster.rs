@@ -1,8 +1,7 @@
 //! What status, `dsn peers` and the metrics show of Bitcoin peers.
 
 use std::{
-    collections::{BTreeMap, VecDeque},
-    net::SocketAddr,
+    collections::{BTreeMap, BTreeSet, VecDeque},
     sync::Arc,
     time::Duration,
 };
@@ -26,6 +25,8 @@ struct State {
     entered: u64,
     peers: BTreeMap<u64, PeerStatus>,
     bans: VecDeque<PeerStatus>,
+    /// The keys of the peers that this node has dialled, and that take its transactions.
+    outlets: BTreeSet<u64>,
 }
 
 /// One connection's line. It is shown from the handshake on, until this is dropped.
@@ -41,8 +42,8 @@ fn peer_at(address: String) -> PeerStatus {
 }
 
 impl Roster {
-    pub(crate) fn enter(self: &Arc<Self>, address: SocketAddr, inbound: bool) -> Entry {
-        let mut peer = peer_at(address.to_string());
+    pub(crate) fn enter(self: &Arc<Self>, address: String, inbound: bool) -> Entry {
+        let mut peer = peer_at(address);
         peer.inbound = Some(inbound);
         let state = &mut *self.0.lock();
         state.entered += 1;
@@ -52,6 +53,15 @@ impl Roster {
 
     pub(crate) fn update(&self, change: impl FnOnce(&mut BitcoinStatus)) {
         change(&mut self.0.lock().totals);
+    }
+
+    /// Whether a transaction on offer has a way into Bitcoin's network.
+    pub(crate) fn has_outlet(&self) -> bool {
+        !self.0.lock().outlets.is_empty()
+    }
+
+    pub(crate) fn has_inbound(&self) -> bool {
+        self.0.lock().peers.values().any(|it| it.connected && it.inbound == Some(true))
     }
 
     pub(crate) fn ban(&self, address: String, why: &Fault, time: Duration) {
@@ -96,10 +106,13 @@ impl Entry {
 
     /// Shows what the session knows. Returns true the first time that it has shaken hands.
     pub(crate) fn describe(&self, session: &Session, height: u32) -> bool {
-        let peers = &mut self.roster.0.lock().peers;
+        let State { peers, outlets, .. } = &mut *self.roster.0.lock();
         let Some(peer) = peers.get_mut(&self.key).filter(|_| session.is_ready()) else {
             return false;
         };
+        if peer.inbound == Some(false) && session.remote.wants_transactions {
+            outlets.insert(self.key);
+        }
         peer.agent.get_or_insert_with(|| session.remote.agent.clone());
         (peer.height, peer.services) = (Some(height), Some(session.remote.services.to_u64()));
         peer.latency_ms = session.latency.map(|latency| latency.as_secs_f64() * 1e3);
@@ -109,6 +122,8 @@ impl Entry {
 
 impl Drop for Entry {
     fn drop(&mut self) {
-        self.roster.0.lock().peers.remove(&self.key);
+        let state = &mut *self.roster.0.lock();
+        state.peers.remove(&self.key);
+        state.outlets.remove(&self.key);
     }
 }

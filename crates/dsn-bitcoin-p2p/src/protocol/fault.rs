@@ -22,8 +22,12 @@ pub enum Fault {
     WrongMagic,
     #[error("it sent a message of {0} bytes, which is too large for its kind")]
     Oversize(usize),
-    #[error("it sent a malformed `{0}` message")]
-    Malformed(&'static str),
+    #[error("its `{0}` message has too many items")]
+    TooMany(&'static str),
+    #[error("its encrypted stream cannot be read; check --network")]
+    Undecryptable,
+    #[error("the proxy failed: {0}")]
+    Proxy(String),
     #[error("it broke the protocol: {0}")]
     Protocol(&'static str),
     #[error("its protocol version {0} is too old")]
@@ -40,6 +44,12 @@ pub enum Fault {
     OtherChain,
     #[error("its chain has too little proof of work")]
     LowWork,
+    #[error("it stays behind this node's chain")]
+    Behind,
+    #[error("it has brought no new block, and its place goes to another")]
+    Replaced,
+    #[error("it hung up when asked for block {0}")]
+    Refused(u32),
     #[error("it sent a bad copy of block {0}: {1}")]
     Block(u32, BodyError),
     #[error("it asked for a block that cannot be had: {0}")]
@@ -49,10 +59,25 @@ pub enum Fault {
 }
 
 impl Fault {
+    /// What the operator can do about a dialled peer that failed so, as a sentence.
+    pub(crate) fn cure(&self) -> &'static str {
+        match self {
+            Self::Refused(_) => {
+                "Bitcoin Core does so past its -maxuploadtarget. Give this node the `download` \
+                 permission in that peer's -whitelist, or add another peer."
+            }
+            Self::Proxy(_) => "Check that the proxy runs, and can reach the peer.",
+            Self::Io(_) | Self::Closed | Self::Timeout("picking up") => {
+                "Check this machine's network and DNS, and any --bitcoin-peer."
+            }
+            _ => "Name another peer with --bitcoin-peer, or add --bitcoin-seeds.",
+        }
+    }
+
     /// Whether no honest peer does this.
     pub(crate) fn is_misbehaviour(&self) -> bool {
         match self {
-            Self::Oversize(_) | Self::Malformed(_) | Self::Protocol(_) | Self::Block(..) => true,
+            Self::Oversize(_) | Self::TooMany(_) | Self::Protocol(_) | Self::Block(..) => true,
             Self::Header(error) => error.is_invalid(),
             _ => false,
         }

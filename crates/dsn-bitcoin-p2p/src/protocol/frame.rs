@@ -1,118 +1,218 @@
-//! The version 1 transport: each message behind 24 bytes of magic, command, length and checksum.
+//! Messages on the wire, in either transport.
+//!
+//! In version 1 each stands behind 24 bytes of magic, command, length and checksum. In version 2
+//! (BIP324) each is an encrypted packet, whose keys come from [`encryption`](super::encryption).
 
-use bitcoin::{
-    consensus,
-    p2p::message::{NetworkMessage, RawNetworkMessage},
-};
+use std::fmt;
+
+use bip324::{InboundCipher, NUM_LENGTH_BYTES, OutboundCipher, PacketType};
+use bitcoin::{consensus, p2p::message::NetworkMessage};
 use bytes::{Buf, Bytes, BytesMut};
 use dsn_chain::Network;
 use sha2::{Digest, Sha256};
 
-use super::{Fault, limits::*};
+use super::{Fault, limits::*, message::Command};
 
 const HEAD_BYTES: usize = 24;
+const COMMAND_BYTES: usize = 12;
+const TAG_BYTES: usize = 16;
+/// What follows a packet's length: a byte of flags, a command spelt out, the payload and the tag.
+pub(super) const PACKET_BYTES: usize = 1 + 1 + COMMAND_BYTES + PAYLOAD_BYTES + TAG_BYTES;
+/// The commands that version 2 sends as one byte, from 1 on. A 0 says that a name follows.
+const SHORT_COMMANDS: [&str; 28] = [
+    "addr",
+    "block",
+    "blocktxn",
+    "cmpctblock",
+    "feefilter",
+    "filteradd",
+    "filterclear",
+    "filterload",
+    "getblocks",
+    "getblocktxn",
+    "getdata",
+    "getheaders",
+    "headers",
+    "inv",
+    "mempool",
+    "merkleblock",
+    "notfound",
+    "ping",
+    "pong",
+    "sendcmpct",
+    "tx",
+    "getcfilters",
+    "cfilter",
+    "getcfheaders",
+    "cfheaders",
+    "getcfcheckpt",
+    "cfcheckpt",
+    "addrv2",
+];
 
 /// A message from a peer.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Incoming {
     /// A block, left as bytes: decoded it would take many times the memory.
     Block(Bytes),
+    /// A transaction, likewise.
+    Transaction(Bytes),
     /// Anything else that this node has a use for.
     Message(NetworkMessage),
 }
 
-/// Cuts a stream of bytes into messages. What this node has no use for is skipped unbuffered.
-#[derive(Debug)]
+/// Cuts a stream of bytes into messages, and passes over those that this node has no use for.
 pub struct Decoder {
-    magic: [u8; 4],
-    takes_blocks: bool,
-    /// The bytes that are left of a message being skipped.
-    skipping: usize,
+    dialled: bool,
+    framing: Framing,
+}
+
+enum Framing {
+    /// `skipping` is the bytes that are left of a message of no use, which is never buffered.
+    Plain { magic: [u8; 4], skipping: usize },
+    /// `length` is that of the packet under way. It can be decrypted only once.
+    Encrypted { cipher: Box<InboundCipher>, length: Option<usize> },
+}
+
+impl fmt::Debug for Decoder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Decoder").field("dialled", &self.dialled).finish_non_exhaustive()
+    }
 }
 
 impl Decoder {
-    /// A decoder for one connection. Only a client has a use for blocks.
-    pub fn new(network: Network, takes_blocks: bool) -> Self {
-        Self { magic: network.magic(), takes_blocks, skipping: 0 }
+    /// A decoder for a version 1 connection, which this node has `dialled` or else accepted.
+    pub fn new(network: Network, dialled: bool) -> Self {
+        Self { dialled, framing: Framing::Plain { magic: network.magic(), skipping: 0 } }
+    }
+
+    pub(super) fn encrypted(cipher: InboundCipher, dialled: bool) -> Self {
+        Self { dialled, framing: Framing::Encrypted { cipher: cipher.into(), length: None } }
     }
 
     /// Takes the next message off the front of `buffer`, if all of it has arrived.
     ///
     /// # Errors
     ///
-    /// As soon as the bytes show another network, a size over the limit, or a malformed message.
+    /// As soon as the bytes show another network, a size over the limit, or a forged packet.
     pub fn decode(&mut self, buffer: &mut BytesMut) -> Result<Option<Incoming>, Fault> {
         loop {
-            let skipped = self.skipping.min(buffer.len());
-            buffer.advance(skipped);
-            self.skipping -= skipped;
-            if buffer.iter().zip(self.magic).any(|(got, wanted)| *got != wanted) {
-                return Err(Fault::WrongMagic);
-            }
-            let Some(&head) = buffer.first_chunk::<HEAD_BYTES>() else { return Ok(None) };
-            let length = u32::from_le_bytes([head[16], head[17], head[18], head[19]]) as usize;
-            let command = command(&head);
-            let known = self.limit(command);
-            if length > known.map_or(PAYLOAD_BYTES, |(_, limit)| limit) {
-                return Err(Fault::Oversize(length));
-            }
-            let Some((command, _)) = known else {
-                self.skipping = HEAD_BYTES + length;
-                continue;
+            let message = match &mut self.framing {
+                Framing::Plain { magic, skipping } => {
+                    let skipped = buffer.len().min(*skipping);
+                    buffer.advance(skipped);
+                    *skipping -= skipped;
+                    if buffer.iter().zip(*magic).any(|(got, wanted)| *got != wanted) {
+                        return Err(Fault::WrongMagic);
+                    }
+                    let Some(&head) = buffer.first_chunk::<HEAD_BYTES>() else { return Ok(None) };
+                    let length = u32::from_le_bytes([head[16], head[17], head[18], head[19]]);
+                    let (name, length) = (unpadded(&head[4..16]), length as usize);
+                    let Some(command) = Command::find(name, length, self.dialled)? else {
+                        *skipping = HEAD_BYTES + length;
+                        continue;
+                    };
+                    let Some(mut payload) = take(buffer, HEAD_BYTES + length) else {
+                        return Ok(None);
+                    };
+                    payload.advance(HEAD_BYTES);
+                    (checksum(&payload) == head[20..]).then(|| (command, payload.freeze()))
+                }
+                Framing::Encrypted { cipher, length } => {
+                    if length.is_none() {
+                        let Some(&bytes) = buffer.first_chunk() else { return Ok(None) };
+                        buffer.advance(NUM_LENGTH_BYTES);
+                        *length = Some(cipher.decrypt_packet_len(bytes));
+                    }
+                    // The length is not authenticated, so a wrong one may not be the peer's doing.
+                    let due =
+                        length.filter(|it| *it <= PACKET_BYTES).ok_or(Fault::Undecryptable)?;
+                    let Some(mut packet) = take(buffer, due) else { return Ok(None) };
+                    *length = None;
+                    cipher.decrypt_in_place(&mut packet, None).or(Err(Fault::Undecryptable))?;
+                    packet.truncate(due - TAG_BYTES);
+                    open(packet.freeze(), self.dialled)?
+                }
             };
-            if buffer.len() < HEAD_BYTES + length {
-                buffer.reserve(HEAD_BYTES + length - buffer.len());
-                return Ok(None);
+            if let Some((command, payload)) = message
+                && let Some(incoming) = command.parse(payload)?
+            {
+                return Ok(Some(incoming));
             }
-            let frame = buffer.split_to(HEAD_BYTES + length).freeze();
-            return parse(command, &frame).map(Some).ok_or(Fault::Malformed(command));
         }
     }
+}
 
-    /// Whether what [`decode`](Self::decode) has left in `buffer` is the start of a block.
-    pub(crate) fn is_in_block(buffer: &[u8]) -> bool {
-        buffer.first_chunk().is_some_and(|head| command(head) == b"block")
-    }
+/// The first `length` bytes, or else room for them.
+fn take(buffer: &mut BytesMut, length: usize) -> Option<BytesMut> {
+    buffer.reserve(length.saturating_sub(buffer.len()));
+    (buffer.len() >= length).then(|| buffer.split_to(length))
+}
 
-    /// The name and the largest payload of a command that this node reads.
-    fn limit(&self, command: &[u8]) -> Option<(&'static str, usize)> {
-        const INVENTORY_BYTES: usize = 3 + 36 * INVENTORY_ITEMS;
-        const READ: [(&str, usize); 14] = [
-            ("version", 1024),
-            ("verack", 0),
-            ("wtxidrelay", 0),
-            ("sendheaders", 0),
-            ("ping", 8),
-            ("pong", 8),
-            ("feefilter", 8),
-            ("inv", INVENTORY_BYTES),
-            ("getdata", INVENTORY_BYTES),
-            ("notfound", INVENTORY_BYTES),
-            ("getheaders", 4 + 1 + 32 * LOCATOR_HASHES + 32),
-            ("headers", 3 + 81 * HEADERS_PER_MESSAGE),
-            ("addr", 3 + 30 * ADDRESSES_PER_MESSAGE),
-            // An address of a kind yet to be defined may have 512 bytes (BIP155).
-            ("addrv2", 3 + 531 * ADDRESSES_PER_MESSAGE),
-        ];
-        let block = self.takes_blocks.then_some(("block", PAYLOAD_BYTES));
-        READ.into_iter().chain(block).find(|(name, _)| name.as_bytes() == command)
+/// The command and the payload in a decrypted packet, unless it is a decoy or of no use.
+fn open(packet: Bytes, dialled: bool) -> Result<Option<(Command, Bytes)>, Fault> {
+    let (name, start) = match packet[..] {
+        [flags, ..] if flags & bip324::DECOY_BYTE != 0 => return Ok(None),
+        [_, 0, ref rest @ ..] => (rest.get(..COMMAND_BYTES).map(unpadded), 2 + COMMAND_BYTES),
+        [_, short, ..] => (SHORT_COMMANDS.get(usize::from(short) - 1).map(|it| it.as_bytes()), 2),
+        _ => return Ok(None),
+    };
+    let Some(name) = name else { return Ok(None) };
+    Ok(Command::find(name, packet.len() - start, dialled)?.map(|it| (it, packet.slice(start..))))
+}
+
+/// Frames the messages of one connection, which must be sent in the same order.
+pub struct Encoder {
+    network: Network,
+    cipher: Option<Box<OutboundCipher>>,
+}
+
+impl fmt::Debug for Encoder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Encoder").field("network", &self.network).finish_non_exhaustive()
     }
 }
 
-fn command(head: &[u8; HEAD_BYTES]) -> &[u8] {
-    let padded = &head[4..16];
-    &padded[..padded.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1)]
+impl Encoder {
+    /// An encoder for a version 1 connection.
+    pub fn new(network: Network) -> Self {
+        Self { network, cipher: None }
+    }
+
+    pub(super) fn encrypted(network: Network, cipher: OutboundCipher) -> Self {
+        Self { network, cipher: Some(cipher.into()) }
+    }
+
+    /// Whether this is a version 2 connection.
+    pub fn is_encrypted(&self) -> bool {
+        self.cipher.is_some()
+    }
+
+    /// The bytes to send for a message.
+    pub fn message(&mut self, message: &NetworkMessage) -> Vec<u8> {
+        self.frame(message.cmd(), &consensus::serialize(message))
+    }
+
+    /// The bytes to send for a command and its payload.
+    pub fn frame(&mut self, command: &str, payload: &[u8]) -> Vec<u8> {
+        let name = format!("{command:\0<COMMAND_BYTES$}");
+        let Some(cipher) = &mut self.cipher else {
+            let (magic, length) = (self.network.magic(), (payload.len() as u32).to_le_bytes());
+            return [&magic[..], name.as_bytes(), &length, &checksum(payload), payload].concat();
+        };
+        let contents = match (1..).zip(SHORT_COMMANDS).find(|(_, it)| *it == command) {
+            Some((short, _)) => [&[short], payload].concat(),
+            None => [&[0], name.as_bytes(), payload].concat(),
+        };
+        let mut packet = vec![0; OutboundCipher::encryption_buffer_len(contents.len())];
+        // It fails only if the buffer is too small.
+        _ = cipher.encrypt(&contents, &mut packet, PacketType::Genuine, None);
+        packet
+    }
 }
 
-fn parse(command: &str, frame: &Bytes) -> Option<Incoming> {
-    if command == "block" {
-        let payload = frame.slice(HEAD_BYTES..);
-        return (checksum(&payload) == frame[20..HEAD_BYTES]).then_some(Incoming::Block(payload));
-    }
-    match consensus::deserialize::<RawNetworkMessage>(frame).ok()?.into_payload() {
-        NetworkMessage::AddrV2(addresses) if addresses.len() > ADDRESSES_PER_MESSAGE => None,
-        message => Some(Incoming::Message(message)),
-    }
+fn unpadded(command: &[u8]) -> &[u8] {
+    &command[..command.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1)]
 }
 
 /// `sha2` uses the CPU's SHA instructions, which matters for blocks.
@@ -121,15 +221,9 @@ fn checksum(payload: &[u8]) -> [u8; 4] {
     [hash[0], hash[1], hash[2], hash[3]]
 }
 
-/// A whole frame.
+/// A whole version 1 frame.
 pub fn encode(network: Network, message: NetworkMessage) -> Vec<u8> {
-    consensus::serialize(&RawNetworkMessage::new(network.to_bitcoin().magic(), message))
-}
-
-/// The bytes that go before a raw block.
-pub fn block_head(network: Network, block: &[u8]) -> Vec<u8> {
-    let length = (block.len() as u32).to_le_bytes();
-    [&network.magic()[..], b"block\0\0\0\0\0\0\0", &length, &checksum(block)].concat()
+    Encoder::new(network).message(&message)
 }
 
 #[cfg(test)]
@@ -161,7 +255,7 @@ mod tests {
             ("headers", 162_003),
             ("getheaders", 3269),
             ("addr", 30_003),
-            ("ping", 8),
+            ("ping", 4_000_000),
         ];
         for (command, limit) in limits {
             assert_eq!(decode(head(command, limit)), Ok(None), "{command}");
@@ -189,16 +283,16 @@ mod tests {
     }
 
     #[test]
-    fn wrong_checksums_and_too_many_addresses_are_malformed() {
+    fn a_wrong_checksum_is_ignored_and_too_many_addresses_are_not() {
         let block = NETWORK.genesis_block();
-        let mut frame = BytesMut::from(&[&block_head(NETWORK, &block)[..], &block].concat()[..]);
+        let mut frame = BytesMut::from(&Encoder::new(NETWORK).frame("block", &block)[..]);
         assert_eq!(decode(frame.clone()), Ok(Some(Incoming::Block(block))));
         frame[100] ^= 1;
-        assert_eq!(decode(frame), Err(Fault::Malformed("block")));
+        assert_eq!(decode(frame), Ok(None));
 
         let addr = AddrV2::Ipv4([127, 0, 0, 1].into());
         let address = AddrV2Message { time: 0, services: ServiceFlags::NONE, addr, port: 1 };
         let flood = encode(NETWORK, NetworkMessage::AddrV2(vec![address; 1001]));
-        assert_eq!(decode(flood[..].into()), Err(Fault::Malformed("addrv2")));
+        assert_eq!(decode(flood[..].into()), Err(Fault::TooMany("addrv2")));
     }
 }

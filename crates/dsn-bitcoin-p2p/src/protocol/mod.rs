@@ -2,10 +2,13 @@
 //!
 //! Time is an argument: a [`Duration`](std::time::Duration) since any fixed moment.
 
+pub mod address;
 pub(crate) mod client;
+pub mod encryption;
 mod fault;
 pub mod frame;
 pub(crate) mod limits;
+mod message;
 pub(crate) mod params;
 #[cfg(test)]
 mod recordings;

@@ -13,6 +13,7 @@ use dsn_chain::{HeaderChain, Network};
 
 use super::{
     Relay,
+    address::Place,
     client::{Action, Client, Dialler},
     frame::{self, Decoder, Incoming},
     server::{Answer, Server},
@@ -69,7 +70,8 @@ fn what_is_decoded_encodes_to_the_same_bytes() {
         let recorded = frames(scenario, side);
         for message in messages(scenario, side) {
             let frame = match message {
-                Incoming::Block(raw) => [&frame::block_head(NETWORK, &raw)[..], &raw].concat(),
+                Incoming::Block(raw) => frame::Encoder::new(NETWORK).frame("block", &raw),
+                Incoming::Transaction(raw) => frame::Encoder::new(NETWORK).frame("tx", &raw),
                 Incoming::Message(message) => frame::encode(NETWORK, message),
             };
             assert!(recorded.contains(&frame), "{scenario}: {}", hex::encode(frame));
@@ -84,13 +86,14 @@ fn what_is_decoded_encodes_to_the_same_bytes() {
 fn the_client_downloads_a_chain_from_a_recorded_listener() {
     let (mut chain, relay) = (HeaderChain::new(NETWORK, None), Relay::default());
     let mut client = Client::new(NETWORK, Dialler::new(1, None, 0, NOW), NOW);
-    client.connected(1, ([127, 0, 0, 1], 1).into(), LOCAL, NOW);
+    client.connected(1, Place::Hidden, LOCAL, NOW);
     let mut delivered = Vec::new();
     // Compact blocks and a mempool that were not asked for follow, and must do no harm.
     let scenarios = ["initial_download", "new_block_compact_empty", "unknown_transaction"];
     for incoming in scenarios.into_iter().flat_map(|scenario| messages(scenario, false)) {
         match incoming {
             Incoming::Block(raw) => client.receive_block(1, raw, NOW),
+            Incoming::Transaction(_) => unreachable!(),
             Incoming::Message(message) => client.receive(1, message, &chain, &relay, NOW),
         }
         while let Some(action) = client.poll(&chain, NOW) {

@@ -48,6 +48,14 @@ impl Relay {
         self.expire(now);
     }
 
+    /// Offers the parent of a transaction that is about to be added, unless it is on offer already.
+    /// Its fee counts as none, so it goes to the peers that ask for it and those that take anything.
+    pub(crate) fn add_parent(&mut self, raw: &[u8], now: Duration) {
+        if dsn_chain::txid(raw).is_some_and(|txid| self.find(txid.as_byte_array()).is_none()) {
+            self.add(raw, 0, now);
+        }
+    }
+
     pub(crate) fn expire(&mut self, now: Duration) {
         while let Some((&number, oldest)) = self.offers.first_key_value()
             && (self.offers.len() > RELAY_TRANSACTIONS

@@ -8,6 +8,7 @@ use std::{
 
 use bitcoin::{
     Transaction, consensus,
+    hashes::Hash,
     p2p::{
         Address, ServiceFlags, message::NetworkMessage, message_blockdata::Inventory,
         message_network::VersionMessage,
@@ -18,8 +19,8 @@ use super::{Fault, Relay, limits::*};
 
 /// The first version with `wtxidrelay` (BIP339). Peers from then on ignore unknown commands.
 const VERSION: u32 = 70016;
-/// The first with the `relay` flag (BIP37). electrs still gives this one.
-const OLDEST_VERSION: u32 = 70001;
+/// The first with `getheaders`, and the oldest that Bitcoin Core talks to.
+const OLDEST_VERSION: u32 = 31800;
 const AGENT: &str = concat!("/dsn:", env!("CARGO_PKG_VERSION"), "/");
 /// Bitcoin Core asks for no more transactions than this at once.
 const MISSES_REPORTED: usize = 1000;
@@ -29,9 +30,12 @@ const MISSES_REPORTED: usize = 1000;
 pub(crate) struct Introduction {
     pub services: ServiceFlags,
     pub height: u32,
-    /// The same on every connection, so that the node recognises itself.
     pub nonce: u64,
+    /// The nonce of this node's own server, by which it notices that it has dialled itself.
+    pub own_server: Option<u64>,
     pub unix_time: u64,
+    /// Whether the peer may announce transactions.
+    pub takes_transactions: bool,
 }
 
 /// What the peer has said of itself.
@@ -44,7 +48,7 @@ pub(crate) struct Remote {
     pub height: u32,
     /// It wants new blocks announced by `headers` (BIP130).
     pub wants_headers: bool,
-    wants_transactions: bool,
+    pub wants_transactions: bool,
     wants_wtxids: bool,
     fee_filter: u64,
 }
@@ -77,8 +81,23 @@ pub(crate) struct Session {
     pinged: Option<Duration>,
     /// The [`Relay`]'s number up to which transactions have been considered for this peer.
     considered: u64,
-    /// The numbers of the transactions announced, and whether each may still be asked for.
-    announced: BTreeMap<u64, bool>,
+    /// By their numbers, the transactions that the peer has been told of.
+    announced: BTreeMap<u64, Ticket>,
+}
+
+#[derive(Default)]
+struct Ticket {
+    /// Whether the transaction may be asked for now.
+    is_open: bool,
+    sends: u8,
+}
+
+impl Ticket {
+    fn redeem(&mut self) -> bool {
+        let is_due = std::mem::take(&mut self.is_open) && self.sends < RELAY_SENDS;
+        self.sends += u8::from(is_due);
+        is_due
+    }
 }
 
 impl Session {
@@ -96,8 +115,6 @@ impl Session {
             considered: 0,
             announced: BTreeMap::new(),
         };
-        // A listener stays silent until it has a `version`. Only then does a Bitcoin Core that
-        // tried the version 2 transport try again with version 1.
         if dialled {
             session.introduce();
         }
@@ -119,7 +136,7 @@ impl Session {
         self.heard = now;
         match (self.stage, message) {
             (Stage::AwaitingVersion, NetworkMessage::Version(version)) => self.meet(version)?,
-            (Stage::AwaitingVersion, _) => return Err(Fault::Protocol("no `version` came first")),
+            (Stage::AwaitingVersion, _) => {}
             (Stage::AwaitingVerack, NetworkMessage::WtxidRelay) => {
                 self.remote.wants_wtxids = self.remote.is_modern();
             }
@@ -134,7 +151,7 @@ impl Session {
                 self.latency = self.pinged.take().map(|at| now - at).or(self.latency);
             }
             (_, NetworkMessage::FeeFilter(rate)) => {
-                let rate = rate.try_into().unwrap_or(0);
+                let rate = rate.try_into().unwrap_or(self.remote.fee_filter);
                 // Bitcoin Core refuses everything until its first download ends.
                 if rate < std::mem::replace(&mut self.remote.fee_filter, rate) {
                     self.considered = 0;
@@ -178,7 +195,8 @@ impl Session {
     }
 
     fn introduce(&mut self) {
-        let Introduction { services, height, nonce, unix_time } = self.local;
+        let Introduction { services, height, nonce, unix_time, takes_transactions, .. } =
+            self.local;
         let nowhere = SocketAddr::from((Ipv4Addr::UNSPECIFIED, 0));
         self.outbox.push(NetworkMessage::Version(VersionMessage {
             version: VERSION,
@@ -189,8 +207,7 @@ impl Session {
             nonce,
             user_agent: AGENT.into(),
             start_height: height as i32,
-            // This keeps Bitcoin's mempool out of the swarm. Peers still take what they are offered.
-            relay: false,
+            relay: takes_transactions,
         }));
     }
 
@@ -200,7 +217,7 @@ impl Session {
         }
         if !self.dialled {
             self.introduce();
-        } else if version.nonce == self.local.nonce {
+        } else if Some(version.nonce) == self.local.own_server {
             return Err(Fault::Itself);
         }
         let printable = version.user_agent.chars().filter(|it| *it == ' ' || it.is_ascii_graphic());
@@ -229,7 +246,7 @@ impl Session {
         let mut items = Vec::new();
         for (number, offer) in relay.after(self.considered) {
             if offer.fee_rate >= self.remote.fee_filter && !self.announced.contains_key(&number) {
-                self.announced.insert(number, true);
+                self.announced.insert(number, Ticket { is_open: true, sends: 0 });
                 items.push(match self.remote.wants_wtxids {
                     true => Inventory::WTx(offer.wtxid),
                     false => Inventory::Transaction(offer.txid),
@@ -241,14 +258,21 @@ impl Session {
     }
 
     /// Each announcement can be redeemed once, so a small request cannot ask for gigabytes.
+    ///
+    /// A transaction that is sent also announces its parents, whatever their fee. Bitcoin Core asks
+    /// for those that it lacks, and judges them together with the child that pays for them.
     fn send_transactions(&mut self, items: Vec<Inventory>, relay: &Relay) {
         let mut misses = Vec::new();
         for item in items {
             let found = item.network_hash().and_then(|id| relay.find(&id));
             let due = found
-                .filter(|(number, _)| self.announced.get_mut(number).is_some_and(std::mem::take));
+                .filter(|(number, _)| self.announced.get_mut(number).is_some_and(Ticket::redeem));
             match due.and_then(|(_, it)| consensus::deserialize::<Transaction>(&it.raw).ok()) {
                 Some(mut transaction) => {
+                    let parents = transaction.input.iter().map(|it| it.previous_output.txid);
+                    for (number, _) in parents.filter_map(|it| relay.find(it.as_byte_array())) {
+                        self.announced.entry(number).or_default().is_open = true;
+                    }
                     if matches!(item, Inventory::Transaction(_)) {
                         transaction.input.iter_mut().for_each(|input| input.witness.clear());
                     }
@@ -262,6 +286,6 @@ impl Session {
     }
 }
 
-fn is_transaction(item: &Inventory) -> bool {
+pub(super) fn is_transaction(item: &Inventory) -> bool {
     matches!(item, Inventory::Transaction(_) | Inventory::WitnessTransaction(_) | Inventory::WTx(_))
 }

@@ -11,8 +11,14 @@ use dsn_testchain::Generator;
 
 use super::Introduction;
 
-pub(super) const LOCAL: Introduction =
-    Introduction { services: ServiceFlags::NONE, height: 0, nonce: 1, unix_time: 0 };
+pub(super) const LOCAL: Introduction = Introduction {
+    services: ServiceFlags::NONE,
+    height: 0,
+    nonce: 1,
+    own_server: Some(1),
+    unix_time: 0,
+    takes_transactions: false,
+};
 
 pub(super) fn full() -> ServiceFlags {
     ServiceFlags::NETWORK | ServiceFlags::WITNESS

@@ -10,7 +10,7 @@ use std::{
 
 use anyhow::Context;
 use dsn_api::{Options, Server};
-use dsn_bitcoin_p2p::Peering;
+use dsn_bitcoin_p2p::{Peering, listen};
 use dsn_chain::Network;
 use dsn_node::{Config, Multiaddr, Node};
 use tokio::net::TcpListener;
@@ -106,7 +106,7 @@ async fn serve(flags: Flags, mut config: Config) -> anyhow::Result<()> {
     anyhow::ensure!(one_source, "give --mine or --bitcoind, not both");
     let (network, data_dir) = (config.network, config.data_dir.clone());
 
-    let bitcoin = flags.bitcoin.config(&data_dir)?;
+    let bitcoin = flags.bitcoin.config(&data_dir, bitcoind.as_ref())?;
 
     let importing = !flags.import.is_empty();
     let miner = flags.mine.map(|seconds| Miner::new(seconds, &config, importing)).transpose()?;
@@ -124,9 +124,11 @@ async fn serve(flags: Flags, mut config: Config) -> anyhow::Result<()> {
         None => None,
     };
     let import = importing.then(|| node.import(flags.import, |_, _| ()));
-    let server =
-        Server::start(bind_api(flags.api.as_deref(), network).await?, node.clone(), options)
-            .context("cannot start the HTTP interface")?;
+    let mut listeners = bind_api(flags.api.as_deref(), network).await?;
+    let mut server = Server::start(listeners.remove(0), node.clone(), options)
+        .context("cannot start the HTTP interface")?;
+    listeners.into_iter().for_each(|listener| server.serve_also(listener));
+    crate::bitcoin_core::check_cookie(&data_dir);
 
     let status = node.status();
     tracing::info!(%network, role = status.role.as_str(), data_dir = %data_dir.display(), "dsn {} started", status.version);
@@ -215,18 +217,19 @@ fn default_listen(network: Network, bootstrap: &[Multiaddr]) -> anyhow::Result<V
     ])
 }
 
-async fn bind_api(address: Option<&str>, network: Network) -> anyhow::Result<TcpListener> {
+/// At least one listener.
+async fn bind_api(address: Option<&str>, network: Network) -> anyhow::Result<Vec<TcpListener>> {
     if let Some(address) = address {
         // `dsn status` prints it as a URL.
         let address = address.trim().trim_start_matches("http://").trim_end_matches('/');
-        return TcpListener::bind(address).await.map_err(|error| {
+        return listen(address).await.map_err(|error| {
             anyhow::anyhow!("cannot serve on {address}: {error}; give --api a free HOST:PORT, such as 127.0.0.1:0")
         });
     }
     let port = default_port(network) + 1;
-    if let Ok(listener) = TcpListener::bind((Ipv4Addr::LOCALHOST, port)).await {
-        return Ok(listener);
+    if let Ok(listeners) = listen((Ipv4Addr::LOCALHOST, port)).await {
+        return Ok(listeners);
     }
     tracing::warn!("port {port} is in use, so a free one is taken; choose one with --api");
-    TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await.context("cannot listen on 127.0.0.1")
+    listen((Ipv4Addr::LOCALHOST, 0)).await.context("cannot listen on 127.0.0.1")
 }

@@ -10,6 +10,7 @@ use dsn_recovery::Strategy;
 use indicatif::ProgressFinish;
 
 use crate::{
+    bitcoin_network::explain,
     destination::Destination,
     flags::{Chain, DataDir},
     output::{self, note, size},
@@ -48,8 +49,14 @@ pub(crate) async fn run(flags: Flags, joins_itself: bool) -> anyhow::Result<()> 
     let running = if joins_itself { None } else { flags.data_dir.running().await? };
     if let Some(client) = running {
         flags.chain.check(&client).await?;
-        return receive(client.recover(flags.blocks, flags.strategy).await?, &flags, &destination)
-            .await;
+        let blocks = client.recover(flags.blocks, flags.strategy);
+        let Err(error) = async { receive(blocks.await?, &flags, &destination).await }.await else {
+            return Ok(());
+        };
+        return Err(match client.status().await {
+            Ok(status) => explain(error, &status),
+            Err(_) => error,
+        });
     }
     let bitcoin = flags.bitcoin.config()?;
     ensure!(
@@ -83,8 +90,9 @@ pub(crate) async fn run(flags: Flags, joins_itself: bool) -> anyhow::Result<()> 
                 synced => synced?,
             }
         }
-        receive(BlockStream::start(&node, flags.blocks, flags.strategy)?, &flags, &destination)
-            .await
+        let blocks = BlockStream::start(&node, flags.blocks, flags.strategy);
+        let received = async { receive(blocks?, &flags, &destination).await }.await;
+        received.map_err(|error| explain(error, &node.status()))
     }
     .await;
     node.shutdown().await;

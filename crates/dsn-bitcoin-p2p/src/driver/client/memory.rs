@@ -3,14 +3,11 @@
 use std::{
     fs::{self, File},
     io::{self, Read},
-    net::SocketAddr,
     path::{Path, PathBuf},
     time::Duration,
 };
 
-use dsn_chain::Network;
-
-use crate::protocol::client::AddressBook;
+use crate::protocol::{address::Address, client::AddressBook};
 
 const FILE_BYTES: u64 = 1 << 20;
 const WORKED: &str = "worked";
@@ -19,8 +16,8 @@ const SAVE_EVERY: Duration = Duration::from_secs(600);
 const LOOK_EVERY: Duration = Duration::from_secs(1);
 
 /// Reads what it can. Whatever is missing or damaged can be learnt again.
-pub(super) fn load(path: &Path, network: Network) -> AddressBook {
-    let (mut book, mut bytes) = (AddressBook::new(network), Vec::new());
+pub(super) fn load(path: &Path, mut book: AddressBook) -> AddressBook {
+    let mut bytes = Vec::new();
     match File::open(path).and_then(|file| file.take(FILE_BYTES).read_to_end(&mut bytes)) {
         Err(error) if error.kind() != io::ErrorKind::NotFound => {
             tracing::warn!("cannot read {}: {error}", path.display());
@@ -38,7 +35,7 @@ pub(super) fn load(path: &Path, network: Network) -> AddressBook {
 
 pub(super) struct Memory {
     path: PathBuf,
-    worked: Vec<SocketAddr>,
+    worked: Vec<Address>,
     looked: Duration,
     saved: Duration,
 }

@@ -2,14 +2,16 @@
 
 mod connection;
 mod memory;
+mod problems;
 mod seeds;
 mod source;
 
-use std::{collections::HashMap, net::SocketAddr, sync::Arc, time::Duration};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
-use bitcoin::p2p::{ServiceFlags, message::NetworkMessage};
+use bitcoin::{block::Header, p2p::message::NetworkMessage};
 use bytes::Bytes;
-use dsn_chain::BlockId;
+use dsn_chain::{BlockId, HeaderError};
+use dsn_node::{Problem, Role};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio_util::sync::DropGuard;
 use tracing::{debug, info, warn};
@@ -23,13 +25,14 @@ use self::{
 use crate::{
     Host, Seeds,
     driver::{
-        context::{Context, ticker},
+        context::{Context, ticker, unix_time},
         roster::Entry,
     },
     protocol::{
         Fault, PeerId,
-        client::{Action, AddressBook, Client, Dialler, Target},
-        frame::{self, Incoming},
+        address::{Address, Place},
+        client::{Action, AddressBook, Client, Dialler, Shortfall, Target},
+        frame::Incoming,
     },
 };
 
@@ -38,14 +41,22 @@ const QUEUED_EVENTS: usize = 8;
 const QUEUED_REQUESTS: usize = 64;
 /// Writes that wait for one peer's socket. A peer that lets more pile up is not reading.
 const QUEUED_WRITES: usize = 512;
+/// How far ahead of the clock a header may be dated.
+const ALLOWED_LEAD_SECONDS: u64 = 2 * 3600;
+const NEED_EVERY: Duration = Duration::from_secs(2);
 
 enum Event {
-    Connected(PeerId, SocketAddr, Arc<Entry>),
+    Connected {
+        peer: PeerId,
+        place: Place,
+        entry: Arc<Entry>,
+        encrypted: bool,
+    },
     Received(PeerId, Incoming),
-    /// A part of a block has come.
+    /// A part of a message has come.
     Progress(PeerId),
     Closed(PeerId, Fault),
-    Seeded(Vec<SocketAddr>),
+    Seeded(Vec<Address>),
     /// With the reason, if no seed answered.
     SeedsDone(Option<String>),
 }
@@ -60,6 +71,8 @@ struct Hub {
     waiting: HashMap<BlockId, Vec<oneshot::Sender<Bytes>>>,
     /// What was last logged of each named peer, so that a fault that lasts is logged once.
     logged: HashMap<String, Fault>,
+    /// Whether the node is after blocks, and when that is looked at again.
+    in_need: (bool, Duration),
     events: mpsc::Sender<Event>,
     source: Arc<Source>,
     availability: watch::Sender<Availability>,
@@ -69,7 +82,8 @@ struct Hub {
 struct Line {
     name: String,
     is_named: bool,
-    outgoing: mpsc::Sender<Vec<u8>>,
+    encrypted: bool,
+    outgoing: mpsc::Sender<Vec<NetworkMessage>>,
     entry: Option<Arc<Entry>>,
     _task: DropGuard,
 }
@@ -79,6 +93,7 @@ pub(crate) async fn start(
     context: &Context,
     peers: Vec<Host>,
     seeds: Option<Seeds>,
+    has_validator: bool,
 ) -> watch::Receiver<Availability> {
     let (network, now) = (context.node.network(), context.now());
     let mut named = Vec::new();
@@ -88,12 +103,13 @@ pub(crate) async fn start(
         }
     }
     let path = seeds.as_ref().and_then(|seeds| seeds.memory.clone());
+    let empty = AddressBook::new(network, context.proxy.is_some());
     let book = match path.clone() {
-        Some(path) => tokio::task::spawn_blocking(move || memory::load(&path, network)).await.ok(),
-        None => seeds.as_ref().map(|_| AddressBook::new(network)),
+        Some(path) => tokio::task::spawn_blocking(move || memory::load(&path, empty)).await.ok(),
+        None => seeds.as_ref().map(|_| empty),
     };
-    let first =
-        Availability { heights: None, catching_up: true, last_fault: "none has answered".into() };
+    let (last_fault, cure) = ("none has answered".into(), Fault::Closed.cure());
+    let first = Availability { catching_up: true, last_fault, cure, ..Availability::default() };
     let (availability, availabilities) = watch::channel(first);
     let (events, incoming) = mpsc::channel(QUEUED_EVENTS);
     let (requests, requested) = mpsc::channel(QUEUED_REQUESTS);
@@ -106,8 +122,9 @@ pub(crate) async fn start(
         lines: HashMap::new(),
         waiting: HashMap::new(),
         logged: HashMap::new(),
+        in_need: (false, now),
         events,
-        source: Arc::new(Source { availability: availabilities.clone(), requests }),
+        source: Arc::new(Source { availability: availabilities.clone(), requests, has_validator }),
         availability,
     };
     context.node.add_source(hub.source.clone());
@@ -153,10 +170,13 @@ impl Hub {
         let (client, Context { node, relay, .. }) = (&mut self.client, &self.context);
         let now = self.context.now();
         match event {
-            Event::Connected(peer, address, entry) => {
-                self.lines.entry(peer).and_modify(|line| line.entry = Some(entry));
-                client.connected(peer, address, self.context.introduction(ServiceFlags::NONE), now);
+            Event::Connected { peer, place, entry, encrypted } => {
+                self.lines
+                    .entry(peer)
+                    .and_modify(|it| (it.entry, it.encrypted) = (Some(entry), encrypted));
+                client.connected(peer, place, self.context.client_introduction(), now);
             }
+            Event::Received(_, Incoming::Transaction(_)) => {}
             Event::Received(peer, Incoming::Block(raw)) => client.receive_block(peer, raw, now),
             Event::Received(peer, Incoming::Message(message)) => {
                 node.headers(|chain| client.receive(peer, message, chain, &relay.read(), now));
@@ -168,7 +188,12 @@ impl Hub {
                 client.seeds_done(now);
                 if let Some(fault) = fault {
                     warn!("no DNS seed answered: {fault}");
-                    self.availability.send_modify(|availability| availability.last_fault = fault);
+                    let cause = if self.context.proxy.is_some() {
+                        Fault::Proxy(String::new())
+                    } else {
+                        Fault::Closed
+                    };
+                    self.blame(fault, &cause);
                 }
             }
         }
@@ -191,22 +216,19 @@ impl Hub {
                 Action::Dial(peer, target) => self.dial(peer, target),
                 Action::AskSeeds => {
                     let events = self.events.clone();
-                    self.context.spawn(seeds::ask(self.seeds.clone(), node.network(), events));
+                    self.context.spawn(seeds::ask(
+                        self.context.clone(),
+                        self.seeds.clone(),
+                        events,
+                    ));
                 }
                 Action::Send(peer, messages) => self.send(peer, messages),
-                Action::AddHeaders(peer, headers) => {
-                    // The node must know that more are coming before it sees these.
-                    if node.headers(|chain| self.client.is_catching_up(chain)) {
+                Action::AddHeaders(peer, headers) => self.add_headers(peer, headers).await,
+                Action::Deliver(id, block) => {
+                    // Whoever is refused a block will look for the cause.
+                    if block.is_none() {
                         self.publish();
                     }
-                    let fault = match node.add_untrusted_headers(headers).await {
-                        Ok(()) => continue,
-                        Err(dsn_node::Error::Header(error)) => Fault::Header(error),
-                        Err(error) => Fault::Io(error.to_string()),
-                    };
-                    self.client.close(peer, fault, self.context.now());
-                }
-                Action::Deliver(id, block) => {
                     for reply in self.waiting.remove(&id).into_iter().flatten() {
                         drop(block.clone().map(|block| reply.send(block)));
                     }
@@ -217,30 +239,55 @@ impl Hub {
         self.publish();
     }
 
+    async fn add_headers(&mut self, peer: PeerId, headers: Vec<Header>) {
+        let node = self.context.node.clone();
+        // The node must know that more are coming before it sees these.
+        if node.headers(|chain| self.client.is_catching_up(chain)) {
+            self.publish();
+        }
+        let parents: Vec<_> = headers.iter().map(|header| header.prev_blockhash).collect();
+        let (added, now) = (node.add_untrusted_headers(headers).await, self.context.now());
+        match added {
+            Ok(()) => {}
+            // Either clock may be the wrong one, and the header becomes valid by waiting.
+            Err(dsn_node::Error::Header(HeaderError::TimeTooNew { seconds })) => {
+                let wait = Duration::from_secs(seconds.saturating_sub(ALLOWED_LEAD_SECONDS) + 1);
+                let last = node
+                    .headers(|chain| parents.into_iter().rfind(|it| chain.locate(it).is_some()));
+                last.into_iter().for_each(|last| self.client.postpone(peer, last, wait, now));
+            }
+            Err(dsn_node::Error::Header(error)) => {
+                self.client.close(peer, Fault::Header(error), now)
+            }
+            Err(error) => self.client.close(peer, Fault::Io(error.to_string()), now),
+        }
+    }
+
     fn dial(&mut self, peer: PeerId, target: Target) {
-        let (name, host, port) = match target {
-            Target::Found(address) => {
-                (address.to_string(), address.ip().to_string(), address.port())
-            }
-            Target::Named(index) => {
-                let host = &self.named[index];
-                (host.to_string(), host.name.clone(), host.port(self.context.node.network()))
-            }
+        let host = match target {
+            Target::Found(address) => Host::at(address),
+            Target::Named(index) => self.named[index].clone(),
         };
+        let name = host.to_string();
         let (sender, outgoing) = mpsc::channel(QUEUED_WRITES);
         let (context, events) = (self.context.clone(), self.events.clone());
         let task = context.stop.child_token();
-        let connection = Connection { peer, context, events, outgoing }.run(host, port);
+        let connection = Connection { peer, context, events, outgoing }.run(host);
         tokio::spawn(task.clone().run_until_cancelled_owned(connection));
         let is_named = matches!(target, Target::Named(_));
-        let line = Line { name, is_named, outgoing: sender, entry: None, _task: task.drop_guard() };
+        let line = Line {
+            name,
+            is_named,
+            encrypted: false,
+            outgoing: sender,
+            entry: None,
+            _task: task.drop_guard(),
+        };
         self.lines.insert(peer, line);
     }
 
     fn send(&mut self, peer: PeerId, messages: Vec<NetworkMessage>) {
-        let network = self.context.node.network();
-        let bytes = messages.into_iter().flat_map(|it| frame::encode(network, it)).collect();
-        let sent = self.lines.get(&peer).map(|line| line.outgoing.try_send(bytes));
+        let sent = self.lines.get(&peer).map(|line| line.outgoing.try_send(messages));
         if let Some(Err(mpsc::error::TrySendError::Full(_))) = sent {
             self.client.close(peer, Fault::Timeout("reading"), self.context.now());
         }
@@ -256,21 +303,49 @@ impl Hub {
         } else {
             debug!(peer = %name, "lost a Bitcoin peer: {why}");
         }
-        self.availability
-            .send_modify(|availability| availability.last_fault = format!("{name}: {why}"));
+        self.blame(format!("{name}: {why}"), &why);
+    }
+
+    fn blame(&self, text: String, fault: &Fault) {
+        self.availability.send_modify(|it| (it.last_fault, it.cure) = (text, fault.cure()));
+    }
+
+    fn problems(&mut self, catching_up: bool) -> Vec<Problem> {
+        let (node, now) = (&self.context.node, self.context.now());
+        let (stale, shortfall) = node.headers(|chain| {
+            let stale = problems::stale_chain(chain, self.source.has_validator, unix_time());
+            (stale.filter(|_| !catching_up), self.client.shortfall(chain, now))
+        });
+        // A pruned or lagging peer may be all that the operator wants, as long as nothing is missing.
+        let shortfall = shortfall.filter(|(_, shortfall)| {
+            let is_plain = matches!(shortfall, Shortfall::Withholds(_) | Shortfall::Forked(_));
+            if !is_plain && now >= self.in_need.1 {
+                let status = node.status();
+                self.in_need =
+                    (status.missing_blocks > 0 || status.role == Role::Client, now + NEED_EVERY);
+            }
+            is_plain || self.in_need.0
+        });
+        let lacking = shortfall.map(|(named, it)| problems::lacking(&self.named[named], &it));
+        stale.into_iter().chain(lacking).collect()
     }
 
     fn publish(&mut self) {
         let catching_up = self.context.node.headers(|chain| {
             for (peer, session, height) in self.client.sessions(chain) {
-                if let Some(Line { name, entry: Some(entry), .. }) = self.lines.get(&peer)
+                if let Some(Line { name, entry: Some(entry), encrypted, .. }) = self.lines.get(&peer)
                     && entry.describe(session, height)
                     && !self.logged.contains_key(name)
                 {
-                    info!(peer = %name, agent = session.remote.agent, "connected to a Bitcoin peer");
+                    info!(peer = %name, agent = session.remote.agent, encrypted, "connected to a Bitcoin peer");
                 }
             }
             self.client.is_catching_up(chain)
+        });
+        let problems = self.problems(catching_up);
+        self.availability.send_if_modified(|availability| {
+            availability.problems = problems;
+            false
         });
         self.announce(self.client.heights(), catching_up);
     }

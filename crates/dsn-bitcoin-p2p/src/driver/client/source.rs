@@ -14,6 +14,10 @@ pub(crate) struct Availability {
     pub catching_up: bool,
     /// What last went wrong, and with whom.
     pub last_fault: String,
+    /// What to do about that.
+    pub cure: &'static str,
+    /// What is wrong although peers are connected.
+    pub problems: Vec<Problem>,
 }
 
 pub(super) enum Request {
@@ -24,6 +28,8 @@ pub(super) enum Request {
 pub(super) struct Source {
     pub availability: watch::Receiver<Availability>,
     pub requests: mpsc::Sender<Request>,
+    /// The node follows a bitcoind, which may prune a block that the node does not read in time.
+    pub has_validator: bool,
 }
 
 impl BlockSource for Source {
@@ -51,17 +57,17 @@ impl BlockSource for Source {
     }
 
     fn is_catching_up(&self) -> bool {
-        self.availability.borrow().catching_up
+        !self.has_validator && self.availability.borrow().catching_up
     }
 
     fn problems(&self) -> Vec<Problem> {
-        let Availability { heights, catching_up, last_fault } = &*self.availability.borrow();
+        let Availability { heights, catching_up, last_fault, cure, problems } =
+            &*self.availability.borrow();
         if heights.is_some() || *catching_up {
-            return Vec::new();
+            return problems.clone();
         }
         let message = format!(
-            "No Bitcoin peer supplies blocks ({last_fault}). Check this machine's network and DNS, \
-             and any --bitcoin-peer. The node keeps trying."
+            "No Bitcoin peer supplies blocks ({last_fault}). {cure} The node keeps trying."
         );
         vec![Problem::new("no-bitcoin-peer", message, false)]
     }

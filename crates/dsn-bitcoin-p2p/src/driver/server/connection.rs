@@ -3,18 +3,19 @@
 use std::{convert::Infallible, net::SocketAddr, sync::Arc};
 
 use dsn_chain::Block;
-use tokio::net::TcpStream;
+use tokio::{net::TcpStream, task::JoinSet};
 use tracing::{debug, info, warn};
 
 use super::{Hall, supply::Supply};
 use crate::{
     driver::{
         context::{Context, ticker},
-        link::{self, STEP_BYTES, Writer},
+        link::{Link, STEP_BYTES, Socket, Writer},
     },
     protocol::{
         Fault,
-        frame::{self, Decoder, Incoming},
+        frame::{Encoder, Incoming},
+        limits::HANDSHAKE_TIMEOUT,
         server::{Answer, Server, strip},
     },
 };
@@ -27,24 +28,35 @@ pub(super) async fn serve(hall: Hall, stream: TcpStream, peer: SocketAddr) {
 }
 
 async fn converse(hall: Hall, stream: TcpStream, peer: SocketAddr) -> Result<Infallible, Fault> {
-    let Hall { context, turns, services, mut tip } = hall;
+    let Hall { context, turns, intake, services, mut tip } = hall;
     let Context { node, relay, roster, .. } = &context;
-    let entry = Arc::new(roster.enter(peer, true));
-    let (mut reader, mut writer) = link::split(stream, Decoder::new(node.network(), false), &entry);
-    let local = context.introduction(*services.borrow());
+    let entry = Arc::new(roster.enter(peer.to_string(), true));
+    let link = Socket::new(stream, &entry).negotiate(node.network(), false, HANDSHAKE_TIMEOUT);
+    let Link { mut reader, mut writer, mut encoder } = link.await?;
+    let encrypted = encoder.is_encrypted();
+    let intake = match intake {
+        Some(intake) if intake.listens_to(peer.ip()).await => Some(intake),
+        _ => None,
+    };
+    // The transaction that is being passed on. Nothing more is read meanwhile, which keeps parents
+    // before their children, and a peer from queueing work.
+    let mut passing = JoinSet::new();
+    let local = context.server_introduction(*services.borrow(), intake.is_some());
     let mut server = Server::new(local, *tip.borrow_and_update(), context.now());
     let (mut supply, mut ticker) = (Supply::new(node.clone(), turns), ticker());
     loop {
         let ready = *tip.borrow();
         let frame = match node.headers(|chain| server.poll(chain, ready)) {
             None => None,
-            Some(Answer::Message(message)) => Some(frame::encode(node.network(), message)),
+            Some(Answer::Message(message)) => Some(encoder.message(&message)),
             Some(Answer::Block { id, witness }) => match supply.get(id, &server.requested()) {
                 None => None,
                 Some(block) => {
                     server.block_sent(context.now());
                     roster.update(|status| status.served_blocks += 1);
-                    Some(block_frame(block, witness).await?)
+                    let frame;
+                    (encoder, frame) = block_frame(encoder, block, witness).await?;
+                    Some(frame)
                 }
             },
         };
@@ -58,14 +70,25 @@ async fn converse(hall: Hall, stream: TcpStream, peer: SocketAddr) -> Result<Inf
                 server.tick(*services.borrow(), &relay.read(), context.now())?;
                 supply.tick();
                 if entry.describe(&server.session, node.headers(|chain| server.height(chain))) {
-                    info!(%peer, agent = server.session.remote.agent, "a Bitcoin peer has connected");
+                    info!(%peer, agent = server.session.remote.agent, encrypted, "a Bitcoin peer has connected");
                 }
             }
             arrived = supply.progress() => arrived?,
-            incoming = reader.next(|| ()), if server.has_room() => {
-                if let Incoming::Message(message) = incoming? {
-                    let now = context.now();
-                    node.headers(|chain| server.receive(message, chain, &relay.read(), now))?;
+            Some(_) = passing.join_next() => {}
+            incoming = reader.next(|| ()), if server.has_room() && passing.is_empty() => {
+                let intake = intake.as_ref().filter(|intake| intake.is_needed());
+                server.fetches_transactions = intake.is_some();
+                match (incoming?, intake) {
+                    (Incoming::Message(message), _) => {
+                        let now = context.now();
+                        node.headers(|chain| server.receive(message, chain, &relay.read(), now))?;
+                    }
+                    (Incoming::Transaction(raw), Some(intake)) if server.session.is_ready() => {
+                        // A task of its own, since bitcoind counts it as broadcast from now on.
+                        let taking = context.stop.clone().run_until_cancelled_owned(intake.clone().take(raw));
+                        passing.spawn(tokio::spawn(taking));
+                    }
+                    _ => {}
                 }
             }
             Ok(()) = tip.changed() => {}
@@ -75,11 +98,16 @@ async fn converse(hall: Hall, stream: TcpStream, peer: SocketAddr) -> Result<Inf
     }
 }
 
-async fn block_frame(block: Block, witness: bool) -> Result<Vec<u8>, Fault> {
+async fn block_frame(
+    mut encoder: Encoder,
+    block: Block,
+    witness: bool,
+) -> Result<(Encoder, Vec<u8>), Fault> {
     let is_small = block.bytes().len() <= STEP_BYTES;
     let make = move || {
         let payload = if witness { block.bytes().clone() } else { strip(&block) };
-        [&frame::block_head(block.network(), &payload)[..], &payload].concat()
+        let frame = encoder.frame("block", &payload);
+        (encoder, frame)
     };
     if is_small {
         return Ok(make());

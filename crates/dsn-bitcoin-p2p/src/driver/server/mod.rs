@@ -1,6 +1,7 @@
 //! Accepts Bitcoin peers, and keeps track of what the node can tell them of itself.
 
 mod connection;
+mod intake;
 mod supply;
 
 use std::{collections::HashMap, net::IpAddr, sync::Arc, time::Duration};
@@ -10,11 +11,12 @@ use dsn_chain::BlockId;
 use parking_lot::Mutex;
 use tokio::{net::TcpListener, sync::watch};
 
-use self::supply::Turns;
+pub use self::intake::Validator;
+use self::{intake::Intake, supply::Turns};
 use crate::{
     driver::context::Context,
     protocol::{
-        client::Subnet,
+        address::{Place, Subnet},
         limits::{CONNECTIONS_IN, CONNECTIONS_PER_NETWORK},
         server::services,
     },
@@ -29,20 +31,28 @@ const REVIEW_EVERY: Duration = Duration::from_secs(1);
 struct Hall {
     context: Context,
     turns: Arc<Turns>,
+    /// `None` unless the node follows a bitcoind.
+    intake: Option<Arc<Intake>>,
     services: watch::Receiver<ServiceFlags>,
     /// The newest block that is ready to be announced.
     tip: watch::Receiver<Option<BlockId>>,
 }
 
-pub(crate) fn start(context: &Context, listener: TcpListener) {
+pub(crate) fn start(
+    context: &Context,
+    listeners: Vec<TcpListener>,
+    validator: Option<Arc<dyn Validator>>,
+) {
     let (claim, services) = watch::channel(ServiceFlags::WITNESS);
     let (announce, tip) = watch::channel(context.node.headers(|chain| chain.tip()));
     context.spawn(review_services(context.clone(), claim));
     context.spawn(follow_tip(context.clone(), announce));
-    context.spawn(accept(
-        Hall { context: context.clone(), turns: Arc::default(), services, tip },
-        listener,
-    ));
+    let intake = validator.map(|validator| Intake::start(context, validator));
+    let hall = Hall { context: context.clone(), turns: Arc::default(), intake, services, tip };
+    let seats = Arc::new(Seats::default());
+    for listener in listeners {
+        context.spawn(accept(hall.clone(), seats.clone(), listener));
+    }
 }
 
 async fn review_services(context: Context, claim: watch::Sender<ServiceFlags>) {
@@ -66,8 +76,7 @@ async fn follow_tip(context: Context, announce: watch::Sender<Option<BlockId>>) 
     }
 }
 
-async fn accept(hall: Hall, listener: TcpListener) {
-    let seats = Arc::new(Seats::default());
+async fn accept(hall: Hall, seats: Arc<Seats>, listener: TcpListener) {
     loop {
         let Ok((stream, address)) = listener.accept().await else {
             // Most likely the process is out of file descriptors.
@@ -92,7 +101,7 @@ struct Seat(Arc<Seats>, Option<Subnet>);
 
 impl Seats {
     fn take(self: &Arc<Self>, ip: IpAddr) -> Option<Seat> {
-        let subnet = (!ip.to_canonical().is_loopback()).then(|| ip.into());
+        let subnet = (!ip.to_canonical().is_loopback()).then(|| Place::Ip(ip).subnet());
         let mut taken = self.0.lock();
         let alike = taken.iter().filter(|(it, _)| it.is_some() == subnet.is_some());
         let is_free = alike.map(|(_, count)| count).sum::<usize>() < CONNECTIONS_IN

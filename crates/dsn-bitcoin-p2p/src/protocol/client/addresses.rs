@@ -1,62 +1,32 @@
 //! The book of Bitcoin nodes that seeds and peers have told of.
 
-use std::{
-    collections::BTreeMap,
-    net::{IpAddr, SocketAddr},
-    time::Duration,
-};
+use std::{collections::BTreeMap, time::Duration};
 
+use bitcoin::p2p::{ServiceFlags, message::NetworkMessage};
 use dsn_chain::Network;
 use rand::{Rng, RngExt, seq::IteratorRandom};
 
-use crate::protocol::limits::{ADDRESSES, ADDRESSES_PER_SOURCE, BAN_TIME};
+use crate::protocol::{
+    address::{Address, Place, Reach, Subnet},
+    limits::{ADDRESSES, ADDRESSES_PER_SOURCE, BAN_TIME},
+};
 
 const FIRST_RETRY: Duration = Duration::from_secs(30);
 /// An address is forgotten after this many failures in a row, or, if it once worked, the second.
 const FAILURES: [u32; 2] = [2, 10];
-
-/// The addresses that one operator can easily get many of: a /16, or a /32 of IPv6.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) enum Subnet {
-    V4([u8; 2]),
-    V6([u16; 2]),
-}
-
-impl From<IpAddr> for Subnet {
-    fn from(ip: IpAddr) -> Self {
-        match ip.to_canonical() {
-            IpAddr::V4(ip) => Self::V4([ip.octets()[0], ip.octets()[1]]),
-            IpAddr::V6(ip) => Self::V6([ip.segments()[0], ip.segments()[1]]),
-        }
-    }
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Reach {
-    Loopback,
-    Private,
-    Public,
-}
-
-/// `None` for an address that cannot be dialled.
-fn reach(ip: IpAddr) -> Option<Reach> {
-    match ip {
-        _ if ip.is_loopback() => Some(Reach::Loopback),
-        IpAddr::V4(ip) => match ip.octets() {
-            _ if ip.is_private() => Some(Reach::Private),
-            // Carrier-grade NAT (RFC 6598).
-            [100, 64..128, ..] => Some(Reach::Private),
-            [0 | 224.., ..] | [169, 254, ..] => None,
-            _ => Some(Reach::Public),
-        },
-        IpAddr::V6(ip) if ip.is_unique_local() => Some(Reach::Private),
-        IpAddr::V6(ip) => (ip.segments()[0] >> 13 == 1).then_some(Reach::Public),
-    }
-}
+/// The ports from 1024 on that belong to other services, and that Bitcoin Core does not dial either.
+const BAD_PORTS: [u16; 22] = [
+    1719, 1720, 1723, 2049, 3306, 3389, 3659, 4045, 5060, 5061, 5432, 5900, 6000, 6566, 6665, 6666,
+    6667, 6668, 6669, 6697, 10080, 27017,
+];
 
 pub(crate) struct AddressBook {
     network: Network,
-    entries: BTreeMap<SocketAddr, Entry>,
+    entries: BTreeMap<Address, Entry>,
+    /// Connections go through a proxy, which may reach onions.
+    proxied: bool,
+    /// How many connections have worked so far.
+    successes: u64,
 }
 
 #[derive(Default)]
@@ -66,12 +36,15 @@ struct Entry {
     /// This node has had a working connection to it.
     worked: bool,
     failures: u32,
+    /// The book's `successes` at the last failure.
+    failed_at: Option<u64>,
+    is_banned: bool,
     not_before: Duration,
 }
 
 impl AddressBook {
-    pub(crate) fn new(network: Network) -> Self {
-        Self { network, entries: BTreeMap::new() }
+    pub(crate) fn new(network: Network, proxied: bool) -> Self {
+        Self { network, entries: BTreeMap::new(), proxied, successes: 0 }
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -79,13 +52,13 @@ impl AddressBook {
     }
 
     /// Each address that is worth remembering, and whether it has worked.
-    pub(crate) fn iter(&self) -> impl Iterator<Item = (SocketAddr, bool)> {
-        let hopeful = self.entries.iter().filter(|(_, it)| it.worked || it.failures == 0);
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (Address, bool)> {
+        let hopeful = self.entries.iter().filter(|(_, it)| !it.is_banned);
         hopeful.map(|(address, entry)| (*address, entry.worked))
     }
 
     /// Adds an address from an earlier run.
-    pub(crate) fn restore(&mut self, address: SocketAddr, worked: bool) {
+    pub(crate) fn restore(&mut self, address: Address, worked: bool) {
         if self.entries.len() < ADDRESSES && self.may_dial(address, None) {
             self.entries.insert(address, Entry { worked, ..Entry::default() });
         }
@@ -94,15 +67,14 @@ impl AddressBook {
     /// Adds what a peer, or else a seed, has told of. That never pushes out an address that worked.
     pub(super) fn learn(
         &mut self,
-        addresses: impl IntoIterator<Item = SocketAddr>,
-        from: Option<IpAddr>,
+        addresses: impl IntoIterator<Item = Address>,
+        from: Option<Place>,
         rng: &mut impl Rng,
     ) {
-        let source = from.map(Subnet::from);
+        let source = from.map(Place::subnet);
         let taken = self.entries.values().filter(|it| source.is_some() && it.source == source);
         let mut room = ADDRESSES_PER_SOURCE.saturating_sub(taken.count());
         for address in addresses {
-            let address = SocketAddr::new(address.ip().to_canonical(), address.port());
             if room == 0 || self.entries.contains_key(&address) || !self.may_dial(address, from) {
                 continue;
             }
@@ -118,12 +90,17 @@ impl AddressBook {
 
     /// A peer must not be able to point this node at the operator's own machines, nor at the ports
     /// of other services. And regtest, where anyone can mine, stays off the internet.
-    fn may_dial(&self, address: SocketAddr, from: Option<IpAddr>) -> bool {
-        reach(address.ip()).is_some_and(|theirs| {
-            address.port() >= 1024
-                && from.is_none_or(|from| reach(from.to_canonical()) == Some(theirs))
-                && (self.network != Network::Regtest || theirs != Reach::Public)
-        })
+    fn may_dial(&self, address: Address, from: Option<Place>) -> bool {
+        let is_regtest = self.network == Network::Regtest;
+        let is_in_reach = match (address, address.place().reach()) {
+            (Address::Onion(..), _) => self.proxied,
+            (_, None) => false,
+            (_, Some(Reach::Public)) if is_regtest => false,
+            // Through a proxy, a seed's addresses are only the word of one of its peers.
+            (_, Some(theirs)) if self.proxied && !is_regtest => theirs == Reach::Public,
+            (_, theirs) => from.is_none_or(|from| from.reach() == theirs),
+        };
+        is_in_reach && address.port() >= 1024 && !BAD_PORTS.contains(&address.port())
     }
 
     /// An address to dial, outside the `taken` networks. Those that have worked get half of the
@@ -133,32 +110,58 @@ impl AddressBook {
         taken: &[Subnet],
         now: Duration,
         rng: &mut impl Rng,
-    ) -> Option<SocketAddr> {
+    ) -> Option<Address> {
         let first: bool = rng.random();
         [first, !first].into_iter().find_map(|worked| {
             (self.entries.iter())
                 .filter(|(_, entry)| entry.worked == worked && entry.not_before <= now)
                 .map(|(address, _)| *address)
-                .filter(|address| !taken.contains(&address.ip().into()))
+                .filter(|address| !taken.contains(&address.place().subnet()))
                 .choose(rng)
         })
     }
 
-    pub(super) fn worked(&mut self, address: SocketAddr) {
+    pub(super) fn worked(&mut self, address: Address) {
+        self.successes += 1;
         self.entries.insert(address, Entry { worked: true, ..Entry::default() });
     }
 
-    pub(super) fn failed(&mut self, address: SocketAddr, now: Duration) {
+    /// Rests the address for at least `pause`. A failure counts again only once some other peer has
+    /// been reached, so that an outage of this node's own link does not empty the book.
+    pub(super) fn failed(&mut self, address: Address, pause: Duration, now: Duration) {
         let Some(entry) = self.entries.get_mut(&address) else { return };
-        entry.not_before = now + FIRST_RETRY * (1 << entry.failures);
-        entry.failures += 1;
+        entry.not_before = now + pause.max(FIRST_RETRY * (1 << entry.failures));
+        entry.failures +=
+            u32::from(entry.failed_at.replace(self.successes) != Some(self.successes));
         if entry.failures >= FAILURES[usize::from(entry.worked)] {
             self.entries.remove(&address);
         }
     }
 
-    pub(super) fn ban(&mut self, address: SocketAddr, now: Duration) {
-        let banned = Entry { failures: 1, not_before: now + BAN_TIME, ..Entry::default() };
+    pub(super) fn ban(&mut self, address: Address, now: Duration) {
+        let banned =
+            Entry { failures: 1, is_banned: true, not_before: now + BAN_TIME, ..Entry::default() };
         self.entries.entry(address).and_modify(|entry| *entry = banned);
+    }
+}
+
+/// Whether a node with these services has every block.
+pub(super) fn is_useful(services: ServiceFlags) -> bool {
+    services.has(ServiceFlags::NETWORK | ServiceFlags::WITNESS)
+}
+
+/// The nodes with every block that a message tells of.
+pub(crate) fn gossip(message: &NetworkMessage) -> Vec<Address> {
+    match message {
+        NetworkMessage::Addr(told) => {
+            let told = told.iter().filter(|(_, it)| is_useful(it.services));
+            told.filter_map(|(_, it)| it.socket_addr().ok().map(Address::from)).collect()
+        }
+        NetworkMessage::AddrV2(told) => told
+            .iter()
+            .filter(|it| is_useful(it.services))
+            .filter_map(Address::from_gossip)
+            .collect(),
+        _ => Vec::new(),
     }
 }

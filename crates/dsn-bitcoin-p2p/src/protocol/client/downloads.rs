@@ -116,23 +116,31 @@ impl Downloads {
         }
     }
 
-    /// A part of a block has come from this peer.
+    /// The height of the block that this peer has to send next, and of the newest that it offers.
+    pub(super) fn owed_by(&self, peer: PeerId) -> Option<(u32, u32)> {
+        let supplier = self.suppliers.get(&peer)?;
+        let next = supplier.owed.front()?.height;
+        Some((next, supplier.heights.as_ref().map_or(next, |heights| *heights.end())))
+    }
+
+    /// A part of some message has come from this peer. Its blocks may be waiting behind that.
     pub(super) fn progress(&mut self, peer: PeerId, now: Duration) {
         self.suppliers.entry(peer).and_modify(|supplier| supplier.heard = now);
     }
 
-    /// Takes a `block` message, and says whether it had been asked for.
+    /// Takes a `block` message, and returns its height if it had been asked for.
     pub(super) fn receive(
         &mut self,
         peer: PeerId,
         raw: Bytes,
         now: Duration,
-    ) -> Result<bool, Fault> {
-        let (header, _) =
-            consensus::deserialize_partial::<Header>(&raw).or(Err(Fault::Malformed("block")))?;
+    ) -> Result<Option<u32>, Fault> {
+        let Ok((header, _)) = consensus::deserialize_partial::<Header>(&raw) else {
+            return Ok(None);
+        };
         let hash = header.block_hash();
-        let Some(supplier) = self.suppliers.get_mut(&peer) else { return Ok(false) };
-        let Some(&id) = supplier.owed.iter().find(|id| id.hash == hash) else { return Ok(false) };
+        let Some(supplier) = self.suppliers.get_mut(&peer) else { return Ok(None) };
+        let Some(&id) = supplier.owed.iter().find(|id| id.hash == hash) else { return Ok(None) };
         Block::check(raw.clone(), id.height, self.network)
             .map_err(|error| Fault::Block(id.height, error))?;
 
@@ -150,7 +158,7 @@ impl Downloads {
             }
             None => {}
         }
-        Ok(true)
+        Ok(Some(id.height))
     }
 
     /// The peer has said `notfound`.
@@ -163,11 +171,17 @@ impl Downloads {
     pub(super) fn check_time(&self, peer: PeerId, now: Duration) -> Result<(), Fault> {
         let owing = self.suppliers.get(&peer).filter(|it| !it.owed.is_empty());
         match owing {
-            Some(it) if now > it.heard + ANSWER_TIMEOUT || now > it.started + BLOCK_TIMEOUT => {
+            Some(it) if now > it.heard + ANSWER_TIMEOUT || now > it.started + self.allowance() => {
                 Err(Fault::Timeout("a block"))
             }
             _ => Ok(()),
         }
+    }
+
+    /// How long one message may keep arriving, given how many peers share the link.
+    pub(super) fn allowance(&self) -> Duration {
+        let owing = self.suppliers.values().filter(|it| !it.owed.is_empty()).count() as u32;
+        BLOCK_TIMEOUT + BLOCK_TIMEOUT / 2 * owing.saturating_sub(1)
     }
 
     /// Forgets expectations that have lapsed.

@@ -14,8 +14,6 @@ use dsn_chain::{HeaderChain, HeaderError};
 
 use crate::protocol::{Fault, limits::*, params::Params};
 
-/// Announcements in a row that lead nowhere, even after the peer was asked for the way there.
-const UNCONNECTED_ANNOUNCEMENTS: u32 = 10;
 /// Announcements can be missed, so a quiet peer is asked this often.
 const ASK_EVERY: Duration = Duration::from_secs(300);
 
@@ -30,13 +28,18 @@ pub(super) struct HeaderSync {
     reached: Option<u32>,
     /// Its last message held headers that were new to the node.
     is_ahead: bool,
-    unconnected: u32,
+    /// Its chain ends on a branch that is not the node's best.
+    is_forked: bool,
+    /// When a part of any message last came, and when a block last did. A peer answers in order, so
+    /// its headers wait behind the blocks that were asked for before them.
+    heard: Duration,
+    served: Duration,
     finished_once: bool,
 }
 
 #[derive(Clone, Copy)]
 enum Turn {
-    Idle { since: Duration },
+    Idle { until: Duration },
     Waiting { since: Duration },
     Asked { at: Duration },
 }
@@ -58,6 +61,8 @@ enum Reading {
 /// Headers that link up, each with the proof of work that it claims.
 struct Batch {
     parent: BlockHash,
+    /// The last of them that the node has, or else their parent.
+    shared: BlockHash,
     last: BlockHash,
     work: Work,
     is_full: bool,
@@ -72,7 +77,9 @@ impl HeaderSync {
             best: None,
             reached: None,
             is_ahead: false,
-            unconnected: 0,
+            is_forked: false,
+            heard: now,
+            served: now,
             finished_once: false,
         }
     }
@@ -107,16 +114,42 @@ impl HeaderSync {
     pub(super) fn waiting_since(&self, now: Duration) -> Option<Duration> {
         match self.turn {
             Turn::Waiting { since } => Some(since),
-            Turn::Idle { since } => (now > since + ASK_EVERY).then_some(now),
+            Turn::Idle { until } => (now > until).then_some(now),
             Turn::Asked { .. } => None,
         }
     }
 
-    pub(super) fn check_time(&self, now: Duration) -> Result<(), Fault> {
-        match self.turn {
-            Turn::Asked { at } if now > at + ANSWER_TIMEOUT => Err(Fault::Timeout("headers")),
-            _ => Ok(()),
-        }
+    pub(super) fn is_forked(&self) -> bool {
+        self.is_forked
+    }
+
+    /// A part of some message has come.
+    pub(super) fn progress(&mut self, now: Duration) {
+        self.heard = now;
+    }
+
+    /// A block that was asked for has come.
+    pub(super) fn served(&mut self, now: Duration) {
+        (self.heard, self.served) = (now, now);
+    }
+
+    /// `allowance` is how long one message may keep arriving.
+    pub(super) fn check_time(&self, allowance: Duration, now: Duration) -> Result<(), Fault> {
+        let Turn::Asked { at } = self.turn else { return Ok(()) };
+        let is_late =
+            now > at.max(self.heard) + ANSWER_TIMEOUT || now > at.max(self.served) + allowance;
+        if is_late { Err(Fault::Timeout("headers")) } else { Ok(()) }
+    }
+
+    /// The node took the peer's headers only up to `last`, and can take the next after `wait`.
+    pub(super) fn postpone(&mut self, last: BlockHash, wait: Duration, now: Duration) {
+        self.rest(now + wait.min(ASK_EVERY));
+        self.best = Some(last);
+    }
+
+    /// Ends the exchange under way. The next starts afresh.
+    fn rest(&mut self, until: Duration) {
+        (self.turn, self.reading, self.reached) = (Turn::Idle { until }, Reading::Direct, None);
     }
 
     pub(super) fn ask(&mut self, chain: &HeaderChain, now: Duration) -> GetHeadersMessage {
@@ -125,22 +158,33 @@ impl HeaderSync {
             // An empty locator asks for one header alone: the checkpoint's.
             return GetHeadersMessage::new(Vec::new(), chain.base().hash);
         }
+        // What another source has added meanwhile need not be read again.
+        if let Reading::Second { last, marks } = &mut self.reading {
+            while let Some(known) = marks.pop_front_if(|mark| chain.locate(mark).is_some()) {
+                (*last, self.best) = (known, Some(known));
+            }
+            if marks.is_empty() {
+                self.reading = Reading::Direct;
+            }
+        }
         let mut locator = chain.locator();
         match &self.reading {
             Reading::First { marks, .. } => locator = marks.back().into_iter().copied().collect(),
             Reading::Second { last, .. } => locator = vec![*last],
-            Reading::Direct => match self.best.and_then(|best| chain.locate(&best)) {
-                Some(best) => {
+            Reading::Direct => {
+                let best = self.best.and_then(|best| chain.locate(&best));
+                // Starting below the tip makes a peer that has the same tip say so.
+                if locator.len() > 1 && best.as_ref().map(|it| it.id) != chain.tip() {
+                    locator.remove(0);
+                }
+                if let Some(best) = best {
                     let above = |hash: &BlockHash| {
                         best.best && chain.locate(hash).is_some_and(|it| it.id > best.id)
                     };
                     locator.insert(locator.partition_point(above), best.id.hash);
                     locator.dedup();
                 }
-                // Starting below the tip makes a peer that has the same tip say so.
-                None if locator.len() > 1 => drop(locator.remove(0)),
-                None => {}
-            },
+            }
         }
         GetHeadersMessage::new(locator, BlockHash::all_zeros())
     }
@@ -176,16 +220,18 @@ impl HeaderSync {
             Reading::Second { last, .. } => Some(*last),
         };
         if expected != Some(batch.parent) {
-            self.unconnected += 1;
-            if headers.len() > HEADERS_PER_ANNOUNCEMENT
-                || self.unconnected > UNCONNECTED_ANNOUNCEMENTS
-            {
+            // An announcement may lead nowhere. An answer does only if no block is shared at all.
+            if headers.len() > HEADERS_PER_ANNOUNCEMENT && matches!(self.turn, Turn::Asked { .. }) {
+                if !matches!(self.reading, Reading::Direct) {
+                    // The peer has left the branch that was being read.
+                    self.rest(now + ASK_EVERY);
+                    return Ok(Vec::new());
+                }
                 return Err(Fault::OtherChain);
             }
             self.want_more(now);
             return Ok(Vec::new());
         }
-        self.unconnected = 0;
         // Having the floor, it keeps it.
         self.turn = Turn::Waiting { since: Duration::ZERO };
         self.is_ahead = self.judge(&batch, chain, now)?;
@@ -200,6 +246,7 @@ impl HeaderSync {
                 if self.is_enough(work, chain) {
                     self.reading = Reading::Second { last: fork, marks };
                 } else if !batch.is_full {
+                    self.is_forked = true;
                     self.finish(Some(work), chain, now)?;
                 } else if marks.len() * HEADERS_PER_MESSAGE
                     < Params::of(chain.network()).headers_to_prove
@@ -211,15 +258,19 @@ impl HeaderSync {
                 }
                 Ok(false)
             }
-            Reading::Second { mut marks, .. } if !is_known => {
+            // The work has been proved, so it does not matter who else adds these headers meanwhile.
+            Reading::Second { mut marks, .. } => {
                 if marks.pop_front() != Some(batch.last) {
-                    return Err(Fault::Protocol("its headers changed when they were read again"));
+                    // A reorganisation can do this too, so it is no proof of a lie.
+                    self.rest(now + ASK_EVERY);
+                    return Ok(false);
                 }
                 self.best = Some(batch.last);
                 if !marks.is_empty() {
                     self.reading = Reading::Second { last: batch.last, marks };
                 }
-                Ok(true)
+                self.is_forked = false;
+                Ok(!is_known)
             }
             _ => self.judge_directly(batch, is_known, chain, now),
         }
@@ -236,15 +287,17 @@ impl HeaderSync {
             .ok_or(Fault::OtherChain)?;
         let work = below + batch.work;
         let accepted = !is_known && self.is_enough(work, chain);
+        self.is_forked = !accepted && !chain.locate(&batch.last).is_some_and(|it| it.best);
         if accepted || is_known {
             self.note_best(batch.last, work, chain);
         } else {
-            self.note_best(batch.parent, below, chain);
+            self.note_best(batch.shared, chain.chain_work(&batch.shared).unwrap_or(below), chain);
         }
         if !batch.is_full {
             self.finish(Some(work), chain, now)?;
         } else if self.reached.replace(parent.id.height) >= Some(parent.id.height) {
-            return Err(Fault::Protocol("it sent the same headers again"));
+            // The same headers again. Asking on could go round in circles.
+            self.rest(now + ASK_EVERY);
         } else if is_known {
             // Another peer is ahead with the same headers, and one is enough.
             self.turn = Turn::Waiting { since: now };
@@ -263,8 +316,7 @@ impl HeaderSync {
         chain: &HeaderChain,
         now: Duration,
     ) -> Result<(), Fault> {
-        (self.turn, self.reading, self.reached) =
-            (Turn::Idle { since: now }, Reading::Direct, None);
+        self.rest(now + ASK_EVERY);
         if work.ok_or(Fault::OtherChain)? < minimum_work(chain) && !self.named {
             return Err(Fault::LowWork);
         }
@@ -309,7 +361,9 @@ impl Batch {
             let each = target.to_work();
             work = run.iter().fold(work, |sum, _| sum + each);
         }
-        Ok(Some(Self { parent, last, work, is_full: headers.len() >= HEADERS_PER_MESSAGE }))
+        let known = headers.partition_point(|it| chain.locate(&it.block_hash()).is_some());
+        let shared = headers.get(known).map_or(last, |it| it.prev_blockhash);
+        Ok(Some(Self { parent, shared, last, work, is_full: headers.len() >= HEADERS_PER_MESSAGE }))
     }
 }
 

@@ -4,32 +4,46 @@ mod addresses;
 mod dialler;
 mod downloads;
 mod headers;
+mod refusals;
 #[cfg(test)]
 mod tests;
+mod upkeep;
 
 use std::{
     collections::{BTreeMap, VecDeque},
-    net::SocketAddr,
     ops::RangeInclusive,
     time::Duration,
 };
 
 use bitcoin::{
+    BlockHash,
     block::Header,
     p2p::{ServiceFlags, message::NetworkMessage, message_blockdata::Inventory},
 };
 use bytes::Bytes;
 use dsn_chain::{BlockId, HeaderChain, Network};
 
+use self::{
+    addresses::is_useful,
+    downloads::Downloads,
+    headers::HeaderSync,
+    refusals::Refusals,
+    upkeep::{Standing, Upkeep},
+};
 pub(crate) use self::{
-    addresses::{AddressBook, Subnet},
+    addresses::{AddressBook, gossip},
     dialler::{Dialler, Target},
 };
-use self::{downloads::Downloads, headers::HeaderSync};
-use super::{Fault, Introduction, PeerId, Relay, Session, limits::*};
+use super::{
+    Fault, Introduction, PeerId, Relay, Session,
+    address::{Address, Place},
+    limits::*,
+};
 
 /// How long a node that has just started waits for a first peer to show its chain.
 const START_WAIT: Duration = Duration::from_secs(30);
+/// A peer that lacks no more than this many of the newest blocks is only slow to hear of them.
+const SLACK_BLOCKS: u32 = 6;
 
 /// What the driver has to do, in this order.
 #[derive(Debug, PartialEq)]
@@ -50,12 +64,27 @@ pub(crate) enum Action {
     },
 }
 
+/// Why a named peer does not supply blocks that no other peer does either.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Shortfall {
+    Withholds(Fault),
+    /// Its chain leaves the node's after this height.
+    Forked(u32),
+    /// Its chain ends at this height.
+    Behind(u32),
+    /// It has nothing below this height.
+    Pruned(u32),
+}
+
 pub(crate) struct Client {
     pub dialler: Dialler,
     pub received_blocks: u64,
     peers: BTreeMap<PeerId, Peer>,
     dialled: PeerId,
     downloads: Downloads,
+    refusals: Refusals,
+    upkeep: Upkeep,
+    ticked: Duration,
     actions: VecDeque<Action>,
     /// Until when the peers of the first round are waited for. `None` once that is over.
     starting_until: Option<Duration>,
@@ -68,7 +97,9 @@ struct Peer {
 }
 
 struct Link {
-    address: SocketAddr,
+    place: Place,
+    /// When it last brought a header that was new.
+    brought: Option<Duration>,
     session: Session,
     headers: HeaderSync,
 }
@@ -81,6 +112,9 @@ impl Client {
             peers: BTreeMap::new(),
             dialled: 0,
             downloads: Downloads::new(network),
+            refusals: Refusals::default(),
+            upkeep: Upkeep::default(),
+            ticked: now,
             actions: VecDeque::new(),
             starting_until: Some(now + START_WAIT),
         };
@@ -91,6 +125,39 @@ impl Client {
     /// The heights that can be asked for.
     pub(crate) fn heights(&self) -> Option<RangeInclusive<u32>> {
         self.downloads.heights()
+    }
+
+    /// What keeps the peers from supplying the whole chain, and which named peer that is about.
+    pub(crate) fn shortfall(
+        &self,
+        chain: &HeaderChain,
+        now: Duration,
+    ) -> Option<(usize, Shortfall)> {
+        let others_have = |height, named| {
+            let mut others = self.peers.values().filter(|it| it.target != Target::Named(named));
+            others.any(|it| {
+                it.offer(chain, &self.refusals, now).is_some_and(|it| it.contains(&height))
+            })
+        };
+        if let Some((named, why, _)) = self.refusals.recent(now).find(|it| !others_have(it.2, it.0))
+        {
+            return Some((named, Shortfall::Withholds(why.clone())));
+        }
+        let (base, tip) = (chain.base().height, chain.tip()?.height);
+        self.peers.values().find_map(|peer| {
+            let (Target::Named(named), Some(link)) = (peer.target, &peer.link) else { return None };
+            let offer = link.offer(chain).filter(|_| link.headers.has_finished_once())?;
+            let (first, last) = offer.into_inner();
+            if last + SLACK_BLOCKS < tip && !others_have(last + 1, named) {
+                let forked = link.headers.is_forked();
+                return Some((
+                    named,
+                    if forked { Shortfall::Forked(last) } else { Shortfall::Behind(last) },
+                ));
+            }
+            (first > base + 1 && !others_have(first - 1, named))
+                .then_some((named, Shortfall::Pruned(first)))
+        })
     }
 
     /// Whether a better tip is to be expected soon.
@@ -119,7 +186,7 @@ impl Client {
         self.downloads.expect(ids, now);
     }
 
-    pub(crate) fn seeded(&mut self, addresses: Vec<SocketAddr>, now: Duration) {
+    pub(crate) fn seeded(&mut self, addresses: Vec<Address>, now: Duration) {
         self.dialler.learn(addresses.into_iter().take(ADDRESSES_PER_SEED), None);
         self.dial(now);
     }
@@ -131,25 +198,58 @@ impl Client {
     pub(crate) fn connected(
         &mut self,
         peer: PeerId,
-        address: SocketAddr,
+        place: Place,
         local: Introduction,
         now: Duration,
     ) {
         if let Some(Peer { target, link }) = self.peers.get_mut(&peer) {
             let headers = HeaderSync::new(matches!(target, Target::Named(_)), now);
-            *link = Some(Link { address, session: Session::new(local, true, now), headers });
+            *link = Some(Link {
+                place,
+                brought: None,
+                session: Session::new(local, true, now),
+                headers,
+            });
         }
     }
 
-    /// A part of a block has come from this peer.
+    /// A part of some message has come from this peer.
     pub(crate) fn progress(&mut self, peer: PeerId, now: Duration) {
         self.downloads.progress(peer, now);
+        if let Some(link) = self.link_mut(peer) {
+            link.headers.progress(now);
+            link.session.keep_alive(now);
+        }
+    }
+
+    /// The node took this peer's headers only up to `last`, because the next is dated too far
+    /// ahead. It can take that after `wait`.
+    pub(crate) fn postpone(
+        &mut self,
+        peer: PeerId,
+        last: BlockHash,
+        wait: Duration,
+        now: Duration,
+    ) {
+        if let Some(link) = self.link_mut(peer) {
+            link.headers.postpone(last, wait, now);
+        }
     }
 
     pub(crate) fn close(&mut self, peer: PeerId, why: Fault, now: Duration) {
         let Some(Peer { target, link }) = self.peers.remove(&peer) else { return };
         let met = link.is_some_and(|link| link.session.is_ready());
-        let why = if why == Fault::Closed && !met { Fault::ClosedEarly } else { why };
+        let owed = self.downloads.owed_by(peer);
+        let why = match (why, owed) {
+            (Fault::Closed, _) if !met => Fault::ClosedEarly,
+            (Fault::Closed, Some((height, _))) => Fault::Refused(height),
+            (why, _) => why,
+        };
+        if let (Target::Named(named), Some((height, its_tip))) = (target, owed)
+            && matches!(why, Fault::Refused(_) | Fault::Timeout("a block"))
+        {
+            self.refusals.note(named, why.clone(), height, its_tip, now);
+        }
         self.downloads.remove(peer);
         let banned_for = self.dialler.ended(target, &why, now);
         self.actions.push_back(Action::Close { peer, why, banned_for });
@@ -157,10 +257,17 @@ impl Client {
 
     /// Takes a `block` message. It hashes all of it.
     pub(crate) fn receive_block(&mut self, peer: PeerId, raw: Bytes, now: Duration) {
-        let Some(link) = self.link_mut(peer) else { return };
+        let Some(Peer { target, link: Some(link) }) = self.peers.get_mut(&peer) else { return };
         link.session.keep_alive(now);
         match self.downloads.receive(peer, raw, now) {
-            Ok(wanted) => self.received_blocks += u64::from(wanted),
+            Ok(None) => {}
+            Ok(Some(height)) => {
+                self.received_blocks += 1;
+                link.headers.served(now);
+                if let Target::Named(named) = *target {
+                    self.refusals.served(named, height);
+                }
+            }
             Err(fault) => self.close(peer, fault, now),
         }
     }
@@ -198,14 +305,12 @@ impl Client {
         let Some(Peer { target, link: Some(link) }) = self.peers.get_mut(&peer) else {
             return Ok(());
         };
-        let useful =
-            |services: ServiceFlags| services.has(ServiceFlags::NETWORK | ServiceFlags::WITNESS);
         match message {
             NetworkMessage::Verack => {
                 let services = link.session.remote.services;
                 if !services.has(ServiceFlags::WITNESS) {
                     return Err(Fault::Lacks("witness data"));
-                } else if matches!(target, Target::Found(_)) && !useful(services) {
+                } else if matches!(target, Target::Found(_)) && !is_useful(services) {
                     return Err(Fault::Lacks("old blocks"));
                 }
                 link.session.outbox.push(NetworkMessage::SendHeaders);
@@ -220,8 +325,10 @@ impl Client {
                 if !was_proved && link.headers.has_finished_once() {
                     self.dialler.proved(*target);
                 }
-                self.actions
-                    .extend((!accepted.is_empty()).then(|| Action::AddHeaders(peer, accepted)));
+                if !accepted.is_empty() {
+                    link.brought = Some(now);
+                    self.actions.push_back(Action::AddHeaders(peer, accepted));
+                }
             }
             NetworkMessage::Inv(items) => {
                 blocks(items).for_each(|hash| link.headers.announced(hash, chain, now));
@@ -232,14 +339,8 @@ impl Client {
             NetworkMessage::GetHeaders(_) => {
                 link.session.outbox.push(NetworkMessage::Headers(Vec::new()));
             }
-            NetworkMessage::Addr(told) => {
-                let told = told.iter().filter(|(_, it)| useful(it.services));
-                self.dialler
-                    .learn(told.filter_map(|(_, it)| it.socket_addr().ok()), Some(link.address));
-            }
-            NetworkMessage::AddrV2(told) => {
-                let told = told.iter().filter(|it| useful(it.services));
-                self.dialler.learn(told.filter_map(|it| it.socket_addr().ok()), Some(link.address));
+            NetworkMessage::Addr(_) | NetworkMessage::AddrV2(_) => {
+                self.dialler.learn(gossip(&message), Some(link.place));
             }
             _ => {}
         }
@@ -248,9 +349,16 @@ impl Client {
 
     /// Keeps the time limits, dials, and announces transactions. Call it several times a second.
     pub(crate) fn tick(&mut self, relay: &Relay, now: Duration) {
+        // While this node was held up itself, it could not have heard its peers.
+        if now > std::mem::replace(&mut self.ticked, now) + PATIENCE {
+            Vec::from_iter(self.peers.keys().copied())
+                .into_iter()
+                .for_each(|it| self.progress(it, now));
+        }
+        let allowance = self.downloads.allowance();
         let late = self.peers.iter_mut().filter_map(|(&peer, Peer { link, .. })| {
             let link = link.as_mut()?;
-            let timely = link.session.tick(relay, now).and(link.headers.check_time(now));
+            let timely = link.session.tick(relay, now).and(link.headers.check_time(allowance, now));
             Some((peer, timely.and(self.downloads.check_time(peer, now)).err()?))
         });
         for (peer, fault) in late.collect::<Vec<_>>() {
@@ -272,6 +380,7 @@ impl Client {
     /// The next thing to do. `chain` must show the effect of every earlier action.
     pub(crate) fn poll(&mut self, chain: &HeaderChain, now: Duration) -> Option<Action> {
         if self.actions.is_empty() {
+            self.review_peers(chain, now);
             self.ask_for_headers(chain, now);
             self.ask_for_blocks(chain, now);
             for (&peer, Peer { link, .. }) in &mut self.peers {
@@ -282,6 +391,21 @@ impl Client {
             self.review_start(chain, now);
         }
         self.actions.pop_front()
+    }
+
+    fn review_peers(&mut self, chain: &HeaderChain, now: Duration) {
+        let Some(tip) = chain.tip() else { return };
+        let found =
+            self.links().filter(|(peer, _)| matches!(self.peers[peer].target, Target::Found(_)));
+        let standings = Vec::from_iter(found.map(|(peer, link)| {
+            let shown = link.headers.has_finished_once();
+            let height = shown.then(|| link.headers.shared_height(chain).unwrap_or(0));
+            Standing { peer, height, brought: link.brought }
+        }));
+        if let Some((peer, why)) = self.upkeep.review(tip, &standings, now) {
+            self.close(peer, why, now);
+        }
+        self.dialler.wants_extra = self.upkeep.wants_extra(now);
     }
 
     fn review_start(&mut self, chain: &HeaderChain, now: Duration) {
@@ -311,8 +435,8 @@ impl Client {
     }
 
     fn ask_for_blocks(&mut self, chain: &HeaderChain, now: Duration) {
-        for (&peer, Peer { link, .. }) in &self.peers {
-            self.downloads.offer(peer, link.as_ref().and_then(|link| link.offer(chain)));
+        for (&id, peer) in &self.peers {
+            self.downloads.offer(id, peer.offer(chain, &self.refusals, now));
         }
         let plan = self.downloads.plan(now);
         for (peer, hashes) in plan.requests {
@@ -320,6 +444,21 @@ impl Client {
             self.actions.push_back(Action::Send(peer, vec![NetworkMessage::GetData(request)]));
         }
         self.actions.extend(plan.settled.into_iter().map(|(id, block)| Action::Deliver(id, block)));
+    }
+}
+
+impl Peer {
+    /// The heights that it claims, without those that it is known to withhold.
+    fn offer(
+        &self,
+        chain: &HeaderChain,
+        refusals: &Refusals,
+        now: Duration,
+    ) -> Option<RangeInclusive<u32>> {
+        let (first, last) = self.link.as_ref()?.offer(chain)?.into_inner();
+        let floor =
+            if let Target::Named(named) = self.target { refusals.floor(named, now) } else { 0 };
+        Some(first.max(floor)..=last).filter(|heights| !heights.is_empty())
     }
 }
 
@@ -342,7 +481,7 @@ impl Link {
     }
 }
 
-fn blocks(items: Vec<Inventory>) -> impl Iterator<Item = bitcoin::BlockHash> {
+fn blocks(items: Vec<Inventory>) -> impl Iterator<Item = BlockHash> {
     items.into_iter().filter_map(|item| match item {
         Inventory::Block(hash) | Inventory::WitnessBlock(hash) => Some(hash),
         _ => None,

@@ -13,14 +13,14 @@ use bitcoin::{
     p2p::{
         ServiceFlags,
         message::NetworkMessage,
-        message_blockdata::{GetHeadersMessage, Inventory},
+        message_blockdata::{GetBlocksMessage, GetHeadersMessage, Inventory},
     },
 };
 use bytes::Bytes;
 use dsn_chain::{Block, BlockId, HeaderChain};
 
 pub(crate) use self::read_ahead::{Found, RUN_BYTES, ReadAhead};
-use super::{Fault, Introduction, Relay, Session, limits::*};
+use super::{Fault, Introduction, Relay, Session, limits::*, session::is_transaction};
 
 /// What to send next.
 #[derive(Clone, Debug, PartialEq)]
@@ -37,6 +37,9 @@ enum Due {
     Message(Box<NetworkMessage>),
     /// Made only when its turn comes, since it is 50 times the size of the request.
     Headers(Box<GetHeadersMessage>),
+    Hashes(Box<GetBlocksMessage>),
+    /// The tip by `inv`, which makes a peer that syncs by `getblocks` ask for the next hashes.
+    Prompt,
     Block {
         id: BlockId,
         witness: bool,
@@ -49,6 +52,10 @@ pub(crate) struct Server {
     /// The last header that the peer was sent, or said that it has.
     shown: Option<BlockHash>,
     announced: Option<BlockId>,
+    /// The last block of a full answer to `getblocks`.
+    continuation: Option<BlockHash>,
+    /// Whether to ask for the transactions that the peer announces.
+    pub fetches_transactions: bool,
 }
 
 /// What a node may claim, given the lowest height from which it can get every block.
@@ -67,7 +74,14 @@ impl Server {
     /// `announced` is the newest block that other peers have been told of.
     pub(crate) fn new(local: Introduction, announced: Option<BlockId>, now: Duration) -> Self {
         let session = Session::new(local, false, now);
-        Self { session, queue: VecDeque::new(), shown: None, announced }
+        Self {
+            session,
+            queue: VecDeque::new(),
+            shown: None,
+            announced,
+            continuation: None,
+            fetches_transactions: false,
+        }
     }
 
     /// Whether to read another message.
@@ -94,6 +108,19 @@ impl Server {
             Some(NetworkMessage::GetHeaders(request)) => {
                 self.queue.push_back(Due::Headers(request.into()));
             }
+            Some(NetworkMessage::GetBlocks(request)) => {
+                self.queue.push_back(Due::Hashes(request.into()));
+            }
+            Some(NetworkMessage::Inv(items)) if self.fetches_transactions => {
+                let wanted = items.into_iter().filter(is_transaction).map(|item| match item {
+                    Inventory::Transaction(txid) => Inventory::WitnessTransaction(txid),
+                    item => item,
+                });
+                let wanted: Vec<_> = wanted.take(RELAY_TRANSACTIONS).collect();
+                if !wanted.is_empty() {
+                    self.queue.push_back(Due::Message(NetworkMessage::GetData(wanted).into()));
+                }
+            }
             Some(NetworkMessage::GetData(items)) => self.queue_blocks(items, chain)?,
             _ => {}
         }
@@ -106,7 +133,11 @@ impl Server {
             let (Inventory::Block(hash) | Inventory::WitnessBlock(hash)) = item else { continue };
             let witness = matches!(item, Inventory::WitnessBlock(_));
             match chain.locate(&hash) {
-                Some(found) => self.queue.push_back(Due::Block { id: found.id, witness }),
+                Some(found) => {
+                    self.queue.push_back(Due::Block { id: found.id, witness });
+                    self.queue
+                        .extend(self.continuation.take_if(|it| *it == hash).map(|_| Due::Prompt));
+                }
                 None if !self.session.remote.is_modern() => {
                     return Err(Fault::Unavailable(format!("{hash} is not among the headers")));
                 }
@@ -146,17 +177,26 @@ impl Server {
 
     /// The next thing to send. `tip` is the newest block that is ready to be announced.
     pub(crate) fn poll(&mut self, chain: &HeaderChain, tip: Option<BlockId>) -> Option<Answer> {
-        match self.queue.pop_front() {
-            Some(Due::Message(message)) => Some(Answer::Message(*message)),
-            Some(Due::Headers(request)) => {
-                Some(Answer::Message(NetworkMessage::Headers(self.headers(&request, chain))))
+        while let Some(due) = self.queue.pop_front() {
+            let inventory: Vec<_> = match due {
+                Due::Message(message) => return Some(Answer::Message(*message)),
+                Due::Headers(request) => {
+                    let headers = self.headers(&request, chain);
+                    return Some(Answer::Message(NetworkMessage::Headers(headers)));
+                }
+                Due::Block { id, witness } => {
+                    self.queue.push_front(due);
+                    return Some(Answer::Block { id, witness });
+                }
+                Due::Hashes(request) => self.hashes(&request, chain),
+                Due::Prompt => tip.map(|tip| tip.hash).into_iter().collect(),
+            };
+            if !inventory.is_empty() {
+                let items = inventory.into_iter().map(Inventory::Block);
+                return Some(Answer::Message(NetworkMessage::Inv(items.collect())));
             }
-            Some(Due::Block { id, witness }) => {
-                self.queue.push_front(Due::Block { id, witness });
-                Some(Answer::Block { id, witness })
-            }
-            None => self.announce(tip?, chain).map(Answer::Message),
         }
+        self.announce(tip?, chain).map(Answer::Message)
     }
 
     pub(crate) fn block_sent(&mut self, now: Duration) {
@@ -176,28 +216,26 @@ impl Server {
         if locator.is_empty() {
             return stop.map(|it| it.header).into_iter().collect();
         }
-        let base = chain.base().height;
-        let shared = locator.iter().filter_map(|hash| chain.locate(hash)).find(|it| it.best);
-        let first = match shared {
-            Some(shared) => shared.id.height + 1,
-            None if base == 0 => 1,
-            None if chain
-                .header_at(base)
-                .is_some_and(|it| locator.contains(&it.prev_blockhash)) =>
-            {
-                base
-            }
-            // Headers from after a checkpoint would not connect to anything that the peer has.
-            None => return Vec::new(),
-        };
+        let Some(first) = first_after(locator, chain) else { return Vec::new() };
         let last =
             stop.filter(|it| it.best && it.id.height >= first).map_or(u32::MAX, |it| it.id.height);
         let headers: Vec<_> = (first..=last)
             .map_while(|height| chain.header_at(height))
             .take(HEADERS_PER_MESSAGE)
             .collect();
-        self.shown = headers.last().map(Header::block_hash).or(shared.map(|it| it.id.hash));
+        self.shown = headers.last().map(Header::block_hash).or(chain.hash_at(first - 1));
         headers
+    }
+
+    /// The answer to `getblocks`, which leaves the stop hash out.
+    fn hashes(&mut self, request: &GetBlocksMessage, chain: &HeaderChain) -> Vec<BlockHash> {
+        let Some(first) = first_after(&request.locator_hashes, chain) else { return Vec::new() };
+        let hashes: Vec<_> = (first..)
+            .map_while(|height| chain.hash_at(height).filter(|hash| *hash != request.stop_hash))
+            .take(BLOCKS_PER_INVENTORY)
+            .collect();
+        self.continuation = hashes.get(BLOCKS_PER_INVENTORY - 1).copied().or(self.continuation);
+        hashes
     }
 
     fn announce(&mut self, tip: BlockId, chain: &HeaderChain) -> Option<NetworkMessage> {
@@ -219,6 +257,17 @@ impl Server {
             }
             _ => Some(NetworkMessage::Inv(vec![Inventory::Block(tip.hash)])),
         }
+    }
+}
+
+/// The height, at least 1, that follows the first locator hash on the best chain. `None` if blocks
+/// from after a checkpoint would not connect to anything that the peer has.
+fn first_after(locator: &[BlockHash], chain: &HeaderChain) -> Option<u32> {
+    let base = chain.base().height;
+    match locator.iter().filter_map(|hash| chain.locate(hash)).find(|it| it.best) {
+        Some(shared) => Some(shared.id.height + 1),
+        None if base == 0 => Some(1),
+        None => locator.contains(&chain.header_at(base)?.prev_blockhash).then_some(base),
     }
 }
 

@@ -107,7 +107,7 @@ fn a_peer_that_asks_without_reading_is_not_read_and_an_idle_one_is_dropped() {
     let mut tick = |seconds| server.tick(ServiceFlags::NONE, &relay, Duration::from_secs(seconds));
     assert_eq!((tick(1200), tick(1201)), (Ok(()), Err(Fault::Timeout("a ping"))));
 
-    let late = Server::new(LOCAL, None, NOW).tick(ServiceFlags::NONE, &relay, millis(10_001));
+    let late = Server::new(LOCAL, None, NOW).tick(ServiceFlags::NONE, &relay, millis(60_001));
     assert_eq!(late, Err(Fault::Timeout("the handshake")));
 }
 
@@ -186,4 +186,27 @@ fn reading_ahead_stops_at_its_memory_limit() {
         ahead.recovered(run.clone(), run.map(at).collect(), false);
     }
     assert!((READ_AHEAD_BYTES / 2..=READ_AHEAD_BYTES).contains(&held), "{held}");
+}
+
+#[test]
+fn a_child_opens_the_way_to_its_cheap_parent_a_few_times() {
+    let mut generator = Generator::new(1);
+    generator.fund();
+    let (parent, mut child) = (generator.payment(), generator.payment());
+    child.input[0].previous_output.txid = parent.compute_txid();
+    let mut served = Served::new(70016, chain_of(Network::Regtest, &[]));
+    served.ask(NetworkMessage::FeeFilter(1000));
+    served.relay.add_parent(&consensus::serialize(&parent), NOW);
+    let for_parent =
+        NetworkMessage::GetData(vec![Inventory::WitnessTransaction(parent.compute_txid())]);
+    assert!(matches!(served.ask(for_parent.clone())[..], [NetworkMessage::NotFound(_)]));
+
+    let sends = (0..10).filter(|_| {
+        served.relay.add(&consensus::serialize(&child), 100_000, NOW);
+        let item = Inventory::WTx(child.compute_wtxid());
+        assert_eq!(served.sent(), [NetworkMessage::Inv(vec![item])]);
+        served.ask(NetworkMessage::GetData(vec![item]));
+        served.ask(for_parent.clone()) == [NetworkMessage::Tx(parent.clone())]
+    });
+    assert_eq!(sends.count(), usize::from(RELAY_SENDS));
 }

@@ -5,11 +5,18 @@ use std::{
     net::{SocketAddr, TcpListener},
     sync::{Arc, Mutex},
     thread,
+    time::Duration,
 };
 
 use bitcoin::{
-    Block, Transaction, consensus,
-    p2p::{Address, Magic, ServiceFlags, message::NetworkMessage, message_blockdata::Inventory},
+    Block, BlockHash, Transaction, consensus,
+    hashes::Hash,
+    p2p::{
+        Address, Magic, ServiceFlags,
+        address::AddrV2Message,
+        message::{NetworkMessage, RawNetworkMessage},
+        message_blockdata::Inventory,
+    },
 };
 
 use super::wire::Wire;
@@ -30,11 +37,19 @@ pub(super) enum Conduct {
     Oversize,
     /// Its last header has the wrong target.
     ForgesHeaders,
+    /// It is past `-maxuploadtarget`, and hangs up when asked for any but its newest 288 blocks.
+    Stingy,
+    /// It announces a block, and then takes 17 s over the first one that it was asked for.
+    Trickles,
+    /// It ignores transactions below this many satoshis for 1,000 virtual bytes.
+    FeeFilter(i64),
 }
 
 #[derive(Default)]
 pub(super) struct Seen {
+    /// Those that got as far as `version`.
     pub connections: usize,
+    pub header_requests: usize,
     pub block_requests: usize,
     pub transactions: Vec<Transaction>,
     /// The node has asked for Bitcoin's transactions, by its `version` or by `getdata`.
@@ -47,6 +62,7 @@ pub(super) struct FakePeer {
     pub seen: Arc<Mutex<Seen>>,
     /// What it answers `getaddr` with.
     pub gossip: Arc<Mutex<Vec<SocketAddr>>>,
+    pub gossip_v2: Arc<Mutex<Vec<AddrV2Message>>>,
     blocks: Arc<Vec<Block>>,
     conduct: Conduct,
 }
@@ -61,7 +77,14 @@ impl FakePeer {
         let blocks = chain.blocks.iter().map(|it| consensus::deserialize(it).unwrap()).collect();
         let (address, seen, gossip) =
             (listener.local_addr().unwrap(), Arc::default(), Arc::default());
-        let peer = Self { address, seen, gossip, blocks: Arc::new(blocks), conduct };
+        let peer = Self {
+            address,
+            seen,
+            gossip,
+            gossip_v2: Arc::default(),
+            blocks: Arc::new(blocks),
+            conduct,
+        };
         let accepting = peer.clone();
         thread::spawn(move || {
             for stream in listener.incoming().flatten() {
@@ -74,14 +97,19 @@ impl FakePeer {
 
     fn serve(&self, mut wire: Wire) -> io::Result<()> {
         let services = ServiceFlags::NETWORK | ServiceFlags::WITNESS;
-        self.seen.lock().unwrap().connections += 1;
         loop {
             match wire.read()? {
                 _ if self.conduct == Conduct::Mute => {}
                 NetworkMessage::Version(version) => {
+                    self.seen.lock().unwrap().connections += 1;
                     self.seen.lock().unwrap().mempool_wanted |= version.relay;
                     wire.send_version(70016, services)?;
-                    wire.send(NetworkMessage::Verack)?;
+                    if let Conduct::FeeFilter(rate) = self.conduct {
+                        let first = [NetworkMessage::Verack, NetworkMessage::FeeFilter(rate)];
+                        wire.0.write_all(&first.map(framed).concat())?;
+                    } else {
+                        wire.send(NetworkMessage::Verack)?;
+                    }
                     let txid = self.blocks[0].txdata[0].compute_txid();
                     wire.send(NetworkMessage::Inv(vec![Inventory::Transaction(txid)]))?;
                 }
@@ -90,13 +118,15 @@ impl FakePeer {
                     let gossip = self.gossip.lock().unwrap().clone();
                     let told = gossip.iter().map(|it| (0, Address::new(it, services)));
                     wire.send(NetworkMessage::Addr(told.collect()))?;
+                    wire.send(NetworkMessage::AddrV2(self.gossip_v2.lock().unwrap().clone()))?;
                 }
                 NetworkMessage::GetHeaders(request) => {
+                    self.seen.lock().unwrap().header_requests += 1;
                     let find = |hash| self.blocks.iter().position(|it| it.block_hash() == hash);
                     let first =
                         request.locator_hashes.into_iter().find_map(find).map_or(0, |at| at + 1);
                     let mut headers: Vec<_> =
-                        self.blocks[first..].iter().map(|it| it.header).collect();
+                        self.blocks[first..].iter().take(2000).map(|it| it.header).collect();
                     if self.conduct == Conduct::ForgesHeaders {
                         let mut forged = self.blocks.last().unwrap().header;
                         forged.prev_blockhash = forged.block_hash();
@@ -115,7 +145,15 @@ impl FakePeer {
                     });
                     wire.send(NetworkMessage::GetData(wanted.collect()))?;
                 }
-                NetworkMessage::Tx(sent) => self.seen.lock().unwrap().transactions.push(sent),
+                NetworkMessage::Tx(sent) => {
+                    // Core asks the sender of an orphan for the parents, announced or not.
+                    let parents = sent
+                        .input
+                        .iter()
+                        .map(|it| Inventory::WitnessTransaction(it.previous_output.txid));
+                    wire.send(NetworkMessage::GetData(parents.collect()))?;
+                    self.seen.lock().unwrap().transactions.push(sent);
+                }
                 NetworkMessage::GetData(items) => {
                     items.into_iter().try_for_each(|item| self.give(item, &mut wire))?;
                 }
@@ -130,10 +168,23 @@ impl FakePeer {
             return Ok(());
         };
         self.seen.lock().unwrap().block_requests += 1;
-        let mut block = self.blocks.iter().find(|it| it.block_hash() == hash).unwrap().clone();
+        let at = self.blocks.iter().position(|it| it.block_hash() == hash).unwrap();
+        let mut block = self.blocks[at].clone();
         match self.conduct {
             Conduct::Withholds => return Ok(()),
             Conduct::HangsUp => return Err(io::ErrorKind::NotFound.into()),
+            Conduct::Stingy if at + 288 < self.blocks.len() => {
+                return Err(io::ErrorKind::NotFound.into());
+            }
+            Conduct::Trickles if self.seen.lock().unwrap().block_requests == 1 => {
+                wire.send(NetworkMessage::Inv(vec![Inventory::Block(BlockHash::all_zeros())]))?;
+                let frame = framed(NetworkMessage::Block(block));
+                for byte in &frame {
+                    wire.0.write_all(&[*byte])?;
+                    thread::sleep(Duration::from_secs(17) / frame.len() as u32);
+                }
+                return Ok(());
+            }
             Conduct::Oversize => {
                 let magic = Magic::REGTEST.to_bytes();
                 return wire
@@ -149,4 +200,8 @@ impl FakePeer {
         }
         wire.send(NetworkMessage::Block(block))
     }
+}
+
+fn framed(message: NetworkMessage) -> Vec<u8> {
+    consensus::serialize(&RawNetworkMessage::new(Magic::REGTEST, message))
 }

@@ -1,11 +1,14 @@
 //! Bitcoin's own peer-to-peer network, with `dsn` as a client and as a server. All on loopback.
 
 mod bitcoind;
+mod broadcast;
 mod client;
 mod discovery;
 mod fake_peer;
+mod privacy;
 mod real;
 mod server;
+mod shortfalls;
 mod wire;
 
 use std::{collections::BTreeSet, process::Command};
@@ -65,4 +68,18 @@ fn send(node: &Node, transaction: &bitcoin::Transaction) {
 
 fn hash_of(block: &[u8]) -> bitcoin::BlockHash {
     bitcoin::hashes::Hash::hash(&block[..80])
+}
+
+/// Waits for a problem whose message has these words.
+#[track_caller]
+fn wait_for_problem(node: &Node, code: &str, words: &str) -> Value {
+    let find = |status: &Value| {
+        let mut problems = status["problems"].as_array()?.iter();
+        problems.find(|it| it["code"] == code && it["message"].to_string().contains(words)).cloned()
+    };
+    find(&node.wait(|status| find(status).is_some())).unwrap()
+}
+
+fn now() -> u32 {
+    std::time::SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs() as u32
 }

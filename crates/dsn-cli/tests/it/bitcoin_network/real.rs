@@ -1,7 +1,5 @@
 //! Against an unmodified Bitcoin Core: `BITCOIND_EXE=… cargo test -- --ignored bitcoin_network`.
 
-use std::time::SystemTime;
-
 use dsn_testchain::Generator;
 use serde_json::json;
 
@@ -15,10 +13,6 @@ use crate::{
 };
 
 const CORE_TIP: &str = "01dd9d7729551cab2f64feb59b40c0ff2f010c991167cbe813a1dade8a736d78";
-
-fn now() -> u32 {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs() as u32
-}
 
 #[test]
 #[ignore = "needs BITCOIND_EXE"]
@@ -34,8 +28,7 @@ fn bitcoind_validates_a_chain_from_a_swarm_that_has_lost_its_archive_and_a_dsn()
     let coins = core.call("gettxoutsetinfo", json!([]));
     assert_eq!((&coins["txouts"], &coins["total_amount"]), (&8287.into(), &12574.99975269.into()));
     let peer = core.call("getpeerinfo", json!([]))[0].take();
-    assert_eq!(peer["transport_protocol_type"], "v1");
-    assert!(core.log().contains("retrying with v1 transport protocol"));
+    assert_eq!(peer["transport_protocol_type"], "v2");
 
     // New blocks enter the swarm at another DSN.
     let generator = Generator::on(1, 409, CORE_TIP.parse().unwrap(), now() - 3600);
@@ -142,4 +135,37 @@ fn a_pruned_bitcoind_gets_everything_through_the_node_that_follows_it() {
         pruned.wait("getbestblockhash", json!([]), branch.generator.tip().to_string());
     }
     node.wait(|it| it["tip"]["height"] == 423 && it["problems"] == json!([]));
+}
+
+#[test]
+#[ignore = "needs BITCOIND_EXE"]
+fn a_bitcoind_whose_only_peer_is_the_node_broadcasts_over_either_transport() {
+    let Some(executable) = executable() else { return };
+    for (flag, transport) in [("-v2transport=1", "v2"), ("-v2transport=0", "v1")] {
+        let [outside, inside] = [(); 2].map(|()| format!("127.0.0.1:{}", free_port()));
+        let world =
+            Bitcoind::start(&executable, &format!("{flag} -connect=0 -listen -bind={outside}"));
+        let mut chain = Chain::new(1, 0, 0);
+        chain.generator.set_clock(now() - 3600);
+        chain.mine(2, 5);
+        world.submit(&chain.blocks);
+        let own = Bitcoind::start(&executable, &format!("{flag} -connect=0"));
+        let node = Node::start(&format!(
+            "{REGTEST} --archive --bitcoin-peer {outside} --bitcoin-listen {inside} {}",
+            own.flag()
+        ));
+        node.wait(|it| it["tip"]["height"] == chain.tip() && it["synced"] == true);
+        own.call("addnode", json!([port_of(&node), "onetry"]));
+        own.wait("getbestblockhash", json!([]), chain.generator.tip().to_string());
+
+        let payment = bitcoin::consensus::encode::serialize_hex(&chain.generator.payment());
+        let txid = own.call("sendrawtransaction", json!([payment]));
+        wait_for(|| world.try_call("getmempoolentry", json!([txid])));
+        for core in [&own, &world] {
+            assert_eq!(
+                core.call("getpeerinfo", json!([]))[0]["transport_protocol_type"],
+                transport
+            );
+        }
+    }
 }

@@ -1,14 +1,14 @@
 //! A node that serves Bitcoin clients, each played as its own source code behaves.
 
-use std::{io::Write, time::Instant};
+use std::{io::Write, net::SocketAddr, time::Instant};
 
 use bitcoin::{
     Block, BlockHash, consensus,
     hashes::Hash,
     p2p::{
-        ServiceFlags,
-        message::NetworkMessage,
-        message_blockdata::{GetHeadersMessage, Inventory},
+        Magic, ServiceFlags,
+        message::{NetworkMessage, RawNetworkMessage},
+        message_blockdata::{GetBlocksMessage, GetHeadersMessage, Inventory},
     },
 };
 
@@ -86,11 +86,6 @@ fn the_server_keeps_its_limits() {
     node.import(chain.file().path());
     let port = port_of(&node);
 
-    // The version 2 transport opens with a key. Any answer would keep Core from trying version 1.
-    let mut encrypted = Wire::dial(&port);
-    encrypted.0.write_all(&[0x5a; 64]).unwrap();
-    encrypted.assert_closed();
-
     let (mut greedy, _) = Wire::open(&port, 70016);
     let item = Inventory::WitnessBlock(hash_of(&chain.blocks[0]));
     drop(greedy.send(NetworkMessage::GetData(vec![item; 50_001])));
@@ -107,4 +102,65 @@ fn the_server_keeps_its_limits() {
     drop(one_too_many.send_version(70016, ServiceFlags::NONE));
     one_too_many.assert_closed();
     node.wait(|it| it["bitcoin"]["inbound_peers"] == 32);
+}
+
+#[test]
+fn a_client_that_syncs_by_getblocks_gets_every_block() {
+    let chain = Chain::new(1, 420, 0);
+    let node = Node::start(&format!("{REGTEST} --archive {LISTEN}"));
+    node.import(chain.file().path());
+    node.wait_synced(chain.tip());
+    let (mut btcd, _) = Wire::open(&port_of(&node), 70016);
+    let announced = |wire: &mut Wire, blocks: &[Vec<u8>]| {
+        let items = blocks.iter().map(|block| Inventory::Block(hash_of(block)));
+        assert_eq!(wire.read().unwrap(), NetworkMessage::Inv(items.collect()));
+    };
+    let ask = |wire: &mut Wire, after, stop| {
+        wire.send(NetworkMessage::GetBlocks(GetBlocksMessage::new(vec![after], stop))).unwrap();
+    };
+    ask(&mut btcd, dsn_chain::Network::Regtest.genesis().hash, BlockHash::all_zeros());
+    announced(&mut btcd, &chain.blocks[..500]);
+    // The last of those blocks is followed by the tip, which makes btcd ask for the rest.
+    ask_for(&mut btcd, &chain.blocks[499..500], Inventory::WitnessBlock);
+    assert!(btcd.read_block().unwrap() == chain.blocks[499]);
+    announced(&mut btcd, &chain.blocks[520..]);
+    ask(&mut btcd, hash_of(&chain.blocks[499]), hash_of(&chain.blocks[520]));
+    announced(&mut btcd, &chain.blocks[500..520]);
+}
+
+#[test]
+fn what_bitcoin_core_takes_or_ignores_does_not_end_the_connection() {
+    let node = Node::start(&format!("{REGTEST} {LISTEN}"));
+    let mut wire = Wire::dial(node.status()["bitcoin"]["listen"].as_str().unwrap());
+    wire.send(NetworkMessage::Ping(1)).unwrap();
+    // An old `version` that ends after the receiver's address.
+    wire.send_raw("version", &[&60002_u32.to_le_bytes()[..], &[0; 42]].concat()).unwrap();
+    assert!(matches!(wire.read().unwrap(), NetworkMessage::Version(_)));
+    assert_eq!(wire.read().unwrap(), NetworkMessage::Verack);
+    let unreadable = [("verack", &[1][..]), ("ping", &[]), ("inv", &[2, 0]), ("getheaders", &[0])];
+    unreadable.into_iter().for_each(|(command, payload)| wire.send_raw(command, payload).unwrap());
+    wire.send_raw("notfound", &vec![0; 2_000_000]).unwrap();
+    let mut damaged =
+        consensus::serialize(&RawNetworkMessage::new(Magic::REGTEST, NetworkMessage::Ping(2)));
+    damaged[20] ^= 1;
+    wire.0.write_all(&damaged).unwrap();
+    wire.send_raw("ping", &[3, 0, 0, 0, 0, 0, 0, 0, 9]).unwrap();
+    assert_eq!(wire.read().unwrap(), NetworkMessage::Pong(3));
+}
+
+#[test]
+#[cfg_attr(not(target_os = "linux"), ignore = "needs all of 127.0.0.0/8")]
+fn a_name_is_served_at_each_of_its_addresses_that_the_machine_has() {
+    tokio::runtime::Runtime::new().unwrap().block_on(async {
+        // The last is kept for documentation, so no machine has it.
+        let at = |port| {
+            [[127, 0, 0, 2], [127, 0, 0, 1], [192, 0, 2, 1]].map(|ip| SocketAddr::from((ip, port)))
+        };
+        let mut listeners = dsn_bitcoin_p2p::listen(&at(0)[..]).await.unwrap();
+        let bound: Vec<_> = listeners.iter().map(|it| it.local_addr().unwrap()).collect();
+        let port = bound[0].port();
+        assert_eq!(bound, [at(port)[1], at(port)[0]]);
+        listeners.remove(0);
+        dsn_bitcoin_p2p::listen(&at(port)[..]).await.unwrap_err();
+    });
 }

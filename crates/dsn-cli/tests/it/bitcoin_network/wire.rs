@@ -55,6 +55,13 @@ impl Wire {
         self.0.write_all(&consensus::serialize(&RawNetworkMessage::new(Magic::REGTEST, message)))
     }
 
+    /// Sends any bytes under a command, with the right checksum.
+    pub(crate) fn send_raw(&mut self, command: &str, payload: &[u8]) -> io::Result<()> {
+        let (command, length) = (format!("{command:\0<12}"), (payload.len() as u32).to_le_bytes());
+        let (magic, sum) = (Magic::REGTEST.to_bytes(), Sha256::digest(Sha256::digest(payload)));
+        self.0.write_all(&[&magic[..], command.as_bytes(), &length, &sum[..4], payload].concat())
+    }
+
     pub(crate) fn read(&mut self) -> io::Result<NetworkMessage> {
         let frame = self.read_frame()?;
         Ok(consensus::deserialize::<RawNetworkMessage>(&frame).unwrap().into_payload())
@@ -71,6 +78,10 @@ impl Wire {
     fn read_frame(&mut self) -> io::Result<Vec<u8>> {
         let mut frame = vec![0; 24];
         self.0.read_exact(&mut frame)?;
+        // Bitcoin Core with `-v2transport=0` hangs up here on a peer that opens with a key.
+        if frame[..4] != Magic::REGTEST.to_bytes() {
+            return Err(io::ErrorKind::InvalidData.into());
+        }
         frame.resize(24 + u32::from_le_bytes(frame[16..20].try_into().unwrap()) as usize, 0);
         self.0.read_exact(&mut frame[24..])?;
         Ok(frame)

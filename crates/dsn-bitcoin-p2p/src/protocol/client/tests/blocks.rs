@@ -48,7 +48,7 @@ fn equal_peers_share_the_work_and_none_is_asked_twice_even_when_all_are_slow() {
 fn a_silent_or_slow_peer_costs_a_short_wait() {
     let blocks = mine_blocks(1, 0);
     let silent = Remote { is_silent: true, ..Remote::with_blocks(&blocks) };
-    let slow = Remote { pace: millis(600_000), ..Remote::with_blocks(&blocks) };
+    let slow = Remote { pace: millis(6_000_000), ..Remote::with_blocks(&blocks) };
     for (bad, dropped_after) in [(silent, ANSWER_TIMEOUT), (slow, BLOCK_TIMEOUT)] {
         let mut world = world(&blocks, vec![bad, Remote::with_blocks(&blocks)]);
         let took = world.fill(&blocks);

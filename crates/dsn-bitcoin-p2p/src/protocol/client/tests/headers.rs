@@ -65,14 +65,40 @@ fn a_deep_reorganisation_is_read_twice_and_must_be_the_same_both_times() {
     };
     let mut cheated = world(&own, vec![altering(&better, switch)]);
     cheated.catch_up();
-    assert!(matches!(cheated.remotes[0].fault, Some(Fault::Protocol(_))));
-    assert_eq!(cheated.added_headers, 0);
+    assert_eq!((&cheated.remotes[0].fault, cheated.added_headers), (&None, 0));
 }
 
 #[test]
-fn headers_that_are_forged_repeated_or_lead_nowhere_end_the_connection() {
+fn the_second_reading_goes_on_when_another_source_has_added_some_of_the_headers() {
+    let (own, better) = (mine_headers(genesis(), 8500, 1), mine_headers(genesis(), 8501, 2));
+    let mut world = world(&own, vec![Remote::with_headers(&better)]);
+    world.until(|it| it.remotes[0].sent_headers == 8501);
+    extend(&mut world.chain, &better[..4100]);
+    world.until(|it| tip(it) == end_of(&better));
+    assert!(world.remotes[0].sent_headers <= 2 * 8501, "{}", world.remotes[0].sent_headers);
+}
+
+#[test]
+fn repeated_headers_and_announcements_that_lead_nowhere_are_passed_over() {
     let headers = mine_headers(genesis(), 2100, 1);
     let first = headers[..2000].to_vec();
+    let mut repeated = world(&[], vec![altering(&headers, move |it| it.clone_from(&first))]);
+    repeated.catch_up();
+    assert_eq!((&repeated.remotes[0].fault, repeated.added_headers), (&None, 2000));
+
+    let mut world = world(&[], vec![Remote::with_headers(&headers[..10])]);
+    world.catch_up();
+    for header in &headers[100..120] {
+        let announcement = NetworkMessage::Headers(vec![*header]);
+        world.client.receive(1, announcement, &world.chain, &Relay::default(), world.now);
+        world.step();
+    }
+    assert_eq!(world.remotes[0].fault, None);
+}
+
+#[test]
+fn headers_that_are_forged_or_lead_nowhere_end_the_connection() {
+    let headers = mine_headers(genesis(), 2100, 1);
     let remotes = [
         altering(&headers, |it| it.swap(5, 6)),
         altering(&headers, |it| {
@@ -81,7 +107,6 @@ fn headers_that_are_forged_repeated_or_lead_nowhere_end_the_connection() {
         altering(&headers, |it| {
             it[1999].bits = bitcoin::CompactTarget::from_consensus(0x2100_ffff)
         }),
-        altering(&headers, move |it| it.clone_from(&first)),
         altering(&headers, |it| drop(it.drain(..1))),
     ];
     let faults = remotes.map(|remote| {
@@ -93,7 +118,6 @@ fn headers_that_are_forged_repeated_or_lead_nowhere_end_the_connection() {
         (Fault::Protocol("its headers do not link up"), 0),
         (Fault::Header(HeaderError::ProofOfWork), 0),
         (Fault::Header(HeaderError::ProofOfWork), 0),
-        (Fault::Protocol("it sent the same headers again"), 2000),
         (Fault::OtherChain, 0),
     ];
     assert_eq!(faults, expected);
@@ -148,12 +172,24 @@ fn only_a_named_peer_may_have_less_than_the_networks_known_work() {
     named.catch_up();
     assert_eq!(tip(&named), end_of(&headers));
 
-    let mut book = AddressBook::new(Network::Mainnet);
-    book.restore(([127, 0, 0, 1], 8333).into(), false);
+    let mut book = AddressBook::new(Network::Mainnet, false);
+    book.restore("127.0.0.1:8333".parse().unwrap(), false);
     let dialler = Dialler::new(0, Some(book), 0, Duration::ZERO);
     let mut found =
         World { client: Client::new(Network::Mainnet, dialler, Duration::ZERO), ..fresh() };
     found.until(|it| it.remotes[0].fault.is_some());
     assert_eq!((&found.remotes[0].fault, found.added_headers), (&Some(Fault::LowWork), 0));
     assert_eq!(found.remotes[0].sent_headers, 5000);
+}
+
+#[test]
+fn a_peer_that_has_caught_up_without_announcing_it_does_not_count_as_behind() {
+    let headers = mine_headers(genesis(), 20, 1);
+    let alter_message = Box::new(|it| Some(it).filter(|it| !matches!(it, NetworkMessage::Inv(_))));
+    let mut world =
+        world(&[], vec![Remote { alter_message, ..Remote::with_headers(&headers[..5]) }]);
+    world.catch_up();
+    extend(&mut world.chain, &headers[5..]);
+    extend(&mut world.remotes[0].chain, &headers[5..]);
+    world.until(|it| it.client.heights() == Some(0..=20));
 }

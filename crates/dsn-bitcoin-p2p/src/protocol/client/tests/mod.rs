@@ -3,6 +3,7 @@
 mod blocks;
 mod discovery;
 mod headers;
+mod upkeep;
 
 use std::collections::HashMap;
 
@@ -90,7 +91,7 @@ impl World {
     fn until(&mut self, done: impl Fn(&Self) -> bool) -> Duration {
         let began = self.now;
         while !done(self) {
-            assert!(self.now - began < Duration::from_secs(600), "it never happened");
+            assert!(self.now - began < Duration::from_secs(1000), "it never happened");
             self.step();
         }
         self.now - began
@@ -156,7 +157,7 @@ impl World {
                     let remote = &mut self.remotes[index];
                     let theirs = Introduction { services: remote.services, nonce: 2, ..LOCAL };
                     remote.connection = Some((peer, Server::new(theirs, remote.chain.tip(), now)));
-                    self.client.connected(peer, ([127, 0, 0, 1], 8333).into(), LOCAL, now);
+                    self.client.connected(peer, Place::Hidden, LOCAL, now);
                 }
                 Action::Send(peer, messages) => {
                     let Remote { connection, chain, .. } = remote_at(peer);
