@@ -4,6 +4,7 @@
 
 mod advert;
 mod bitcoin_message;
+mod bitcoin_transport;
 mod chain;
 mod decoder;
 mod files;
@@ -24,7 +25,7 @@ pub struct Target {
 }
 
 /// Every target.
-pub static TARGETS: [Target; 11] = [
+pub static TARGETS: [Target; 13] = [
     Target { name: "request", run: recovery::request, seeds: recovery::request_seeds },
     Target { name: "response", run: recovery::response, seeds: recovery::response_seeds },
     Target { name: "pieces", run: pieces::run, seeds: pieces::seeds },
@@ -36,4 +37,14 @@ pub static TARGETS: [Target; 11] = [
     Target { name: "decoder", run: decoder::run, seeds: decoder::seeds },
     Target { name: "store", run: store::run, seeds: store::seeds },
     Target { name: "bitcoin-message", run: bitcoin_message::run, seeds: bitcoin_message::seeds },
+    Target {
+        name: "bitcoin-transport",
+        run: bitcoin_transport::run,
+        seeds: bitcoin_transport::seeds,
+    },
+    Target {
+        name: "bitcoin-address",
+        run: bitcoin_transport::address,
+        seeds: bitcoin_transport::address_seeds,
+    },
 ];
