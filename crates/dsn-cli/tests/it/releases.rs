@@ -1,11 +1,8 @@
-//! This build beside the last release: in one swarm, and on the directories that the release wrote.
+//! This build beside a release: in one swarm, and on the directories that the release wrote.
 //!
-//! `.ci/release-check` builds the release and names it in `DSN_RELEASED_BINARY`.
+//! `.ci/release-check` builds each release in turn, and names it in `DSN_RELEASED_BINARY`.
 
-use std::{
-    fs,
-    path::{Path, PathBuf},
-};
+use std::path::{Path, PathBuf};
 
 use bitcoin::consensus::{deserialize, encode::serialize_hex};
 use dsn_policy::{SectorSet, transaction_sector};
@@ -14,7 +11,7 @@ use serde_json::Value;
 use crate::{
     chains::{Chain, REGTEST},
     contents::{Contents, copy_tree, upper_half},
-    harness::{Node, assert_recovers, binary, dsn_at, succeed, wait_for},
+    harness::{Node, assert_recovers, binary, dsn_at, footprint::size_of, succeed, wait_for},
     impostor::Blocks,
 };
 
@@ -207,8 +204,8 @@ fn a_repair_that_the_release_was_killed_in_goes_on_where_it_was() {
     node.stop();
 
     // The lower half has one holder, so the node repairs it. The slow source leaves time to kill it.
-    let shares = node.dir().join("shares/00000.dat");
-    let stored = || fs::metadata(&shares).unwrap().len();
+    let dir = node.dir();
+    let stored = || size_of(&dir.join("shares")) + size_of(&dir.join("extras"));
     let before = stored();
     source.restart("--max-upload 100kB");
     node.restart(&format!("--repair-delay 1 {}", joining(&source)));
