@@ -30,7 +30,7 @@ pub(crate) struct Flags {
     /// Print a line of JSON for each block, instead of the block
     #[arg(long)]
     json: bool,
-    /// fountain, one-shot, direct or whole
+    /// fountain, one-shot, direct, whole or parity
     #[arg(long, default_value_t)]
     strategy: Strategy,
     /// Join through this peer just for this, with no running node
