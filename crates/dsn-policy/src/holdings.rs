@@ -159,10 +159,16 @@ fn held_through<'a>(
     }
     let (first, last) = heights.into_inner();
     let at = |height| held_at(entries.clone(), height);
-    let spanning = entries.clone().filter(|(_, held)| *held.end() >= last);
-    let sure = held_at(spanning, first);
+    let (mut sure, mut pieced) = (SectorSet::EMPTY, None);
+    for (sectors, held) in entries.clone() {
+        match held.contains(&first) {
+            true if *held.end() >= last => sure |= sectors,
+            true => *pieced.get_or_insert(SectorSet::EMPTY) |= sectors,
+            false => {}
+        }
+    }
+    let Some(mut pieced) = pieced.map(|it| it - sure) else { return sure };
     // What is held can shrink only just past the end of an entry.
-    let mut pieced = at(first) - sure;
     for (sectors, held) in entries.clone().filter(|(_, held)| (first..last).contains(held.end())) {
         if !(sectors & pieced).is_empty() {
             pieced &= at(held.end() + 1);

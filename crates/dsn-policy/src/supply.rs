@@ -50,29 +50,40 @@ enum Held<'a> {
 impl Supply {
     /// Adds up `holdings`.
     pub fn new<'a>(holdings: impl IntoIterator<Item = &'a Holdings>) -> Self {
-        let mut edges = Vec::new();
+        let mut spans = Vec::new();
         for it in holdings {
-            let spans = (it.sectors.iter().map(|(set, span)| (Held::Sectors(set), span)))
+            let all = (it.sectors.iter().map(|(set, span)| (Held::Sectors(set), span)))
                 .chain(it.pieces.iter().map(|(set, span)| (Held::Pieces(set), span)))
                 .chain(it.whole.iter().map(|span| (Held::Whole, span)))
                 .chain(it.drawn.iter().map(|span| (Held::Drawn, span)));
-            for (held, span) in spans.filter(|(_, span)| !span.is_empty()) {
-                edges.push((*span.start(), 1, held));
-                edges.extend(span.end().checked_add(1).map(|end| (end, -1, held)));
-            }
+            all.filter(|(_, span)| !span.is_empty())
+                .for_each(|(held, span)| spans.push(((*span.start(), *span.end()), held)));
+        }
+        // Most holders have the same heights, and joining sets is cheaper than counting them.
+        spans.sort_unstable_by_key(|(span, _)| *span);
+        let mut edges = Vec::new();
+        for alike in spans.chunk_by(|a, b| a.0 == b.0) {
+            let (first, last) = alike[0].0;
+            edges.push((first, 1, alike));
+            edges.extend(last.checked_add(1).map(|end| (end, -1, alike)));
         }
         edges.sort_unstable_by_key(|(height, ..)| *height);
 
         let (mut sectors, mut pieces) = (Coverage::new([]), Coverage::new([]));
         let (mut whole, mut drawn, mut steps) = (0, 0, vec![(0, Offer::default())]);
         for at_one_height in edges.chunk_by(|a, b| a.0 == b.0) {
-            for &(_, by, held) in at_one_height {
-                match held {
-                    Held::Sectors(set) => sectors.change(*set, by),
-                    Held::Pieces(set) => pieces.change(set.numbers(), by),
-                    Held::Whole => whole += i64::from(by),
-                    Held::Drawn => drawn += i64::from(by),
+            for &(_, by, alike) in at_one_height {
+                let mut joined = Offer::default();
+                for (_, held) in alike {
+                    match *held {
+                        Held::Sectors(set) => joined.sectors |= *set,
+                        Held::Pieces(set) => joined.pieces |= *set,
+                        Held::Whole => whole += i64::from(by),
+                        Held::Drawn => drawn += i64::from(by),
+                    }
                 }
+                sectors.change(joined.sectors, by);
+                pieces.change(joined.pieces.numbers(), by);
             }
             let held = |copies: &Coverage| SectorSet::ALL - copies.below(1);
             let offer = Offer {
