@@ -1,6 +1,6 @@
 //! One keeper against a swarm that each test sets up. `dsn-sim` runs many against each other.
 
-use std::{collections::HashMap, time::Duration};
+use std::{collections::HashMap, ops::Range, time::Duration};
 
 use super::{deletion::PROOF_LIFETIME, *};
 
@@ -29,9 +29,28 @@ fn archive(key: u64) -> Claimant {
     archive
 }
 
+fn pieces(numbers: Range<u16>) -> SectorSet {
+    numbers.collect()
+}
+
+fn parity_owner(key: u64, numbers: Range<u16>) -> Claimant {
+    Claimant { layer: Layer::Parity, ..owner(key, pieces(numbers)) }
+}
+
+/// Just enough holders to stand in for pieces 16 to 31: with the same pieces, with every sector,
+/// and with 256 other pieces. Each group has a holder 10.
+fn stand_ins() -> [Vec<Claimant>; 3] {
+    [
+        vec![parity_owner(10, 16..32)],
+        (0..4).map(|at| owner(10 + u64::from(at), seat(at))).collect(),
+        vec![parity_owner(10, 256..384), parity_owner(11, 384..512)],
+    ]
+}
+
 /// A node on seat 0 of 4, whose fetches take no time unless a test says so.
 struct Rig {
     keeper: Keeper,
+    layer: Layer,
     now: Duration,
     plan: Sectors,
     stock: Option<Stock>,
@@ -57,6 +76,7 @@ impl Rig {
         let keys = [1, 2, 20, 21, 22, 30, 31, 32].into_iter().chain(10..10 + owners);
         Self {
             keeper: Keeper::new(settings, 1),
+            layer: Layer::Sectors,
             now: Duration::ZERO,
             plan: Sectors { own: seat(0), vouched: seat(0), ..Sectors::new(factor(4)) },
             stock: Some(Stock { held: seat(0), supply: SectorSet::EMPTY, affordable: None }),
@@ -67,6 +87,15 @@ impl Rig {
             dropped: SectorSet::EMPTY,
             first: SectorSet::EMPTY,
         }
+    }
+
+    /// A parity node among `peers` that has [`pieces`] 0 to 47, of which 16 to 31 are leaving.
+    fn parity(peers: Vec<Claimant>) -> Self {
+        let mut rig = Self::with(0, |it| *it = it.in_layer(Layer::Parity));
+        let (own, held) = (pieces(0..16) | pieces(32..48), pieces(0..48));
+        rig.plan = Sectors { own, leaving: held - own, vouched: held, ..Sectors::new(factor(32)) };
+        (rig.layer, rig.peers, rig.stock().held) = (Layer::Parity, Some(peers), held);
+        rig
     }
 
     fn repaired(mut self) -> Self {
@@ -102,7 +131,7 @@ impl Rig {
 
     fn step(&mut self) {
         let census =
-            self.peers.clone().map(|peers| Census::new(peers, Layer::Sectors, &Patience::LONG));
+            self.peers.clone().map(|peers| Census::new(peers, self.layer, &Patience::LONG));
         let snapshot =
             Snapshot { plan: Some(self.plan), stock: self.stock, census: census.as_ref() };
         for action in self.keeper.step(self.now, &snapshot) {
@@ -437,4 +466,63 @@ fn a_budget_limits_the_repairs() {
     rig.stock().affordable = Some(300);
     assert_eq!(rig.run(HOUR).plan.repairs.len(), 44);
     assert_eq!(rig.keeper.terms().max_sectors, 300);
+}
+
+#[test]
+fn pieces_go_once_others_have_shown_the_same_or_every_sector_or_256_other_pieces() {
+    for (way, holders) in stand_ins().into_iter().enumerate() {
+        let mut rig = Rig::parity(holders.clone());
+        assert_eq!(rig.run(MINUTE).dropped, SectorSet::EMPTY, "way {way}");
+        assert_eq!(rig.run(MINUTE).dropped, pieces(16..32), "way {way}");
+        let audits = rig.audits.iter().filter(|it| it.purpose == Purpose::Deletion);
+        assert_eq!(audits.count(), holders.len(), "way {way}");
+    }
+}
+
+#[test]
+fn a_piece_stays_if_its_stand_ins_hold_or_show_one_sector_or_piece_too_few() {
+    for (way, holders) in stand_ins().into_iter().enumerate() {
+        let short: SectorSet = holders[0].member.held.iter().skip(1).collect();
+        let (mut holding, mut showing) = (Rig::parity(holders.clone()), Rig::parity(holders));
+        holding.peer(10).member.held = short;
+        showing.outcomes.insert(10, Outcome::Passed(short));
+        // The same pieces stand in one by one, and the other two ways only as a whole.
+        let gone = if way == 0 { pieces(17..32) } else { SectorSet::EMPTY };
+        assert_eq!(holding.run(HOUR).dropped, gone, "way {way}");
+        assert_eq!(showing.run(HOUR).dropped, gone, "way {way}");
+    }
+}
+
+#[test]
+fn a_piece_counts_once_and_neither_a_sector_nor_an_own_piece_makes_up_the_256() {
+    let extras = [parity_owner(11, 256..511), owner(11, seat(0)), parity_owner(ME, 0..16)];
+    for extra in extras {
+        Rig::parity(vec![parity_owner(10, 256..511), extra]).assert_keeps_everything();
+    }
+}
+
+#[test]
+fn no_piece_goes_if_a_stand_in_does_not_pass_its_audit() {
+    for outcome in [Outcome::Failed, Outcome::Unknown, Outcome::Passed(SectorSet::EMPTY)] {
+        for holders in stand_ins() {
+            let mut rig = Rig::parity(holders);
+            rig.outcomes.insert(10, outcome);
+            rig.assert_keeps_everything();
+        }
+    }
+}
+
+#[test]
+fn no_piece_goes_on_a_proof_from_before_more_began_leaving() {
+    for (way, holders) in stand_ins().into_iter().enumerate() {
+        let mut rig = Rig::parity(holders);
+        rig.step();
+        rig.plan.apply(Change::Halve(factor(64), pieces(0..16)));
+        rig.outcomes.insert(10, Outcome::Unknown);
+        rig.assert_keeps_everything();
+
+        rig.outcomes.clear();
+        let gone = if way == 0 { pieces(16..32) } else { pieces(16..48) };
+        assert_eq!(rig.run(HOUR).dropped, gone, "way {way}");
+    }
 }
