@@ -1,7 +1,14 @@
 //! A year in the life of a mainnet swarm on home links. docs/simulation.md gives the model.
+//!
+//! What a node decides comes from its own keeper, planner and survey. Only what happens to it is
+//! modelled here: links, nights, departures, liars and the luck of audits.
 
+mod disk;
+mod links;
+mod peer;
 #[cfg(test)]
 mod tests;
+mod views;
 mod world;
 
 use std::{
@@ -179,7 +186,7 @@ fn run(peers: u32, parity: u32, factor: Factor, days: u32, seed: u64) -> Run {
             if is_eventful {
                 let copies = world.copies();
                 fewest = fewest.min(copies.min_copies());
-                let is_backed = world.archive || world.parity_suffices(|_| true);
+                let is_backed = world.archive || world.parity_suffices();
                 run.lost |= if is_backed { SectorSet::EMPTY } else { copies.below(1) };
             }
             let in_week = u64::from(day % 7 * TICKS_PER_DAY + tick);
@@ -189,9 +196,7 @@ fn run(peers: u32, parity: u32, factor: Factor, days: u32, seed: u64) -> Run {
                 world.switch(at, !sleeps && !reboots);
             }
             world.tick();
-            run.unavailable += f64::from(
-                !world.archive && !world.parity_is_online && world.online.min_copies() == 0,
-            );
+            run.unavailable += f64::from(!world.is_available);
         }
         let sum: f64 = world.copies().copies().iter().copied().map(f64::from).sum();
         run.days.push(Day { fewest, mean: sum / f64::from(SECTORS), totals: world.totals });
@@ -203,12 +208,13 @@ fn run(peers: u32, parity: u32, factor: Factor, days: u32, seed: u64) -> Run {
 /// Half of the liars keep nothing. The others keep every second block, and pass some audits.
 fn make_liar(world: &mut World, at: usize) {
     world.peers[at].honesty = if world.rng.random() { 0.0 } else { 0.5 };
+    world.peers[at].advertise();
 }
 
 fn replace_one(world: &mut World, dusks: &mut Vec<Option<u32>>) {
     let leaver = world.rng.random_range(0..world.peers.len());
-    let was_liar = world.peers[leaver].honesty < 1.0;
-    let (layer, factor) = (world.peers[leaver].layer, world.peers[leaver].plan.factor);
+    let was_liar = world.peers[leaver].is_liar();
+    let (layer, factor) = (world.peers[leaver].layer, world.peers[leaver].disk.plan.sectors.factor);
     world.leave(leaver);
     dusks.remove(leaver);
     let at = world.join_layer(layer, factor, None);

@@ -1,6 +1,6 @@
 //! Seating and repair, when every keeper decides alone from adverts that arrive late.
 
-use dsn_policy::{Coverage, keeper::Sectors};
+use dsn_policy::{Coverage, budget::Budget, keeper::Sectors};
 
 use super::*;
 
@@ -16,7 +16,7 @@ fn world(seed: u64, min_copies: u16) -> World {
         step_every: 1,
         advert_delay: 3,
         absence_noticed: Duration::ZERO,
-        link: 100.0,
+        link: 100e6,
     };
     World::new(rules, seed)
 }
@@ -28,7 +28,9 @@ fn factor(factor: u32) -> Factor {
 /// Runs until no plan has changed for longer than any timer, and says what that took. A swarm
 /// that oscillates, or deletes a copy that is wanted, fails here.
 fn settle(world: &mut World) -> Totals {
-    let plans = |world: &World| -> Vec<Sectors> { world.peers.iter().map(|it| it.plan).collect() };
+    let plans = |world: &World| -> Vec<Sectors> {
+        world.peers.iter().map(|it| it.disk.plan.sectors).collect()
+    };
     world.totals = Totals::default();
     let mut quiet = 0;
     for _ in 0..5000 {
@@ -67,10 +69,12 @@ fn nodes_that_start_together_spread_evenly() {
             let mut world = world(seed, copies.min(3));
             (0..nodes).for_each(|_| _ = world.join(factor(m), None));
             let work = settle(&mut world);
-            let owners = Coverage::new(world.peers.iter().map(|it| it.plan.own));
+            let owners = Coverage::new(world.peers.iter().map(|it| it.disk.plan.sectors.own));
             assert_eq!(owners.min_copies(), copies, "{nodes} nodes at factor {m}");
             assert!(work.moves <= 2 * nodes, "{work:?}");
-            assert!(world.peers.iter().all(|it| it.real(Layer::Sectors) == it.plan.own));
+            assert!(
+                world.peers.iter().all(|it| it.real(Layer::Sectors) == it.disk.plan.sectors.own)
+            );
         }
     }
 }
@@ -81,7 +85,10 @@ fn nodes_that_join_in_turn_never_need_to_move() {
     for nodes in 1..=24 {
         world.join(factor(8), None);
         assert_eq!(settle(&mut world).moves, 0);
-        assert_eq!(Coverage::new(world.peers.iter().map(|it| it.plan.own)).min_copies(), nodes / 8);
+        assert_eq!(
+            Coverage::new(world.peers.iter().map(|it| it.disk.plan.sectors.own)).min_copies(),
+            nodes / 8
+        );
     }
     assert_eq!(world.copies().copies(), &[3; 1024]);
 }
@@ -98,7 +105,7 @@ fn a_sector_outlives_eight_of_its_holders_without_a_stampede() {
             assert_eq!(settle(&mut world).taken, missing);
             assert!(world.copies().min_copies() >= 3);
         }
-        for repairs in world.peers.iter().map(|it| it.plan.repairs) {
+        for repairs in world.peers.iter().map(|it| it.disk.plan.sectors.repairs) {
             assert!(repairs.is_empty() || (repairs.runs().count(), repairs.len()) == (1, 256));
         }
     }
@@ -129,7 +136,7 @@ fn mixed_factors_settle_and_repair() {
             settle(&mut world);
             assert!(world.copies().min_copies() >= 3);
         }
-        assert!(world.peers.iter().all(|it| it.plan.claimed().runs().count() <= 12));
+        assert!(world.peers.iter().all(|it| it.disk.plan.sectors.claimed().runs().count() <= 12));
     }
 }
 
@@ -138,10 +145,30 @@ fn mixed_factors_settle_and_repair() {
 fn holders_that_all_shrink_at_once_do_not_count_on_each_other() {
     for seed in 0..SEEDS {
         let mut world = settled(seed, &[4; 20]);
-        world.peers.iter_mut().for_each(|it| it.affordable = Some(200));
+        for peer in &mut world.peers {
+            peer.disk.plan.budget = Some(Budget(224_000_000));
+            peer.replan(world.now, world.sector_bytes);
+            assert_eq!(peer.disk.affordable, Some(200));
+        }
         assert!(settle(&mut world).deletions > 0);
         assert!(world.copies().min_copies() >= 3);
     }
+}
+
+/// The hole takes a quarter of the manifests with it, so the newcomer can never finish.
+#[test]
+fn a_hole_stops_only_the_heights_whose_manifests_were_in_it() {
+    let mut world = world(0, 1);
+    world.archive = false;
+    (0..3).for_each(|seat| _ = world.join(factor(4), Some(seat)));
+    let (at, run) = (world.join(factor(4), None), factor(4).run(0));
+    world.peers[at].disk.plan.sectors.own = run;
+    world.peers[at].replan(world.now, world.sector_bytes);
+    settle(&mut world);
+    let newcomer = &world.peers[at];
+    assert_eq!(newcomer.advert.holdings.sectors_through(0..=767), run);
+    assert_eq!(newcomer.disk.fetches, [(768..=1023, run)]);
+    assert_eq!(newcomer.real(Layer::Sectors), SectorSet::EMPTY);
 }
 
 #[test]
