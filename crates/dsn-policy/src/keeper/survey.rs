@@ -192,21 +192,29 @@ fn fetched(holdings: &Holdings, claim: &Claim, up_to: u32) -> u64 {
 
 /// The heights, present and to come, whose whole blocks peers still need from this node.
 ///
-/// A peer that lacks its share of a block needs it whole from here, unless the block could be
+/// A peer that lacks its part of a block needs it whole from here, unless the block could be
 /// rebuilt from what is there to stay. That is `staying`, which is this node's own share and its
 /// sources, and the peers' claimed shares and archives. Another node's window is not there to stay,
 /// or two nodes could each cut a block down because the other has it.
+///
+/// Waiting only costs room, so any peer is waited for. Only one that counts as a copy is relied on.
 pub fn awaited(staying: &Holdings, peers: &[Sighting<'_>]) -> HeightSet {
     let (mut lacking, mut kept) = (HeightSet::default(), Vec::new());
-    for it in peers.iter().filter(|it| !it.doubted) {
-        let Some(claim) = it.claim else {
-            kept.extend(it.archive.then(|| it.holdings.clone()));
-            continue;
+    for it in peers {
+        let (staying, complete) = match it.claim {
+            Some(claim) => {
+                let mut share = it.holdings.within(claim.claimed);
+                share.whole.clear();
+                let complete = share.heights_with(claim.layer, claim.claimed);
+                (share, complete)
+            }
+            None if it.archive => {
+                (it.holdings.clone(), it.holdings.whole.iter().cloned().collect())
+            }
+            None => continue,
         };
-        let mut share = it.holdings.within(claim.claimed);
-        share.whole.clear();
-        lacking.extend(share.heights_with(claim.layer, claim.claimed).outside(0..=u32::MAX));
-        kept.push(share);
+        lacking.extend(complete.outside(0..=u32::MAX));
+        kept.extend(it.counts().then_some(staying));
     }
     let supply = Supply::new(kept.iter().chain([staying]));
     let runs = lacking.runs().flat_map(|run| supply.runs(run));
@@ -255,8 +263,13 @@ mod tests {
         let runs = |peers: &[Sighting<'_>]| Vec::from_iter(awaited(&own, peers).runs());
         assert_eq!(runs(&[]), []);
         assert_eq!(runs(&[dsn(1, &ahead), dsn(2, &behind)]), [10..=u32::MAX]);
-        assert_eq!(runs(&[Sighting { doubted: true, ..dsn(2, &behind) }]), []);
         let archive = Sighting { claim: None, archive: true, ..dsn(1, &ahead) };
         assert_eq!(runs(&[archive, dsn(2, &behind)]), [21..=u32::MAX]);
+        assert_eq!(runs(&[archive]), [21..=u32::MAX]);
+        for unproven in
+            [Sighting { reached: false, ..archive }, Sighting { doubted: true, ..archive }]
+        {
+            assert_eq!(runs(&[unproven, dsn(2, &behind)]), [10..=u32::MAX]);
+        }
     }
 }
