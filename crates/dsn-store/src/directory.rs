@@ -56,13 +56,14 @@ pub(crate) fn claim(disk: &Disk, wanted: Origin, findings: &Findings) -> Result<
     if !intact {
         findings.add(None, &dir.join(meta::FILE));
     }
-    // Format 2 only adds files, so raising the number is the whole migration. It keeps a release
+    // Each format only adds files, so raising the number is the whole migration. It keeps a release
     // that would overlook those files away from the directory.
     let current = Meta { version: FORMAT_VERSION, ..meta };
     if !intact || meta.version != FORMAT_VERSION {
         match current.write(disk) {
             // The good copy serves until there is room.
             Err(error) if error.is_disk_full() && meta.version == FORMAT_VERSION => {}
+            Err(error) if error.is_disk_full() => current.overwrite(disk)?,
             other => other?,
         }
     }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use crate::compaction::Compaction;
 use crate::disk::Disk;
 use crate::findings::Findings;
 use crate::large::LargeBlocks;
@@ -105,7 +106,8 @@ impl Holdings {
         self.disk.check()?;
         let stands = self.write(|writer| {
             // It may have been replaced or moved since, or been read from another drive.
-            if writer.returns != returns || records.get(key).is_none_or(|(now, _)| now != place) {
+            let is_there = |now: Located| now.place == place && now.path == path;
+            if writer.returns != returns || !records.locate(key).is_some_and(is_there) {
                 return Ok(false);
             }
             writer.lost.borrow_mut().insert(key.height);
@@ -125,25 +127,18 @@ impl Holdings {
         if stands { Err(error) } else { self.read(records, key, decode) }
     }
 
-    /// Fails if the drive has been away during this change. A sync on a fresh mount says nothing of
-    /// what was written to the old one.
-    pub(crate) fn confirm(&self, writer: &Writer) -> Result<()> {
-        self.disk.check()?;
-        if self.disk.returns()? != writer.returns {
-            return Err(StoreError::Away { dir: self.disk.dir.clone() });
-        }
-        Ok(())
-    }
-
     /// Makes every record durable, and then makes removals final, since an addition often stands in
     /// for one. What needs no free space goes before what does.
     pub(crate) fn flush(&self, writer: &Writer) -> Result<()> {
         self.large.sync(writer)?;
         self.shelves().iter().try_for_each(|shelf| shelf.sync(writer))?;
-        self.confirm(writer)?;
+        writer.confirm(&self.disk)?;
         let shelves = self.shelves().map(|shelf| &shelf.segments);
         shelves.into_iter().try_for_each(compaction::drop_empty)?;
-        shelves.into_iter().try_for_each(compaction::compact)?;
+        let store_bytes =
+            self.large.disk_bytes() + shelves.iter().map(|it| it.live_bytes()).sum::<u64>();
+        let compact = |shelf| Compaction { shelf, writer, store_bytes }.run();
+        self.shelves().into_iter().try_for_each(compact)?;
         shelves.into_iter().try_for_each(compaction::write_indexes)
     }
 }

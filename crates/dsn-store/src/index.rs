@@ -10,7 +10,7 @@ use crate::record::{ALIGNMENT, Key, MAX_BODY_BYTES, Place, Salt, framed};
 
 const GROUP_HEIGHTS: u32 = 1024;
 /// Bounds the size of an index file, and keeps set numbers within 16 bits.
-const MAX_ENTRIES: usize = 16 * GROUP_HEIGHTS as usize;
+pub(crate) const MAX_ENTRIES: usize = 16 * GROUP_HEIGHTS as usize;
 /// The longest file that an [`Entry`] can point into: 32 GiB.
 pub(crate) const MAX_FILE_BYTES: u64 = u32::MAX as u64 * ALIGNMENT;
 /// No index file is longer, even if each entry has its own scattered set of sectors.
@@ -67,6 +67,10 @@ impl Index {
 
     pub(crate) fn group(&self) -> u32 {
         self.group
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.entries.len()
     }
 
     pub(crate) fn is_empty(&self) -> bool {

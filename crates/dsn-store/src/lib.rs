@@ -27,6 +27,7 @@ mod error;
 mod fields;
 mod files;
 mod findings;
+mod group;
 mod headers;
 mod health;
 mod holdings;

@@ -15,7 +15,7 @@ use crate::record::Salt;
 use crate::{Result, StoreError, files};
 
 /// The version of the directory format that this release writes, and the newest that it reads.
-pub const FORMAT_VERSION: u32 = 2;
+pub const FORMAT_VERSION: u32 = 3;
 
 pub(crate) const FILE: &str = "store.meta";
 /// Every version of the file starts with these bytes and then its version number.
@@ -66,6 +66,19 @@ impl Meta {
 
     pub(crate) fn write(&self, disk: &Disk) -> Result<()> {
         disk.replace(&disk.dir.join(FILE), &self.encode())
+    }
+
+    /// Like [`write`](Self::write), but over the old bytes, which takes no room. One copy is durable
+    /// before the other is touched, and a good one is never touched while the other is bad.
+    pub(crate) fn overwrite(&self, disk: &Disk) -> Result<()> {
+        let path = disk.dir.join(FILE);
+        let mut file = disk.create(&path)?;
+        let first = disk.read(&path, COPY_BYTES as u64)?.and_then(|it| Self::decode(&it));
+        let copy = &self.encode()[..COPY_BYTES];
+        for offset in if first.is_some() { [COPY_BYTES, 0] } else { [0, COPY_BYTES] } {
+            disk.at(&path, file.write_at(offset as u64, copy).and_then(|()| file.sync()))?;
+        }
+        Ok(())
     }
 
     /// Refuses a request for other history than the directory holds.

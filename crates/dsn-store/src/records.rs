@@ -6,11 +6,12 @@ use std::path::PathBuf;
 
 use dsn_policy::SectorSet;
 
-use crate::Result;
+use crate::disk::Disk;
 use crate::files::File;
 use crate::findings::Unreadable;
 use crate::index::Index;
 use crate::record::{Key, Place};
+use crate::{Result, StoreError};
 
 /// What the store's write lock guards. Having it proves that the caller has that lock, which orders
 /// all changes to records.
@@ -22,8 +23,20 @@ pub(crate) struct Writer {
     pub(crate) returns: u64,
 }
 
+impl Writer {
+    /// Fails if the drive has been away during this change. A sync on a fresh mount says nothing of
+    /// what was written to the old one.
+    pub(crate) fn confirm(&self, disk: &Disk) -> Result<()> {
+        disk.check()?;
+        if disk.returns()? != self.returns {
+            return Err(StoreError::Away { dir: disk.dir.clone() });
+        }
+        Ok(())
+    }
+}
+
 /// A record's place and its file. The file is opened under the lock on the index, so that the two
-/// belong together whatever is removed or compacted afterwards.
+/// belong together. If compaction cuts the record off afterwards, it is by then somewhere else.
 pub(crate) struct Located {
     pub(crate) place: Place,
     pub(crate) path: PathBuf,

@@ -1,8 +1,8 @@
-//! A shelf's unreadable files: setting them aside, and taking their records back.
+//! A shelf's unreadable records: trying them again, and joining them with what has been put since.
 //!
-//! An unreadable record is always named by an index on the disk, its segment's or that of a file
-//! set aside, or lies beyond what that index covers. It leaves the index only once a readable
-//! record with all its sectors has been flushed. All of this runs under the store's write lock.
+//! An unreadable record stays where it is. It is always named by its segment's index on the disk, or
+//! lies beyond what that covers. It leaves the index only once a readable record with all its sectors
+//! has been flushed. All of this runs under the store's write lock.
 
 use std::io::ErrorKind;
 
@@ -10,177 +10,102 @@ use dsn_policy::SectorSet;
 
 use crate::error::split;
 use crate::files::Mode;
-use crate::index::group_of;
 use crate::record::{Place, Record};
-use crate::segment::{Aside, Segment};
-use crate::segment_files::{Kind, Rewritten, SegmentFiles, note_cause};
+use crate::records::Writer;
+use crate::segment::Segment;
+use crate::segment_files::{Kind, SegmentId, note_cause};
 use crate::segments::Segments;
+use crate::shelf::Shelf;
 use crate::{Result, share};
 
-/// Gives a segment a new data file with its readable records, and keeps the old one.
-pub(crate) fn set_aside(segments: &Segments, group: u32) -> Result<()> {
-    let (folder, disk) = (&segments.folder, &segments.folder.disk);
-    let old = segments.update(group, |segment| segment.clone());
-    let number = old.asides.iter().map(|it| it.number.saturating_add(1)).max().unwrap_or(0);
-    let (names, aside_names) = (folder.files(group), folder.aside(group, number));
-    // Records whose removal is not final go along, since a failed sync may yet undo it.
-    let mut index = old.index.clone();
-    for (place, sectors) in old.fallback.iter().flat_map(|fallback| fallback.iter()) {
-        if old.index.get(place.key).is_none() {
-            index.insert(place, sectors);
-        }
+/// Stops waiting for unknown records in a directory that has taken a data file's place. Call it once
+/// a later segment has taken over.
+pub(crate) fn write_off_directory(segments: &Segments, id: SegmentId) {
+    let folder = &segments.folder;
+    if segments.inspect(id, |it| it.unscanned) == Some(true)
+        && folder.disk.measure(&folder.data(id)).is_err_and(|it| it.is(ErrorKind::IsADirectory))
+    {
+        segments.update(id, |segment| segment.unscanned = false);
     }
-    let readable: Vec<_> = index.iter().filter(|it| !old.hidden.contains(&it.0.offset)).collect();
-    let Rewritten { draft, segment: mut new, left } = names.rewrite(&readable)?;
-    let is_dir = disk.measure(&names.data).is_err_and(|error| error.is(ErrorKind::IsADirectory));
-    let cause = old.cause.clone().or(left.first().map(|(_, cause)| cause.clone()));
-    let cause = cause.unwrap_or_else(|| "it cannot be written".to_owned());
-
-    // Until the copy has its name, the old file's index has to name every record.
-    segments.will_rename();
-    aside_names.write_index(&index.encode(folder.salt, old.end))?;
-    segments.remove_index(group)?;
-    let unscanned = old.unscanned && !is_dir;
-    let aside = Aside { number, index, end: old.end, unscanned, changed: true, cause };
-    new.fallback = Some(new.index.clone());
-    for (place, _) in readable.iter().filter(|(place, _)| old.index.get(place.key).is_none()) {
-        new.index.remove(place.key);
-    }
-    segments.will_rename();
-    segments.revise(group, |segment| {
-        disk.rename(&names.data, &aside_names.data)?;
-        let mut asides = std::mem::take(&mut segment.asides);
-        asides.push(aside);
-        let published = disk.publish(draft, &names.data);
-        if let (Ok(()), Some(aside), Some(copied)) = (&published, asides.last_mut(), &new.fallback)
-        {
-            for (place, _) in copied.iter() {
-                aside.index.remove(place.key);
-            }
-        }
-        *segment = Segment { asides, ..if published.is_ok() { new } else { Segment::new(group) } };
-        published
-    })
 }
 
-/// Reads what is known of a file that was set aside.
-pub(crate) fn load_aside(segments: &Segments, group: u32, number: u32) -> Result<Aside> {
-    let (disk, names) = (&segments.folder.disk, segments.folder.aside(group, number));
-    let is_dir = match disk.measure(&names.data) {
-        // A crash can leave the index alone, and the records are then where they were.
-        Ok(None) => {
-            let (index, cause) = (Segment::new(group).index, String::new());
-            return Ok(Aside { number, index, end: 0, unscanned: false, changed: false, cause });
-        }
-        found => found.is_err_and(|error| error.is(ErrorKind::IsADirectory)),
-    };
-    let Segment { index, end, unscanned, changed, cause, .. } = names.load()?;
-    let cause = cause.unwrap_or_else(|| "some of its records could not be read".to_owned());
-    Ok(Aside { number, index, end, unscanned: unscanned && !is_dir, changed, cause })
+/// Looks at the records of a group for whose block another stands. The next flush drops those that
+/// add nothing to it. The others are hidden, so that [`retry`] joins the two.
+pub(crate) fn note_rivalled(segments: &Segments, group: u32) {
+    for (id, place, covered) in segments.group(group, |it| it.rivalled()) {
+        segments.update(id, |segment| {
+            segment.changed |= covered;
+            if !covered && segment.hidden.insert(place.offset) {
+                segment.cause.get_or_insert_with(|| "a record has yet to be copied".to_owned());
+                segments.folder.findings.changed(place.key.height..=place.key.height);
+            }
+        });
+    }
 }
 
 /// Tries again what could not be read in a segment's data file.
-pub(crate) fn retry(segments: &Segments, group: u32) -> Result<()> {
-    let (folder, names) = (&segments.folder, segments.folder.files(group));
-    let Some(mut segment) = segments.inspect(group, Segment::clone) else { return Ok(()) };
-    if segment.unscanned {
+pub(crate) fn retry(shelf: &Shelf, writer: &Writer, id: SegmentId) -> Result<()> {
+    let segments = &shelf.segments;
+    let (folder, names) = (&segments.folder, segments.folder.files(id));
+    if let Some(mut segment) = segments.inspect(id, Segment::clone).filter(|it| it.unscanned) {
         names.scan(&mut segment)?;
+        segments.revise(id, |old| *old = segment);
+        note_rivalled(segments, id.group);
     }
-    if let Ok(found) = split(folder.disk.measure(&names.data))? {
-        let mut file = found.map(|(file, _)| file);
-        for place in segment.unreadable().collect::<Vec<_>>() {
-            match split(folder.disk.at(&names.data, place.read(folder.salt, file.as_mut())))? {
-                Ok(Some(_)) => {}
-                Ok(None) => {
-                    folder.disk.check()?;
-                    folder.findings.add(Some(place.key.height), &names.data);
-                    segment.forget_damaged(place);
-                }
-                Err(cause) => {
-                    note_cause(&mut segment, &names.data, cause);
-                    continue;
-                }
+    let Some(mut segment) = segments.inspect(id, Segment::clone) else { return Ok(()) };
+    let Ok(found) = split(folder.disk.measure(&names.data))? else { return Ok(()) };
+    let (mut file, mut to_join) = (found.map(|(file, _)| file), Vec::new());
+    for (place, sectors) in segment.unreadable().collect::<Vec<_>>() {
+        let held = segments.group(id.group, |it| it.get(place.key)).map(|it| it.2);
+        let is_apart = held.is_some_and(|it| it | sectors != it && it | sectors != sectors);
+        match split(folder.disk.at(&names.data, place.read(folder.salt, file.as_mut())))? {
+            Ok(Some(_)) if !is_apart => drop(segment.hidden.remove(&place.offset)),
+            Ok(Some(_)) if folder.kind == Kind::Shares => to_join.push((place, sectors)),
+            // Pieces cannot be joined, and these have been replaced by others.
+            Ok(Some(_)) => drop(segment.edit().remove(place.key)),
+            Ok(None) => {
+                folder.disk.check()?;
+                folder.findings.add(Some(place.key.height), &names.data);
+                segment.forget_damaged(place);
+                segment.hidden.remove(&place.offset);
             }
-            segment.hidden.remove(&place.offset);
+            Err(cause) => note_cause(&mut segment, &names.data, cause),
         }
     }
-    segments.revise(group, |old| *old = segment);
-    Ok(())
-}
-
-/// Hands `put` the records of a segment's set-aside files that are missed and can now be read.
-pub(crate) fn take_back(
-    segments: &Segments,
-    group: u32,
-    put: impl Fn(&Record, SectorSet) -> Result<()>,
-) -> Result<()> {
-    let folder = &segments.folder;
-    for mut aside in segments.inspect(group, |it| it.asides.clone()).unwrap_or_default() {
-        let names = folder.aside(group, aside.number);
-        let store = |aside: &Aside| {
-            segments.revise(group, |segment| {
-                let same = segment.asides.iter_mut().filter(|it| it.number == aside.number);
-                same.for_each(|it| it.clone_from(aside));
-            });
-        };
-        if aside.unscanned {
-            let mut rest = Segment { index: aside.index, end: aside.end, ..Segment::new(group) };
-            names.scan(&mut rest)?;
-            aside = Aside { index: rest.index, end: rest.end, unscanned: rest.unscanned, ..aside };
-            store(&aside);
-        }
-        let Ok(mut file) = split(folder.disk.open(&names.data, Mode::Read))? else { continue };
-        let mut dropped = false;
-        for place in segments.inspect(group, |it| it.missed(&aside)).unwrap_or_default() {
-            let read = folder.disk.at(&names.data, place.read(folder.salt, file.as_mut()));
-            let Ok(record) = split(read)? else { continue };
-            let restored = match (record, aside.index.get(place.key)) {
-                (Some(record), Some((_, sectors))) => joined(segments, place, record, sectors),
-                _ => damaged(segments, &names, place),
-            };
-            match split(restored)? {
-                Ok(Some((record, sectors))) => {
-                    put(&record, sectors)?;
-                    folder.findings.changed(place.key.height..=place.key.height);
-                }
-                Ok(None) => dropped |= aside.index.remove(place.key).is_some(),
-                Err(_) => {}
-            }
-        }
-        if dropped {
-            store(&Aside { changed: true, ..aside });
+    segments.revise(id, |old| *old = segment);
+    for (place, sectors) in to_join {
+        match join(shelf, writer, id, place, sectors) {
+            Err(error @ crate::StoreError::Away { .. }) => return Err(error),
+            Err(error) => tracing::debug!(%error, "a record stays out of use for now"),
+            Ok(()) => folder.findings.changed(place.key.height..=place.key.height),
         }
     }
     Ok(())
 }
 
-fn damaged<T>(segments: &Segments, names: &SegmentFiles, place: Place) -> Result<Option<T>> {
-    segments.folder.disk.check()?;
-    segments.folder.findings.add(Some(place.key.height), &names.data);
-    Ok(None)
-}
-
-/// A record from a set-aside file, with whatever has been put for its block since. Pieces cannot be
-/// joined, so it is `None` if they have been replaced by others.
-fn joined(
-    segments: &Segments,
+/// Puts a share with all that a hidden one has and all that the one that stands has.
+fn join(
+    shelf: &Shelf,
+    writer: &Writer,
+    id: SegmentId,
     place: Place,
-    record: Record,
     sectors: SectorSet,
-) -> Result<Option<(Record, SectorSet)>> {
-    let (folder, group) = (&segments.folder, group_of(place.key.height));
-    let newer = segments.inspect(group, |it| it.index.get(place.key)).flatten();
-    let Some((newer, held)) = newer.filter(|(_, held)| *held | sectors != sectors) else {
-        return Ok(Some((record, sectors)));
+) -> Result<()> {
+    let folder = &shelf.segments.folder;
+    let read = |id, place: Place| -> Result<Option<Record>> {
+        let path = folder.data(id);
+        let mut file = folder.disk.open(&path, Mode::Read)?;
+        folder.disk.at(&path, place.read(folder.salt, file.as_mut()))
     };
-    if folder.kind != Kind::Shares {
-        return Ok(None);
-    }
-    let path = folder.files(group).data;
-    let mut file = folder.disk.open(&path, Mode::Read)?;
-    let newer = folder.disk.at(&path, newer.read(folder.salt, file.as_mut()))?;
-    let shares = newer.and_then(|it| share::decode(it.body())).zip(share::decode(record.body()));
-    let Some(((_, newer), (_, older))) = shares else { return Ok(Some((record, sectors))) };
-    let merged = share::encode(folder.salt, record.id, held | sectors, &share::merge(newer, older));
-    Ok(Some((merged?, held | sectors)))
+    let standing = shelf.segments.group(id.group, |it| it.get(place.key));
+    let (Some(record), Some((other, at, held))) = (read(id, place)?, standing) else {
+        return Ok(());
+    };
+    let newer = read(other, at)?.and_then(|it| share::decode(it.body()));
+    let Some(((_, newer), (_, older))) = newer.zip(share::decode(record.body())) else {
+        return shelf.put(writer, &record, sectors);
+    };
+    let all = held | sectors;
+    let merged = share::encode(folder.salt, record.id, all, &share::merge(newer, older))?;
+    shelf.put(writer, &merged, all)
 }

@@ -1,4 +1,4 @@
-//! What is known in memory about one group of heights on a shelf.
+//! What is known in memory about one data file of a shelf.
 
 use std::collections::BTreeSet;
 
@@ -39,22 +39,6 @@ pub(crate) struct Segment {
     pub(crate) unscanned: bool,
     /// Why something could not be read.
     pub(crate) cause: Option<String>,
-    /// Earlier data files that could not be read.
-    pub(crate) asides: Vec<Aside>,
-}
-
-/// A data file that has made way for a new one, and stays until nothing in it is needed.
-#[derive(Clone)]
-pub(crate) struct Aside {
-    pub(crate) number: u32,
-    /// Its records that have no flushed replacement.
-    pub(crate) index: Index,
-    /// The length that `index` covers.
-    pub(crate) end: u64,
-    pub(crate) unscanned: bool,
-    /// Its index file is behind.
-    pub(crate) changed: bool,
-    pub(crate) cause: String,
 }
 
 impl Segment {
@@ -74,7 +58,6 @@ impl Segment {
             hidden: BTreeSet::new(),
             unscanned: false,
             cause: None,
-            asides: Vec::new(),
         }
     }
 
@@ -83,7 +66,7 @@ impl Segment {
     }
 
     pub(crate) fn disk_bytes(&self) -> u64 {
-        self.end + self.index_bytes + self.asides.iter().map(|aside| aside.end).sum::<u64>()
+        self.end + self.index_bytes
     }
 
     /// A record that can be read, as far as is known.
@@ -97,28 +80,17 @@ impl Segment {
     }
 
     /// The records of the data file that could not be read.
-    pub(crate) fn unreadable(&self) -> impl Iterator<Item = Place> {
-        let places = self.index.iter().map(|(place, _)| place);
+    pub(crate) fn unreadable(&self) -> impl Iterator<Item = (Place, SectorSet)> {
         let count = if self.hidden.is_empty() { 0 } else { usize::MAX };
-        places.take(count).filter(|place| self.hidden.contains(&place.offset))
+        self.index.iter().take(count).filter(|(place, _)| self.hidden.contains(&place.offset))
     }
 
-    /// The records of `aside` that nothing readable replaces.
-    pub(crate) fn missed(&self, aside: &Aside) -> Vec<Place> {
-        let missed = aside.index.iter().filter(|(place, set)| !self.covers(place.key, *set));
-        missed.map(|(place, _)| place).collect()
-    }
-
-    /// Whether a readable record has all of these sectors.
-    pub(crate) fn covers(&self, key: Key, sectors: SectorSet) -> bool {
-        self.get(key).is_some_and(|(_, held)| held | sectors == held)
-    }
-
-    /// Whether a block has an unreadable record that nothing replaces.
-    pub(crate) fn is_unreadable(&self, key: Key) -> bool {
-        let mut set_aside = self.asides.iter().filter_map(|aside| aside.index.get(key));
-        (!self.hidden.is_empty() && self.index.get(key).is_some() && self.get(key).is_none())
-            || set_aside.any(|(_, sectors)| !self.covers(key, sectors))
+    /// The sectors of a block's record, if that could not be read.
+    pub(crate) fn get_hidden(&self, key: Key) -> Option<SectorSet> {
+        if self.hidden.is_empty() {
+            return None;
+        }
+        self.index.get(key).filter(|it| self.hidden.contains(&it.0.offset)).map(|it| it.1)
     }
 
     /// Whether the data file has unreadable bytes that are needed, so that it must stay as it is.
@@ -128,10 +100,7 @@ impl Segment {
 
     /// Whether adding a record to the data file would put unreadable bytes beyond recall.
     pub(crate) fn would_bury(&self, key: Key, sectors: SectorSet) -> bool {
-        let loses = |(place, had): (Place, SectorSet)| {
-            self.hidden.contains(&place.offset) && had | sectors != sectors
-        };
-        self.unscanned || (!self.hidden.is_empty() && self.index.get(key).is_some_and(loses))
+        self.unscanned || self.get_hidden(key).is_some_and(|had| !sectors.is_superset(&had))
     }
 
     /// Hides the records from `offset` on.
@@ -198,19 +167,9 @@ impl Segment {
     /// Makes removals and replacements final. Call it when every shelf is durable.
     pub(crate) fn settle(&mut self) {
         self.fallback = None;
-        self.hidden = self.unreadable().map(|place| place.offset).collect();
+        self.hidden = self.unreadable().map(|(place, _)| place.offset).collect();
         if !self.is_pinned() {
             self.cause = None;
         }
-        let mut asides = std::mem::take(&mut self.asides);
-        for aside in &mut asides {
-            for (place, sectors) in aside.index.clone().iter() {
-                if self.covers(place.key, sectors) {
-                    aside.index.remove(place.key);
-                    aside.changed = true;
-                }
-            }
-        }
-        self.asides = asides;
     }
 }

@@ -1,10 +1,10 @@
-//! The two files of one group of heights: records appended to `N.dat`, and its index in `N.idx`.
+//! The two files of a segment: records appended to a `.dat` file, and its index in an `.idx` file.
 //!
 //! The data file is the truth. The index file saves reading it at a start and remembers which
 //! records were removed, so losing it brings removed records back and loses none.
 
 use std::io::{self, BufReader, ErrorKind, Read, Seek, SeekFrom, Write};
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -41,36 +41,69 @@ pub(crate) struct Folder {
 }
 
 impl Folder {
-    pub(crate) fn files(&self, group: u32) -> SegmentFiles<'_> {
-        self.named(group, &group_name(group))
+    pub(crate) fn files(&self, id: SegmentId) -> SegmentFiles<'_> {
+        let data = self.data(id);
+        SegmentFiles { folder: self, index: data.with_extension("idx"), data, group: id.group }
     }
 
     /// The name of a data file alone, which every read and write needs.
-    pub(crate) fn data(&self, group: u32) -> PathBuf {
-        let mut path = PathBuf::with_capacity(self.dir.as_os_str().len() + 16);
+    pub(crate) fn data(&self, id: SegmentId) -> PathBuf {
+        let mut path = PathBuf::with_capacity(self.dir.as_os_str().len() + 24);
         path.push(&self.dir);
-        path.push(group_name(group));
+        path.push(id.stem());
         path.as_mut_os_string().push(".dat");
         path
     }
-
-    /// The files of a segment that has been set aside.
-    pub(crate) fn aside(&self, group: u32, number: u32) -> SegmentFiles<'_> {
-        self.named(group, &format!("{}.aside{number}", group_name(group)))
-    }
-
-    fn named(&self, group: u32, stem: &str) -> SegmentFiles<'_> {
-        let [data, index] = [".dat", ".idx"].map(|end| self.dir.join([stem, end].concat()));
-        SegmentFiles { folder: self, data, index, group }
-    }
 }
 
-/// The group that a file belongs to, and its number if it has been set aside.
-pub(crate) fn parse_name(name: &str) -> Option<(u32, Option<u32>)> {
-    let stem = name.strip_suffix(".dat").or(name.strip_suffix(".idx"))?;
-    match stem.split_once(".aside") {
-        Some((group, number)) => Some((parse_group(group)?, Some(number.parse().ok()?))),
-        None => Some((parse_group(stem)?, None)),
+/// Names a segment. Those of a group are ordered by age: `N.asideK`, which only format 2 wrote, then
+/// `N`, `N-1`, `N-2` and so on.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct SegmentId {
+    pub(crate) group: u32,
+    /// Below zero for a file that was set aside.
+    number: i64,
+}
+
+impl SegmentId {
+    /// The number of `N.aside0`.
+    const ASIDE: i64 = -(1 << 32);
+
+    pub(crate) fn first(group: u32) -> Self {
+        Self { group, number: 0 }
+    }
+
+    pub(crate) fn next(self) -> Self {
+        Self { number: self.number.saturating_add(1).max(0), ..self }
+    }
+
+    pub(crate) fn all_of(group: u32) -> RangeInclusive<Self> {
+        Self { group, number: i64::MIN }..=Self { group, number: i64::MAX }
+    }
+
+    pub(crate) fn is_aside(self) -> bool {
+        self.number < 0
+    }
+
+    /// The segment that a file belongs to.
+    pub(crate) fn parse(name: &str) -> Option<Self> {
+        let stem = name.strip_suffix(".dat").or(name.strip_suffix(".idx"))?;
+        let (group, number) = match (stem.split_once(".aside"), stem.split_once('-')) {
+            (Some((group, k)), _) => (group, Self::ASIDE + i64::from(k.parse::<u32>().ok()?)),
+            // Half of the range is left for the segments that follow.
+            (_, Some((group, k))) => (group, k.parse().ok().filter(|k| (1..1 << 62).contains(k))?),
+            _ => (stem, 0),
+        };
+        Some(Self { group: parse_group(group)?, number }).filter(|id| id.stem() == stem)
+    }
+
+    fn stem(self) -> String {
+        let group = group_name(self.group);
+        match self.number {
+            0 => group,
+            number @ 1.. => format!("{group}-{number}"),
+            number => format!("{group}.aside{}", number - Self::ASIDE),
+        }
     }
 }
 

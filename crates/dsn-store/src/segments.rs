@@ -6,14 +6,15 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use parking_lot::{RwLock, RwLockReadGuard};
 
 use crate::Result;
+use crate::group::Group;
 use crate::segment::Segment;
-use crate::segment_files::Folder;
+use crate::segment_files::{Folder, SegmentId};
 
 /// Only the holder of the store's write lock changes these. Their own lock is never held while
 /// writing or syncing, so readers do not wait for the disk.
 pub(crate) struct Segments {
     pub(crate) folder: Folder,
-    all: RwLock<BTreeMap<u32, Segment>>,
+    all: RwLock<BTreeMap<SegmentId, Segment>>,
     disk_bytes: AtomicU64,
     live_bytes: AtomicU64,
     /// The directory has changes that are not durable.
@@ -28,25 +29,33 @@ impl Segments {
         Self { folder, all: RwLock::default(), disk_bytes, live_bytes, renamed, troubled }
     }
 
-    pub(crate) fn read(&self) -> RwLockReadGuard<'_, BTreeMap<u32, Segment>> {
+    pub(crate) fn read(&self) -> RwLockReadGuard<'_, BTreeMap<SegmentId, Segment>> {
         self.all.read()
     }
 
-    pub(crate) fn inspect<T>(&self, group: u32, look: impl FnOnce(&Segment) -> T) -> Option<T> {
-        self.read().get(&group).map(look)
+    pub(crate) fn inspect<T>(&self, id: SegmentId, look: impl FnOnce(&Segment) -> T) -> Option<T> {
+        self.read().get(&id).map(look)
     }
 
-    pub(crate) fn groups_where(&self, test: impl Fn(&Segment) -> bool) -> Vec<u32> {
-        self.read().iter().filter(|(_, it)| test(it)).map(|(group, _)| *group).collect()
+    pub(crate) fn group<T>(&self, group: u32, look: impl FnOnce(Group<'_>) -> T) -> T {
+        look(Group::of(&self.read(), group))
+    }
+
+    pub(crate) fn ids_where(&self, test: impl Fn(&Segment) -> bool) -> Vec<SegmentId> {
+        self.read().iter().filter(|(_, it)| test(it)).map(|(id, _)| *id).collect()
+    }
+
+    pub(crate) fn ids_in(&self, group: u32) -> Vec<SegmentId> {
+        self.group(group, |it| it.segments().map(|(id, _)| id).collect())
     }
 
     /// Changes a segment, which starts empty if there is none.
-    pub(crate) fn update<T>(&self, group: u32, change: impl FnOnce(&mut Segment) -> T) -> T {
+    pub(crate) fn update<T>(&self, id: SegmentId, change: impl FnOnce(&mut Segment) -> T) -> T {
         let mut all = self.all.write();
-        let segment = all.entry(group).or_insert_with(|| Segment::new(group));
+        let segment = all.entry(id).or_insert_with(|| Segment::new(id.group));
         let (disk, live) = (segment.disk_bytes(), segment.index.live_bytes());
         let result = change(segment);
-        if !segment.hidden.is_empty() || !segment.asides.is_empty() {
+        if !segment.hidden.is_empty() {
             self.troubled.store(true, Ordering::Release);
         }
         self.disk_bytes.fetch_add(segment.disk_bytes().wrapping_sub(disk), Ordering::Relaxed);
@@ -56,14 +65,9 @@ impl Segments {
 
     /// Like [`update`](Self::update), for a change that nobody asked for: the heights at which it
     /// alters what is held are reported.
-    pub(crate) fn revise<T>(&self, group: u32, change: impl FnOnce(&mut Segment) -> T) -> T {
-        let view = |segment: &Segment| -> BTreeMap<_, _> {
-            let set_aside = segment.asides.iter().flat_map(|aside| aside.index.iter());
-            let keys = segment.index.iter().chain(set_aside).map(|(place, _)| place.key);
-            keys.map(|key| (key, (segment.get(key).map(|it| it.1), segment.is_unreadable(key))))
-                .collect()
-        };
-        let (before, result, after) = self.update(group, |it| (view(it), change(it), view(it)));
+    pub(crate) fn revise<T>(&self, id: SegmentId, change: impl FnOnce(&mut Segment) -> T) -> T {
+        let view = || self.group(id.group, |it| it.view());
+        let (before, result, after) = (view(), self.update(id, change), view());
         let keys = before.keys().chain(after.keys());
         for key in keys.filter(|key| before.get(key) != after.get(key)) {
             self.folder.findings.changed(key.height..=key.height);
@@ -72,9 +76,9 @@ impl Segments {
     }
 
     /// Forgets a segment that has no files.
-    pub(crate) fn forget(&self, group: u32) {
-        self.revise(group, |segment| *segment = Segment::new(group));
-        self.all.write().remove(&group);
+    pub(crate) fn forget(&self, id: SegmentId) {
+        self.revise(id, |segment| *segment = Segment::new(id.group));
+        self.all.write().remove(&id);
     }
 
     /// Call this before any change to the names in the directory.
@@ -92,11 +96,11 @@ impl Segments {
     }
 
     /// Removes a segment's index file for good, so that it is never found beside other data.
-    pub(crate) fn remove_index(&self, group: u32) -> Result<()> {
+    pub(crate) fn remove_index(&self, id: SegmentId) -> Result<()> {
         self.will_rename();
-        self.update(group, |segment| segment.changed = true);
-        self.folder.disk.remove(&self.folder.files(group).index)?;
-        self.update(group, |segment| segment.index_bytes = 0);
+        self.update(id, |segment| segment.changed = true);
+        self.folder.disk.remove(&self.folder.files(id).index)?;
+        self.update(id, |segment| segment.index_bytes = 0);
         self.sync_names()
     }
 

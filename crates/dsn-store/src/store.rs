@@ -189,7 +189,7 @@ impl Store {
                 // Its file goes now and not at the next flush, so the share cannot wait either.
                 let parts = self.holdings.parts();
                 parts.iter().try_for_each(|shelf| shelf.sync_height(writer, id.height))?;
-                self.holdings.confirm(writer)?;
+                writer.confirm(&self.disk)?;
                 large.remove(writer, key)?;
             }
             small.remove(writer, key)
@@ -232,7 +232,7 @@ impl Store {
     ) -> Result<()> {
         let before = self.part_sectors(id, part);
         let old = match self.part(id, part) {
-            // It is hidden now, so the shelf sets it aside unless this replaces all of it.
+            // It is hidden now, so the shelf keeps it unless this replaces all of it.
             Err(StoreError::Io { .. }) if self.part_sectors(id, part).is_none() => {
                 return self.extend_part(id, part, sectors, share);
             }

@@ -49,6 +49,7 @@ struct Machine {
     syncs_dirs: bool,
     capacity: Option<u64>,
     peak: u64,
+    written: u64,
 }
 
 impl Machine {
@@ -66,6 +67,7 @@ impl Machine {
             faults: [(0, 0); 3],
             syncs_dirs: true,
             capacity: None,
+            written: 0,
         }
     }
 
@@ -154,6 +156,18 @@ impl TestDrive {
         }
     }
 
+    /// The contents of a file, or nothing if there is none.
+    pub fn read(&self, path: &Path) -> Vec<u8> {
+        self.0.lock().volume.file(path).map(|inode| inode.lock().bytes.clone()).unwrap_or_default()
+    }
+
+    /// Gives a file other contents, durably.
+    pub fn overwrite(&self, path: &Path, bytes: &[u8]) {
+        let Ok(inode) = self.0.lock().volume.file(path) else { return };
+        let inode = &mut *inode.lock();
+        (inode.bytes, inode.durable) = (bytes.to_vec(), bytes.to_vec());
+    }
+
     /// Limits the total length of the files.
     pub fn set_capacity(&self, bytes: Option<u64>) {
         self.0.lock().capacity = bytes;
@@ -198,6 +212,11 @@ impl TestDrive {
     /// The total length of the files.
     pub fn used_bytes(&self) -> u64 {
         self.0.lock().used()
+    }
+
+    /// How much has been written in all.
+    pub fn written_bytes(&self) -> u64 {
+        self.0.lock().written
     }
 
     /// The most that has been used since the last call.

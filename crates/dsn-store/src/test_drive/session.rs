@@ -204,6 +204,7 @@ impl Write for OpenFile {
         inode.bytes[start..end].copy_from_slice(&bytes[..end - start]);
         inode.dirty.push(start..end);
         machine.peak = machine.peak.max(used + end.saturating_sub(old_len) as u64);
+        machine.written += (end - start) as u64;
         drop((inode, machine));
         self.position = end;
         Ok(end - start)

@@ -43,10 +43,10 @@ fn network_and_checkpoint_are_fixed_at_the_first_start() {
 #[test]
 fn a_newer_format_is_refused_and_left_alone() {
     let dir = tempdir().unwrap();
-    fs::write(dir.path().join("store.meta"), b"DSNSTORE\x03\0\0\0laid out differently").unwrap();
+    fs::write(dir.path().join("store.meta"), b"DSNSTORE\x04\0\0\0laid out differently").unwrap();
     let before = contents(dir.path());
     let error = Store::open(dir.path(), Network::Regtest, None).unwrap_err();
-    assert!(matches!(error, StoreError::NewerFormat { version: 3, .. }), "{error}");
+    assert!(matches!(error, StoreError::NewerFormat { version: 4, .. }), "{error}");
     assert_eq!(contents(dir.path()), before);
 }
 

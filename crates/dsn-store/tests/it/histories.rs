@@ -34,6 +34,8 @@ fn run(seed: u64) {
     let mut store = open_on(&drive);
     // Shares only grow, and a block goes only after its share has been put.
     let (mut flushed, mut widest) = ([0; HEIGHTS.len()], [1; HEIGHTS.len()]);
+    // Some histories have shares that fill several files, and are compacted in steps.
+    let len = if seed.is_multiple_of(5) { 40_000 } else { 20 };
     let mend = || (drive.heal(), drive.set_capacity(None), drive.set_away(false));
     for _ in 0..80 {
         let slot = rng.random_range(0..HEIGHTS.len());
@@ -42,7 +44,7 @@ fn run(seed: u64) {
             0..3 => drop(store.put_block(id, &vec![7; if slot == 3 { LARGE } else { 100 }])),
             3..9 => {
                 widest[slot] = (widest[slot] + rng.random_range(0..2)).min(WHOLE - 1);
-                let (sectors, share) = share(id, widest[slot], 20);
+                let (sectors, share) = share(id, widest[slot], len);
                 let _ = store.put_share(id, sectors, &share).and_then(|()| store.remove_block(id));
             }
             9..11 => drop((store.block(id), store.share(id))),
@@ -61,7 +63,9 @@ fn run(seed: u64) {
                 drive.fail(op, rng.random_range(0..6), rng.random_range(1..4));
             }
             17 => drive.make_unreadable(drive.files().choose(&mut rng).unwrap()),
-            18 => drive.set_capacity(Some(drive.used_bytes() + rng.random_range(0..400))),
+            18 => {
+                drive.set_capacity(Some(drive.used_bytes() + rng.random_range(0..20 * len as u64)))
+            }
             19 => match rng.random_range(0..4) {
                 0 => drive.set_away(true),
                 1 => drive.unplug(),

@@ -44,7 +44,10 @@ fn a_large_block_gives_its_space_back_without_a_flush() {
 fn a_little_waste_is_left_and_more_is_not() {
     let dir = restore(&BTreeMap::new());
     let store = open(dir.path());
-    let len = || fs::metadata(dir.path().join("shares/00000.dat")).map_or(0, |file| file.len());
+    let len = || -> usize {
+        let files = contents(&dir.path().join("shares")).into_iter();
+        files.filter(|(name, _)| name.extension().unwrap() == "dat").map(|it| it.1.len()).sum()
+    };
     let remove = |heights: std::ops::Range<u32>| {
         heights.for_each(|height| store.remove_share(id(height)).unwrap());
         store.flush().unwrap();

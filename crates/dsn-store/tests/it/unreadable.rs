@@ -75,11 +75,11 @@ fn extending_an_unreadable_share_keeps_its_sectors() {
         assert_eq!(store.share(id(1)).unwrap(), Some(share(id(1), 3, 50)));
         store.flush().unwrap();
     }
-    assert!(drive.files().iter().all(|file| !file.to_str().unwrap().contains("aside")));
+    assert!(unreadable(&store).is_empty());
 }
 
 #[test]
-fn an_unreadable_file_is_set_aside_and_its_records_are_taken_back() {
+fn an_unreadable_file_is_kept_and_its_records_are_taken_back() {
     let (drive, store) = sample();
     drop(store);
     drive.make_unreadable(Path::new(SHARES));
