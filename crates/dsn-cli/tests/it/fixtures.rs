@@ -1,6 +1,9 @@
 //! What each format wrote to disk and to the wire, which every later release must still read.
 
-use std::{fs, path::PathBuf};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
 
 use bytes::Bytes;
 use dsn_chain::{BlockId, Network};
@@ -127,6 +130,41 @@ fn directories_of_version_2_open() {
     let other = Node::start(&format!("{flags} --bootstrap {}", parity.address()));
     other.wait(|it| it["synced"] == true && it["coverage"]["distinct_pieces"] == 256);
     assert_recovers(other.command("recover 1..207 --strategy parity"), 1, &raw);
+}
+
+/// Runs a node on a copy of a directory until it has nothing left to give up, and stops it.
+fn settled(name: &str, flags: &str) -> Node {
+    let mut node = Node::new();
+    copy_tree(&fixture(name), &node.dir());
+    node.restart(&format!("--no-discovery {flags}"));
+    assert_eq!(node.wait_synced(207)["downloaded_bytes"], 0);
+    node.wait(|it| it["leaving_sectors"] == json!([]));
+    assert!(succeed(node.command("verify")).contains(" 0 damaged"));
+    node.stop();
+    node
+}
+
+#[test]
+fn whole_histories_of_version_2_open_and_can_be_narrowed() {
+    let blocks = blocks();
+    let assert_has = |dir: &Path, sectors| {
+        let contents = Contents::of(dir, &[&blocks]);
+        assert!(blocks.ids[1..].iter().all(|id| contents.has(*id, sectors)), "{dir:?}");
+    };
+    for name in ["v2/one-file", "v2/archive"] {
+        assert_has(&fixture(name), SectorSet::ALL);
+        let node = settled(name, "--factor 2 --seat 1 --window 1 --placement sectors --force");
+        assert_has(&node.dir(), upper_half());
+    }
+}
+
+#[test]
+fn a_directory_of_version_3_opens() {
+    let blocks = blocks();
+    assert!(fixture("v3/narrowed/shares/00000-1.dat").exists());
+    for dir in [&fixture("v3/narrowed"), &settled("v3/narrowed", "").dir()] {
+        Contents::of(dir, &[&blocks]).assert_complete(&blocks, (0..512).collect(), 1);
+    }
 }
 
 #[track_caller]
