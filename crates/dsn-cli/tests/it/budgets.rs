@@ -54,11 +54,12 @@ fn a_new_budget_does_not_halve_the_run_for_blocks_that_are_leaving_the_window() 
         rlimit::prlimit(node.pid() as _, rlimit::Resource::FSIZE, limit, None).unwrap();
     };
 
-    // While the file of shares cannot grow, the keeper acts before any block is cut down, as it
+    // While no file of shares can get longer, the keeper acts before most blocks are cut down, as it
     // does on a slow machine.
-    let shares = size_of(&node.dir().join("shares"));
+    let files = std::fs::read_dir(node.dir().join("shares")).unwrap();
+    let longest = files.map(|it| it.unwrap().metadata().unwrap().len()).max().unwrap();
     node.spawn(&format!("{join} --disk {budget}"));
-    limit_files(&node, shares);
+    limit_files(&node, longest);
     node.wait(|it| it["peers"] == 1);
     node.wait_audits(4);
     limit_files(&node, rlimit::INFINITY);
