@@ -144,6 +144,18 @@ pub fn replace_file(
     sync_dir(&*drive, parent(path))
 }
 
+/// Replaces `path` atomically without waiting for the disk, for output that can be made again. The
+/// draft has a random name, since the directory may be shared with other files and processes.
+///
+/// # Errors
+/// Those of the file system. The file then has its old contents.
+pub fn replace_file_unsynced(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let name = path.with_file_name(format!(".dsn-{:016x}", rand::random::<u64>()));
+    let mut draft = Draft { drive: Arc::new(SystemDrive), path: Some(name.clone()) };
+    draft.drive.open(&name, Mode::Create { private: false })?.write_all(bytes)?;
+    draft.publish(path)
+}
+
 /// Makes the names in a directory durable, as far as the file system has a way to.
 pub(crate) fn sync_dir(drive: &dyn Drive, dir: &Path) -> io::Result<()> {
     match drive.sync_dir(dir) {

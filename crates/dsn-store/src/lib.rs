@@ -55,7 +55,7 @@ mod txindex;
 
 pub use error::StoreError;
 #[doc(hidden)]
-pub use files::replace_file;
+pub use files::{replace_file, replace_file_unsynced};
 pub use findings::Damage;
 #[doc(hidden)]
 pub use health::Condition;
