@@ -1,6 +1,5 @@
 //! Bitcoin Core's JSON-RPC and REST interfaces. See docs/rpc.md.
 
-mod cache;
 mod envelope;
 mod error;
 mod json;

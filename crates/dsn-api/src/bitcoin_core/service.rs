@@ -9,7 +9,6 @@ use dsn_node::Node;
 use serde_json::json;
 use tokio::sync::Semaphore;
 
-use super::cache::BlockCache;
 use super::error::{Code, RpcError};
 use super::json::{Outcome, encode};
 use super::render::{BlockJson, Detail, HeaderJson};
@@ -23,15 +22,13 @@ pub(super) struct Service {
     pub(super) bitcoind: Option<Bitcoind>,
     /// Say `pruned: false` even though some history is out of reach.
     pub(super) report_unpruned: bool,
-    cache: Arc<BlockCache<Node>>,
     renders: Arc<Semaphore>,
 }
 
 impl Service {
     pub(super) fn new(node: Node, bitcoind: Option<Bitcoind>, report_unpruned: bool) -> Self {
-        let cache = BlockCache::new(node.clone());
         let renders = Arc::new(Semaphore::new(CONCURRENT_RENDERS));
-        Self { node, bitcoind, report_unpruned, cache, renders }
+        Self { node, bitcoind, report_unpruned, renders }
     }
 
     pub(super) fn network(&self) -> bitcoin::Network {
@@ -93,7 +90,7 @@ impl Service {
     pub(super) async fn header_json(&self, hash: BlockHash) -> Result<HeaderJson, RpcError> {
         let mut header = self.last_position(hash)?;
         let id = BlockId { height: header.height, hash };
-        header.transactions = match self.cache.peek(id) {
+        header.transactions = match self.node.recent_block(id) {
             Some(block) => block.transaction_count(),
             None => self.node.transaction_count(id).await.unwrap_or(0),
         };
@@ -105,7 +102,7 @@ impl Service {
     pub(super) async fn block(&self, hash: BlockHash) -> Result<Block, RpcError> {
         let id = self.locate(hash)?.id;
         room::reserve(room::BLOCK).await;
-        let block = self.cache.get(id).await;
+        let block = self.node.block_of_walk(id, &[]).await;
         block.map_err(|error| Code::Misc.because(format!("Block not available ({error})")))
     }
 

@@ -75,10 +75,3 @@ pub(crate) const CONNECTIONS_IN: usize = 32;
 pub(crate) const CONNECTIONS_PER_NETWORK: usize = 8;
 /// With this many answers due, nothing more is read from the peer.
 pub(crate) const QUEUED_ANSWERS: usize = 256;
-/// Blocks recovered before their turn, for one peer.
-pub(crate) const READ_AHEAD_BYTES: usize = 24 << 20;
-/// The peers that are read ahead for at once. The others get one block at a time.
-pub(crate) const READ_AHEAD_PEERS: usize = 3;
-/// Recoveries at once, for all peers together: of runs of blocks, and of single ones.
-pub(crate) const RUN_RECOVERIES: usize = 4;
-pub(crate) const SINGLE_RECOVERIES: usize = 2;

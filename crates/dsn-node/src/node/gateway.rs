@@ -1,15 +1,16 @@
 //! What a gateway to another network, such as Bitcoin's own, needs of a node.
 
-use std::sync::Arc;
+use std::{io, path::Path, sync::Arc};
 
 use bitcoin::block::Header;
 use bytes::Bytes;
-use dsn_chain::BlockId;
+use dsn_chain::{Block, BlockId};
+use dsn_store::Store;
 use tokio::sync::{broadcast, watch};
 use tokio_util::sync::CancellationToken;
 
 use super::Node;
-use crate::{BitcoinReport, Error, chain::Trust};
+use crate::{BitcoinReport, Error, RecoverError, chain::Trust};
 
 #[doc(hidden)]
 impl Node {
@@ -18,6 +19,27 @@ impl Node {
         let added = self.with_chain(move |it| it.add_headers(&headers, Trust::Peer)).await?;
         // A failed write is no fault of the peer's. Status shows it, and it is tried again.
         Ok(added.last.transpose().map(drop)?)
+    }
+
+    /// Like [`block`](Self::block), for a client that may be walking the chain up or down. The node
+    /// reads ahead for it, starting with the heights in `then`, which it has asked for already.
+    pub async fn block_of_walk(&self, id: BlockId, then: &[u32]) -> Result<Block, RecoverError> {
+        self.0.ahead.block(id, then).await
+    }
+
+    /// The block, if that takes no read.
+    pub fn recent_block(&self, id: BlockId) -> Option<Block> {
+        self.0.local.recent(id)
+    }
+
+    /// Replaces a small file atomically and durably. It blocks. While the data directory's drive is
+    /// away it fails, so that nothing is written on the bare mount point.
+    pub fn replace_file(&self, path: &Path, private: bool, bytes: &[u8]) -> io::Result<()> {
+        let dir = &self.0.reporter.config.data_dir;
+        if path.starts_with(dir) && matches!(Store::peek(dir), Ok(None)) {
+            return Err(io::Error::other("the data directory's drive is away"));
+        }
+        dsn_store::replace_file(path, private, |out| out.write_all(bytes))
     }
 
     /// The tip, as it changes.

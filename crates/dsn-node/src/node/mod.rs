@@ -188,7 +188,7 @@ impl Node {
         strategy: Strategy,
     ) -> impl Stream<Item = Result<Recovered, RecoverError>> + Send + Unpin + use<> {
         let mut left = heights.clone().count();
-        let mut results = self.0.recoveries.range(heights, strategy);
+        let mut results = self.0.ahead.range(heights, strategy);
         futures::stream::poll_fn(move |cx| {
             let next = std::task::ready!(results.poll_recv(cx));
             // A range that was cut short must not look finished.

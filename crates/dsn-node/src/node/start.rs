@@ -16,7 +16,7 @@ use crate::{
     net::{Net, Worker, WorkerParts},
     peers::{Adverts, Bans, Dialler, Hello, Memory, RollCall, View},
     protocol::address,
-    read::{Fetcher, Local, Reader, Recoveries, Sources},
+    read::{Fetcher, Local, ReadAhead, Reader, Recoveries, Sources},
     report::{NodeMetrics, Reporter},
     runtime::{Counters, Runtime, Signals},
     serve::Server,
@@ -42,6 +42,7 @@ pub(super) struct Parts {
     pub readiness: Readiness,
     pub steward: Arc<Steward>,
     pub recoveries: Arc<Recoveries>,
+    pub ahead: Arc<ReadAhead>,
     pub verifier: Arc<Verifier>,
     pub finder: Finder,
     pub reporter: Arc<Reporter>,
@@ -147,8 +148,10 @@ pub(super) async fn start(config: Config, mode: Mode) -> Result<Parts, Error> {
         let auditor = Arc::new(Auditor::new(hello, reader.clone()));
         runtime.supervise("keeper", steward.clone().run(auditor, runtime.clone()));
     }
+    let recoveries = Arc::new(Recoveries::new(reader.clone(), counters));
     Ok(Parts {
-        recoveries: Arc::new(Recoveries::new(reader.clone(), counters)),
+        ahead: Arc::new(ReadAhead::new(reader.clone(), recoveries.clone())),
+        recoveries,
         finder: Finder::new(reader, index),
         peer_id,
         runtime,

@@ -12,7 +12,8 @@ use super::sources::Sources;
 use crate::{chain::Chain, disk::Contents};
 
 /// A recovery asks about one block up to three times, and a manifest takes milliseconds to make.
-const CACHED_BLOCKS: NonZeroUsize = NonZeroUsize::new(6).unwrap();
+/// A wallet asks for one block in several forms. This is at most 64 MB, and about 25 MB of today's.
+const CACHED_BLOCKS: NonZeroUsize = NonZeroUsize::new(16).unwrap();
 
 /// Methods that give a block or a part of one block the thread.
 pub(crate) struct Local {
@@ -32,15 +33,19 @@ impl Local {
         if !self.has_block(id) {
             return None;
         }
-        if let Some(block) = self.cache.lock().get(&id) {
-            return Some(block.clone());
-        }
-        let block = self.block_once(id)?;
-        self.cache.lock().put(id, block.clone());
-        Some(block)
+        self.recent(id).or_else(|| self.block_once(id).inspect(|block| self.remember(block)))
     }
 
-    /// The same for a caller that goes through many blocks, and would only empty the cache.
+    /// The block if it was read or recovered lately, whether or not this node holds it.
+    pub(crate) fn recent(&self, id: BlockId) -> Option<Block> {
+        self.cache.lock().get(&id).cloned()
+    }
+
+    pub(super) fn remember(&self, block: &Block) {
+        self.cache.lock().put(block.id(), block.clone());
+    }
+
+    /// The whole block, for a caller that goes through many and would only empty the cache.
     pub(crate) fn block_once(&self, id: BlockId) -> Option<Block> {
         let network = self.chain.network;
         self.contents.block(id).or_else(|| match id == network.genesis() {

@@ -2,8 +2,10 @@
 //!
 //! The order is written once, in `reading.rs`: this node's disk, a local source such as a bitcoind,
 //! the swarm, and last a remote source such as a Bitcoin peer. [`Local`] is its first two steps,
-//! which are all that a peer's request may cause.
+//! which are all that a peer's request may cause. It has the one cache, of recent blocks.
+//! [`ReadAhead`] is the one read-ahead, for ranges and for whoever walks the chain.
 
+mod ahead;
 mod batch_size;
 mod fetch;
 mod holder_news;
@@ -11,8 +13,10 @@ mod local;
 mod reading;
 mod recover;
 mod sources;
+mod walks;
 
 pub(crate) use self::{
+    ahead::ReadAhead,
     batch_size::BatchSize,
     fetch::Fetcher,
     local::Local,

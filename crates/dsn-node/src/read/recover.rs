@@ -1,8 +1,7 @@
-//! Getting whole blocks back for a user, one at a time or a range.
+//! Getting one whole block back for a user.
 
 use std::{
     collections::HashMap,
-    ops::RangeInclusive,
     sync::{Arc, atomic::Ordering},
     time::{Duration, Instant},
 };
@@ -11,15 +10,12 @@ use dsn_chain::{Block, BlockId};
 use dsn_recovery::{Goal, Output, Progress, Report, Strategy};
 use libp2p::PeerId;
 use parking_lot::Mutex;
-use tokio::sync::{Semaphore, mpsc, watch};
+use tokio::sync::{Semaphore, watch};
 
-use super::{
-    batch_size::BatchSize,
-    reading::{Answer, Ask, LANES, Miss, Reader},
-};
+use super::reading::{Answer, Ask, Miss, Reader};
 use crate::{RecoverError, limits::RECOVERIES, runtime::Counters};
 
-type Outcome = Result<Recovered, RecoverError>;
+pub(super) type Outcome = Result<Recovered, RecoverError>;
 
 /// A block, checked against its header, and what it cost.
 #[derive(Clone, Debug)]
@@ -79,20 +75,13 @@ pub(crate) struct Recoveries {
     reader: Reader,
     counters: Arc<Counters>,
     running: Mutex<HashMap<(BlockId, Strategy), watch::Sender<State>>>,
-    /// A lane of a range takes one permit, and a single block as many as a whole range.
+    /// Only single blocks take these, so none waits behind a range. LND waits just two seconds.
     turns: Semaphore,
-}
-
-/// What the lanes of a range share.
-struct Range {
-    left: Mutex<(RangeInclusive<u32>, BatchSize)>,
-    strategy: Strategy,
-    results: mpsc::Sender<Outcome>,
 }
 
 impl Recoveries {
     pub(crate) fn new(reader: Reader, counters: Arc<Counters>) -> Self {
-        let turns = Semaphore::new(RECOVERIES * LANES);
+        let turns = Semaphore::new(RECOVERIES);
         Self { reader, counters, running: Mutex::default(), turns }
     }
 
@@ -110,63 +99,8 @@ impl Recoveries {
         Recovering(watcher)
     }
 
-    pub(crate) fn range(
-        self: &Arc<Self>,
-        heights: RangeInclusive<u32>,
-        strategy: Strategy,
-    ) -> mpsc::Receiver<Outcome> {
-        let ((results, receiver), this) = (mpsc::channel(LANES), self.clone());
-        let range = Range { left: Mutex::new((heights, BatchSize::default())), strategy, results };
-        self.reader.fetcher.runtime.spawn(async move {
-            let lane = async |_| while this.batch(&range).await.is_some() {};
-            tokio::select! {
-                _ = futures::future::join_all((0..LANES).map(lane)) => {}
-                () = range.results.closed() => {}
-            }
-        });
-        receiver
-    }
-
-    /// Takes the next batch of a range and recovers it. `None` if there is no more to do.
-    async fn batch(&self, range: &Range) -> Option<()> {
-        let mut turn = self.turns.acquire().await;
-        let heights: Vec<u32> = {
-            let (heights, batch_size) = &mut *range.left.lock();
-            // Towards the end the batches shrink, so that the lanes finish together.
-            let part = heights.size_hint().0.div_ceil(LANES);
-            heights.take(batch_size.blocks().min(part)).collect()
-        };
-        let (mut asks, mut outcomes) = (Vec::new(), Vec::<Outcome>::new());
-        for height in &heights {
-            match self.reader.local.chain.best_at(*height) {
-                Ok(id) => asks.push(Ask::new(id, Goal::Block(range.strategy))),
-                Err(error) => outcomes.push(Err(error)),
-            }
-        }
-        let (count, mut reading) = (asks.len(), self.reader.read(asks));
-        let (mut bytes, began, mut waited) = (0, Instant::now(), Duration::ZERO);
-        loop {
-            for outcome in outcomes {
-                bytes += outcome.as_ref().map_or(0, |it| it.block.bytes().len() as u64);
-                let Err(refused) = range.results.try_send(outcome) else { continue };
-                // Waiting for the reader is what keeps memory flat. The turn is given up meanwhile,
-                // so that a reader which has paused holds up nobody else.
-                let offered = Instant::now();
-                drop(turn);
-                range.results.send(refused.into_inner()).await.ok()?;
-                turn = self.turns.acquire().await;
-                waited += offered.elapsed();
-            }
-            let Some(answers) = reading.next().await else { break };
-            outcomes = answers.into_iter().map(|it| self.outcome(it, began)).collect();
-        }
-        // A slow reader is no reason for larger batches.
-        range.left.lock().1.observe_timed(count, bytes, began.elapsed().saturating_sub(waited));
-        (!heights.is_empty()).then_some(())
-    }
-
     /// Counts an answer, and puts it in a user's terms.
-    fn outcome(&self, answer: Answer, began: Instant) -> Outcome {
+    pub(super) fn outcome(&self, answer: Answer, began: Instant) -> Outcome {
         let Answer { id, result, report, source, is_recovered } = answer;
         if is_recovered {
             let Counters { recovered_blocks, failed_recoveries, recovery_wire_bytes, .. } =
@@ -212,7 +146,7 @@ impl Single {
 
     async fn recover(&self) -> Option<Outcome> {
         let (recoveries, (id, strategy)) = (&self.recoveries, self.key);
-        let _turn = recoveries.turns.acquire_many(LANES as u32).await;
+        let _turn = recoveries.turns.acquire().await;
         let began = Instant::now();
         let mut reading = recoveries.reader.read(vec![Ask::new(id, Goal::Block(strategy))]);
         loop {

@@ -28,7 +28,7 @@ pub(super) async fn serve(hall: Hall, stream: TcpStream, peer: SocketAddr) {
 }
 
 async fn converse(hall: Hall, stream: TcpStream, peer: SocketAddr) -> Result<Infallible, Fault> {
-    let Hall { context, turns, intake, services, mut tip } = hall;
+    let Hall { context, intake, services, mut tip } = hall;
     let Context { node, relay, roster, .. } = &context;
     let entry = Arc::new(roster.enter(peer.to_string(), true));
     let link = Socket::new(stream, &entry).negotiate(node.network(), false, HANDSHAKE_TIMEOUT);
@@ -43,7 +43,7 @@ async fn converse(hall: Hall, stream: TcpStream, peer: SocketAddr) -> Result<Inf
     let mut passing = JoinSet::new();
     let local = context.server_introduction(*services.borrow(), intake.is_some());
     let mut server = Server::new(local, *tip.borrow_and_update(), context.now());
-    let (mut supply, mut ticker) = (Supply::new(node.clone(), turns), ticker());
+    let (mut supply, mut ticker) = (Supply::new(node.clone()), ticker());
     loop {
         let ready = *tip.borrow();
         let frame = match node.headers(|chain| server.poll(chain, ready)) {
@@ -68,7 +68,6 @@ async fn converse(hall: Hall, stream: TcpStream, peer: SocketAddr) -> Result<Inf
             biased;
             _ = ticker.tick() => {
                 server.tick(*services.borrow(), &relay.read(), context.now())?;
-                supply.tick();
                 if entry.describe(&server.session, node.headers(|chain| server.height(chain))) {
                     info!(%peer, agent = server.session.remote.agent, encrypted, "a Bitcoin peer has connected");
                 }

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use tokio::{net::TcpListener, sync::watch};
 
 pub use self::intake::Validator;
-use self::{intake::Intake, supply::Turns};
+use self::intake::Intake;
 use crate::{
     driver::context::Context,
     protocol::{
@@ -30,7 +30,6 @@ const REVIEW_EVERY: Duration = Duration::from_secs(1);
 #[derive(Clone)]
 struct Hall {
     context: Context,
-    turns: Arc<Turns>,
     /// `None` unless the node follows a bitcoind.
     intake: Option<Arc<Intake>>,
     services: watch::Receiver<ServiceFlags>,
@@ -48,7 +47,7 @@ pub(crate) fn start(
     context.spawn(review_services(context.clone(), claim));
     context.spawn(follow_tip(context.clone(), announce));
     let intake = validator.map(|validator| Intake::start(context, validator));
-    let hall = Hall { context: context.clone(), turns: Arc::default(), intake, services, tip };
+    let hall = Hall { context: context.clone(), intake, services, tip };
     let seats = Arc::new(Seats::default());
     for listener in listeners {
         context.spawn(accept(hall.clone(), seats.clone(), listener));

@@ -1,6 +1,5 @@
 //! The server: answers one peer that has dialled in, strictly in the order that it asked.
 
-mod read_ahead;
 #[cfg(test)]
 mod tests;
 
@@ -19,7 +18,6 @@ use bitcoin::{
 use bytes::Bytes;
 use dsn_chain::{Block, BlockId, HeaderChain};
 
-pub(crate) use self::read_ahead::{Found, RUN_BYTES, ReadAhead};
 use super::{Fault, Introduction, Relay, Session, limits::*, session::is_transaction};
 
 /// What to send next.

@@ -143,51 +143,6 @@ fn services_say_how_much_history_can_be_had() {
     assert_eq!(claims, [1 | 8 | 1024, 8 | 1024, 8, 8]);
 }
 
-/// Serves `heights` with 16 requested at a time, and returns the runs that were recovered.
-fn runs(blocks: &[Block], heights: &[u32]) -> Vec<usize> {
-    let (mut ahead, mut runs) = (ReadAhead::default(), Vec::new());
-    for at in 0..heights.len() {
-        let requested = &heights[at..heights.len().min(at + 16)];
-        while let Some(run) = ahead.plan(requested, blocks.len() as u32) {
-            let recovered = blocks[*run.start() as usize - 1..*run.end() as usize].to_vec();
-            runs.push(recovered.len());
-            ahead.recovered(run, recovered, false);
-        }
-        let Found::Ready(block) = ahead.find(blocks[heights[at] as usize - 1].id()) else {
-            panic!("{} was not read ahead", heights[at]);
-        };
-        ahead.sent(&block, requested);
-    }
-    runs
-}
-
-#[test]
-fn reading_ahead_grows_with_a_streak_and_wastes_no_more_than_the_peer_took() {
-    let blocks = mine_blocks(1900, 0);
-    let all = runs(&blocks, &(1..=2000).collect::<Vec<_>>());
-    assert!(all.iter().sum::<usize>() == 2000 && all.len() < 60, "{all:?}");
-    let some = runs(&blocks, &(1..=100).collect::<Vec<_>>());
-    assert!(some.iter().sum::<usize>() <= 200, "{some:?}");
-    let scattered = runs(&blocks, &(1..=2000).step_by(20).collect::<Vec<_>>());
-    assert!(scattered.iter().sum::<usize>() <= 101, "{scattered:?}");
-}
-
-#[test]
-fn reading_ahead_stops_at_its_memory_limit() {
-    let (mut ahead, requested) = (ReadAhead::default(), (1..=256).collect::<Vec<_>>());
-    let mut large = mine_blocks(1, 0).pop().unwrap().bytes().to_vec();
-    let mut block: bitcoin::Block = consensus::deserialize(&large).unwrap();
-    block.txdata[0].output[0].script_pubkey = vec![0; 1 << 20].into();
-    large = consensus::serialize(&block);
-    let mut held = 0;
-    while let Some(run) = ahead.plan(&requested, 1000) {
-        let at = |height| Block::parse(large.clone().into(), height, Network::Regtest).unwrap();
-        held += run.clone().count() * large.len();
-        ahead.recovered(run.clone(), run.map(at).collect(), false);
-    }
-    assert!((READ_AHEAD_BYTES / 2..=READ_AHEAD_BYTES).contains(&held), "{held}");
-}
-
 #[test]
 fn a_child_opens_the_way_to_its_cheap_parent_a_few_times() {
     let mut generator = Generator::new(1);

@@ -56,10 +56,10 @@ fn a_swarm_with_no_archive_serves_every_client_until_history_has_a_hole() {
     ask_for(&mut electrs, &chain.blocks[110..111], Inventory::Block);
     assert!(electrs.read_block().unwrap() == consensus::serialize(&stripped));
 
-    // Both holders of the other half go.
+    // Both holders of the other half go. The block is one that has left the cache.
     swarm.dsns[1].kill();
     swarm.dsns[3].kill();
-    ask_for(&mut electrs, &chain.blocks[105..106], Inventory::WitnessBlock);
+    ask_for(&mut electrs, &chain.blocks[119..120], Inventory::WitnessBlock);
     electrs.assert_closed();
     swarm.dsns[0].wait(|it| it["bitcoin"]["serves_history"] == false);
     let (told_less, services) = Wire::open(&port, 70001);
