@@ -1,10 +1,7 @@
 //! Who may call the node: a cookie file, optionally a user and password, and for RPC the cookie of
 //! its bitcoind.
 
-use std::fmt;
-use std::fs::{self, OpenOptions};
-use std::io::{self, Write};
-use std::path::{Path, PathBuf};
+use std::io;
 use std::time::Duration;
 
 use axum::http::HeaderMap;
@@ -20,9 +17,8 @@ pub(crate) const COOKIE_FILE: &str = ".cookie";
 const COOKIE_USER: &str = "__cookie__";
 const ASK_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// The logins that the node accepts. Dropping it removes the cookie file.
+/// The logins that the node accepts.
 pub(crate) struct Credentials {
-    cookie_path: PathBuf,
     // Only digests are kept: they compare in the same time whatever a login's length.
     cookie: Digest,
     login: Option<Digest>,
@@ -45,13 +41,12 @@ pub(crate) enum Caller {
 type Digest = [u8; 32];
 
 impl Credentials {
-    /// Writes a new `.cookie` in `data_dir` that only its owner can read. `login` is a user and
-    /// password to accept as well.
+    /// Makes a new cookie, and returns it too. `login` is a user and password to accept as well.
     ///
     /// # Errors
     ///
-    /// If the file cannot be written, the password is empty, or the user contains a colon.
-    pub(crate) fn create(data_dir: &Path, login: Option<(String, String)>) -> io::Result<Self> {
+    /// If the password is empty, or the user contains a colon.
+    pub(crate) fn create(login: Option<(String, String)>) -> io::Result<(Self, String)> {
         let invalid = |why| io::Error::new(io::ErrorKind::InvalidInput, why);
         let login = match login {
             Some((user, _)) if user.contains(':') => {
@@ -62,13 +57,9 @@ impl Credentials {
             }
             login => login.map(|(user, password)| digest(format!("{user}:{password}").as_bytes())),
         };
-        let cookie = format!("{COOKIE_USER}:{}", hex::encode(rand::random::<[u8; 32]>()));
-        let cookie_path = data_dir.join(COOKIE_FILE);
-        write_private(&cookie_path, cookie.as_bytes()).map_err(|error| {
-            io::Error::new(error.kind(), format!("cannot write {}: {error}", cookie_path.display()))
-        })?;
-        let (cookie, asking) = (digest(cookie.as_bytes()), Semaphore::new(1));
-        Ok(Self { cookie_path, cookie, login, bitcoind: None, vouched: None.into(), asking })
+        let text = format!("{COOKIE_USER}:{}", hex::encode(rand::random::<[u8; 32]>()));
+        let (cookie, asking) = (digest(text.as_bytes()), Semaphore::new(1));
+        Ok((Self { cookie, login, bitcoind: None, vouched: None.into(), asking }, text))
     }
 
     /// Lets in the clients of `bitcoind` too.
@@ -118,21 +109,6 @@ impl Credentials {
     }
 }
 
-impl fmt::Debug for Credentials {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Credentials").field("cookie", &self.cookie_path).finish_non_exhaustive()
-    }
-}
-
-impl Drop for Credentials {
-    fn drop(&mut self) {
-        // A successor in the same directory may have written its own already.
-        if fs::read(&self.cookie_path).is_ok_and(|cookie| digest(&cookie) == self.cookie) {
-            let _ = fs::remove_file(&self.cookie_path);
-        }
-    }
-}
-
 fn digest(login: &[u8]) -> Digest {
     sha256::Hash::hash(login).to_byte_array()
 }
@@ -140,19 +116,6 @@ fn digest(login: &[u8]) -> Digest {
 fn basic_login(headers: &HeaderMap) -> Option<Vec<u8>> {
     let (scheme, encoded) = headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
     scheme.eq_ignore_ascii_case("basic").then(|| BASE64_STANDARD.decode(encoded.trim()).ok())?
-}
-
-/// Renames a new file into place, so that no reader sees half of it and it inherits nothing from
-/// the file or link that it replaces.
-fn write_private(path: &Path, contents: &[u8]) -> io::Result<()> {
-    let draft = path.with_extension("tmp");
-    let _ = fs::remove_file(&draft);
-    let mut options = OpenOptions::new();
-    options.write(true).create_new(true);
-    #[cfg(unix)]
-    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
-    options.open(&draft)?.write_all(contents)?;
-    fs::rename(&draft, path)
 }
 
 #[cfg(test)]
@@ -170,10 +133,8 @@ pub(crate) mod tests {
 
     #[test]
     fn accepts_the_cookie_and_the_login_and_nothing_else() {
-        let dir = tempfile::tempdir().unwrap();
         let login = Some(("alice".into(), "pass:word".into()));
-        let credentials = Credentials::create(dir.path(), login).unwrap();
-        let cookie = fs::read_to_string(dir.path().join(".cookie")).unwrap();
+        let (credentials, cookie) = Credentials::create(login).unwrap();
         let secret = cookie.strip_prefix("__cookie__:").unwrap();
         assert_eq!(hex::decode(secret).unwrap().len(), 32);
 
@@ -185,36 +146,13 @@ pub(crate) mod tests {
         assert!(!accepts(&credentials, &basic(&cookie).replace("Basic", "Bearer")));
         assert!(!accepts(&credentials, "Basic !"));
         assert!(!credentials.accepts(&HeaderMap::new()));
-
-        let shown = format!("{credentials:?}");
-        assert!(!shown.contains(secret) && !shown.contains("pass:word"), "{shown}");
-    }
-
-    #[test]
-    fn the_cookie_is_private_and_leaves_with_its_owner() {
-        let dir = tempfile::tempdir().unwrap();
-        let path = dir.path().join(".cookie");
-        fs::write(&path, "left by a crash, readable by all").unwrap();
-        let first = Credentials::create(dir.path(), None).unwrap();
-        #[cfg(unix)]
-        {
-            use std::os::unix::fs::PermissionsExt;
-            assert_eq!(fs::metadata(&path).unwrap().permissions().mode() & 0o777, 0o600);
-        }
-        let second = Credentials::create(dir.path(), None).unwrap();
-        assert!(!accepts(&first, &basic(&fs::read_to_string(&path).unwrap())));
-        drop(first);
-        assert!(path.exists());
-        drop(second);
-        assert_eq!(fs::read_dir(dir.path()).unwrap().count(), 0);
     }
 
     #[test]
     fn refuses_a_login_that_protects_nothing_or_cannot_be_sent() {
-        let dir = tempfile::tempdir().unwrap();
         for (user, password) in [("alice", ""), ("a:b", "secret")] {
-            let refused = Credentials::create(dir.path(), Some((user.into(), password.into())));
-            assert_eq!(refused.unwrap_err().kind(), io::ErrorKind::InvalidInput);
+            let refused = Credentials::create(Some((user.into(), password.into())));
+            assert_eq!(refused.err().unwrap().kind(), io::ErrorKind::InvalidInput);
         }
     }
 }

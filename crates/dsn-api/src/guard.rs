@@ -140,9 +140,8 @@ mod tests {
 
     #[tokio::test]
     async fn admits_clients_and_its_own_page_and_no_other_page() {
-        let dir = tempfile::tempdir().unwrap();
         let login = Some(("u".into(), "p".into()));
-        let credentials = Arc::new(Credentials::create(dir.path(), login).unwrap());
+        let credentials = Arc::new(Credentials::create(login).unwrap().0);
         let app = Router::new()
             .route("/rpc", post(|| async {}))
             .route_layer(from_fn_with_state(credentials.clone(), authenticated))

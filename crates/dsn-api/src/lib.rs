@@ -28,6 +28,7 @@ mod frame;
 mod guard;
 mod listener;
 mod native;
+mod notice;
 mod recovery;
 mod reports;
 mod rescan;

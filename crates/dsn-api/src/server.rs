@@ -13,7 +13,12 @@ use dsn_bitcoind::Bitcoind;
 use dsn_node::Node;
 use tokio::{net::TcpListener, task::JoinHandle};
 
-use crate::{auth::Credentials, bitcoin_core, dashboard, guard, native, rescan};
+use crate::{
+    auth::{COOKIE_FILE, Credentials},
+    bitcoin_core, dashboard, guard, native,
+    notice::Notice,
+    rescan,
+};
 
 /// Holds the URL and the peer id, a line each.
 pub(crate) const API_FILE: &str = "api";
@@ -58,7 +63,7 @@ impl Options {
 #[derive(Debug)]
 pub struct Server {
     url: String,
-    api_file: PathBuf,
+    _notices: [Arc<Notice>; 2],
     routes: axum::Router,
     tasks: Vec<JoinHandle<()>>,
 }
@@ -69,6 +74,7 @@ impl Server {
     /// # Errors
     ///
     /// If the login is unusable, the proxy would call itself, or the data directory cannot be written.
+    /// A full disk is no error: the cookie and the address are then written once there is room.
     pub fn start(listener: TcpListener, node: Node, options: Options) -> io::Result<Self> {
         let url = format!("http://{}", dialable(listener.local_addr()?));
         let own =
@@ -77,14 +83,15 @@ impl Server {
             let why = "bitcoind's URL is this node's own address; give the two different ports";
             return Err(io::Error::new(io::ErrorKind::InvalidInput, why));
         }
-        let credentials = Credentials::create(&options.data_dir, options.login)?;
+        let (credentials, cookie) = Credentials::create(options.login)?;
         let credentials = Arc::new(credentials.beside(options.bitcoind.clone()));
 
-        // Renamed into place, so that a client never reads half of it.
-        let api_file = options.data_dir.join(API_FILE);
-        let draft = api_file.with_extension("new");
-        fs::write(&draft, format!("{url}\n{}\n", node.peer_id()))?;
-        fs::rename(draft, &api_file)?;
+        let post = |name, text, is_secret| {
+            Notice::post(&node, options.data_dir.join(name), text, is_secret)
+        };
+        let (cookie, late_cookie) = post(COOKIE_FILE, cookie, true)?;
+        let (address, late_address) =
+            post(API_FILE, format!("{url}\n{}\n", node.peer_id()), false)?;
 
         let directory = directory_id(&options.data_dir)?;
         let (bitcoind, unpruned) = (options.bitcoind, options.report_unpruned);
@@ -99,7 +106,10 @@ impl Server {
             .merge(crate::transactions::router(node.clone(), credentials.clone()))
             .merge(dashboard::router(node))
             .layer(from_fn_with_state(credentials, guard::same_origin));
-        let mut server = Self { url, api_file, routes, tasks: Vec::new() };
+        let late = tokio::spawn(async {
+            tokio::join!(late_cookie, late_address);
+        });
+        let mut server = Self { url, _notices: [address, cookie], routes, tasks: vec![late] };
         server.serve_also(listener);
         Ok(server)
     }
@@ -119,8 +129,6 @@ impl Server {
 impl Drop for Server {
     fn drop(&mut self) {
         self.tasks.iter().for_each(JoinHandle::abort);
-        // A client copes with a file that is left behind, as it has to after a crash.
-        drop(fs::remove_file(&self.api_file));
     }
 }
 

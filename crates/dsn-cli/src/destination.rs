@@ -2,7 +2,7 @@
 
 use std::{
     fs,
-    io::{self, IsTerminal, Write},
+    io::{self, IsTerminal},
     path::{Path, PathBuf},
 };
 
@@ -64,8 +64,5 @@ fn write_whole(file: &Path, bytes: &[u8]) -> io::Result<()> {
     }
     let dir = file.parent().filter(|it| !it.as_os_str().is_empty()).unwrap_or(Path::new("."));
     fs::create_dir_all(dir)?;
-    let mut draft =
-        tempfile::Builder::new().prefix(".dsn-").make_in(dir, |path| fs::File::create_new(path))?;
-    draft.write_all(bytes)?;
-    Ok(draft.persist(file).map(drop)?)
+    dsn_store::replace_file_unsynced(file, bytes)
 }

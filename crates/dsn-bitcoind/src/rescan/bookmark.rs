@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use bitcoin::hashes::{Hash, sha256};
 use dsn_chain::BlockId;
+use dsn_node::Node;
 use serde::{Deserialize, Serialize};
 use tokio::fs;
 use tokio::io::AsyncReadExt;
@@ -68,6 +69,7 @@ impl Bookmark {
     pub(super) async fn save(
         &self,
         bitcoind: &Bitcoind,
+        node: &Node,
         from: u32,
         height: u32,
         contents: &Contents,
@@ -75,9 +77,9 @@ impl Bookmark {
         let through = BlockId { height, hash: bitcoind.hashes(&[height]).await?[0] }.to_string();
         let (descriptors, transactions) = (self.descriptors.clone(), contents.transactions);
         let json = serde_json::to_vec(&Saved { from, through, descriptors, transactions });
-        let draft = self.file.with_extension("new");
-        fs::write(&draft, json.map_err(io::Error::from)?).await?;
-        Ok(fs::rename(draft, &self.file).await?)
+        let (node, file) = (node.clone(), self.file.clone());
+        let saved = tokio::task::spawn_blocking(move || node.replace_file(&file, false, &json?));
+        Ok(saved.await.map_err(io::Error::from)??)
     }
 
     pub(super) async fn remove(self) -> io::Result<()> {

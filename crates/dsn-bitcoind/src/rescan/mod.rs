@@ -149,7 +149,7 @@ impl Bitcoind {
             } else {
                 break scanner.wallet.scan(next.min(chain.height), None).await?;
             };
-            bookmark.save(self, from, last, &scanner.wallet.contents().await?).await?;
+            bookmark.save(self, node, from, last, &scanner.wallet.contents().await?).await?;
             next = last + 1;
         };
         bookmark.remove().await?;

@@ -5,7 +5,6 @@
 
 use std::{
     collections::VecDeque,
-    fs,
     path::PathBuf,
     time::{Duration, SystemTime},
 };
@@ -92,7 +91,7 @@ impl Miner {
         if !purse.generator.is_funded() {
             tracing::info!("the miner has no coins here until one of its coinbases matures");
         }
-        self.publish_payment(&mut purse)?;
+        self.publish_payment(node, &mut purse)?;
         if self.interval.is_zero() {
             return std::future::pending().await;
         }
@@ -116,13 +115,13 @@ impl Miner {
             tracing::info!(transactions = block.txdata.len(), "mined block {}", id.height);
             // Until the generator has split a coinbase, a payment would take its only coin.
             if block.txdata.len() > 1 + given {
-                self.publish_payment(&mut purse)?;
+                self.publish_payment(node, &mut purse)?;
             }
         }
     }
 
     /// Leaves a transaction for the user to try `dsn send` with.
-    fn publish_payment(&self, purse: &mut Purse) -> anyhow::Result<()> {
+    fn publish_payment(&self, node: &Node, purse: &mut Purse) -> anyhow::Result<()> {
         if purse.payments.len() >= PAYMENT_BLOCKS {
             purse.payments.pop_front().inspect(|oldest| purse.generator.cancel(oldest));
         }
@@ -130,9 +129,7 @@ impl Miner {
             return Ok(());
         }
         let payment = purse.generator.payment();
-        let staged = self.payment_file.with_extension("new");
-        fs::write(&staged, serialize_hex(&payment) + "\n")
-            .and_then(|()| fs::rename(&staged, &self.payment_file))
+        node.replace_file(&self.payment_file, false, (serialize_hex(&payment) + "\n").as_bytes())
             .with_context(|| format!("cannot write {}", self.payment_file.display()))?;
         purse.payments.push_back(payment);
         Ok(())

@@ -266,6 +266,10 @@ fn a_node_starts_on_a_full_disk_serves_and_goes_on_once_there_is_room() {
 
     node.drive().make_room();
     node.wait(|it| it["synced"] == true && it["healthy"] == true && it["tip"]["height"] == 6);
+    crate::harness::wait_for(|| {
+        let missing = ["api", ".cookie"].into_iter().find(|it| !node.dir().join(it).exists());
+        missing.map_or(Ok(()), |name| Err(format!("{name} has not been written")))
+    });
     source.kill();
     chain.assert_served(&node, 1..=6);
     assert_eq!(problem(&full, "disk-full")["severe"], true);

@@ -1,11 +1,14 @@
 //! The file in which found addresses outlast a restart. docs/store.md has its format.
 
 use std::{
-    fs::{self, File},
+    fs::File,
     io::{self, Read},
     path::{Path, PathBuf},
     time::Duration,
 };
+
+use dsn_chain::Network;
+use dsn_node::Node;
 
 use crate::protocol::{address::Address, client::AddressBook};
 
@@ -46,7 +49,7 @@ impl Memory {
     }
 
     /// Writes the book in the background, if that is due.
-    pub(super) fn keep(&mut self, book: &AddressBook, now: Duration) {
+    pub(super) fn keep(&mut self, node: &Node, book: &AddressBook, now: Duration) {
         if now < self.looked + LOOK_EVERY {
             return;
         }
@@ -62,9 +65,9 @@ impl Memory {
             false => format!("{address}\n"),
         };
         let (path, text): (_, String) = (self.path.clone(), book.iter().map(line).collect());
+        let node = node.clone();
         tokio::task::spawn_blocking(move || {
-            let draft = path.with_extension("tmp");
-            if let Err(error) = fs::write(&draft, text).and_then(|()| fs::rename(&draft, &path)) {
+            if let Err(error) = node.replace_file(&path, false, text.as_bytes()) {
                 tracing::warn!("cannot write {}: {error}", path.display());
             }
         });

@@ -203,7 +203,7 @@ impl Hub {
         let now = self.context.now();
         self.client.tick(&self.context.relay.read(), now);
         if let Some((memory, book)) = self.memory.as_mut().zip(self.client.dialler.book.as_ref()) {
-            memory.keep(book, now);
+            memory.keep(&self.context.node, book, now);
         }
         self.context.roster.update(|status| status.received_blocks = self.client.received_blocks);
     }
