@@ -217,7 +217,7 @@ impl Bitcoind {
     /// login, so a request without one tells which it was.
     async fn why_forbidden(&self, method: &str) -> Error {
         match self.forward_anonymously("/", None).await {
-            Ok(reply) if reply.status == 403 => Error::AddressRefused,
+            Ok(reply) if reply.status() == 403 => Error::AddressRefused,
             Ok(_) => Error::Forbidden(method.into()),
             Err(error) => error,
         }

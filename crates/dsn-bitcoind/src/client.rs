@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use reqwest::header::CONTENT_TYPE;
-use reqwest::{RequestBuilder, redirect};
+use reqwest::{RequestBuilder, Response, redirect};
 
 use crate::{Error, Login};
 
@@ -93,13 +93,19 @@ impl Bitcoind {
     ///
     /// If there is no complete answer or the login is refused. Any other status is a [`Reply`].
     pub async fn forward(&self, path: &str, body: Bytes) -> Result<Reply, Error> {
+        Reply::read(self.forward_unread(path, body).await?, |_| async {}).await
+    }
+
+    /// Like [`forward`](Self::forward), but leaves the answer's body to the caller.
+    #[doc(hidden)]
+    pub async fn forward_unread(&self, path: &str, body: Bytes) -> Result<Response, Error> {
         let first = self.current.load(Ordering::Relaxed);
         for which in (first..self.logins.len()).chain(0..first) {
             let (user, password) = self.logins[which].current().await?;
             let request = self.http.post(self.url(path)).basic_auth(user, Some(password));
             let request = request.header(CONTENT_TYPE, "application/json").body(body.clone());
             let reply = self.exchange(request).await?;
-            if reply.status != 401 {
+            if reply.status() != 401 {
                 self.current.store(which, Ordering::Relaxed);
                 return Ok(reply);
             }
@@ -107,17 +113,18 @@ impl Bitcoind {
         Err(Error::Unauthorized)
     }
 
-    /// Gets `path`, or posts `body` to it, with no login, as REST takes none.
+    /// Gets `path`, or posts `body` to it, with no login, as REST takes none. The answer's body is
+    /// left to the caller.
     ///
     /// # Errors
     ///
-    /// If there is no complete answer.
+    /// If there is no answer.
     #[doc(hidden)]
     pub async fn forward_anonymously(
         &self,
         path: &str,
         body: Option<Bytes>,
-    ) -> Result<Reply, Error> {
+    ) -> Result<Response, Error> {
         let request = match body {
             Some(body) => self.http.post(self.url(path)).body(body),
             None => self.http.get(self.url(path)),
@@ -129,22 +136,35 @@ impl Bitcoind {
         format!("{}/{}", self.origin, path.trim_start_matches('/'))
     }
 
-    async fn exchange(&self, request: RequestBuilder) -> Result<Reply, Error> {
-        let mut response = request.send().await.map_err(|error| match transport_error(error) {
+    async fn exchange(&self, request: RequestBuilder) -> Result<Response, Error> {
+        request.send().await.map_err(|error| match transport_error(error) {
             Error::Interrupted(_) if self.port.is_some_and(|port| PEER_PORTS.contains(&port)) => {
                 Error::Unexpected("bitcoind hung up, as it does on its port for peers".into())
             }
             other => other,
-        })?;
-        let mut body = Vec::new();
+        })
+    }
+}
+
+impl Reply {
+    /// Reads an answer whole. Before it takes memory, it waits for `room` for that many bytes in all.
+    #[doc(hidden)]
+    pub async fn read<F: Future<Output = ()>>(
+        mut response: Response,
+        room: impl Fn(usize) -> F,
+    ) -> Result<Self, Error> {
+        let promised = response.content_length().unwrap_or(0).min(MAX_REPLY_BYTES as u64) as usize;
+        room(promised).await;
+        let mut body = Vec::with_capacity(promised);
         while let Some(chunk) = response.chunk().await.map_err(transport_error)? {
             if body.len() + chunk.len() > MAX_REPLY_BYTES {
                 return Err(Error::Interrupted(format!("it is over {MAX_REPLY_BYTES} bytes long")));
             }
+            room(body.len() + chunk.len()).await;
             body.extend_from_slice(&chunk);
         }
         let content_type = response.headers().get(CONTENT_TYPE).and_then(|v| v.to_str().ok());
-        Ok(Reply {
+        Ok(Self {
             status: response.status().as_u16(),
             content_type: content_type.map(str::to_owned),
             body: body.into(),

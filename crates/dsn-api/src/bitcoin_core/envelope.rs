@@ -12,7 +12,12 @@ use crate::room;
 const MAX_BATCH_CALLS: usize = 100_000;
 /// A batch's answer is sent whole, as simple clients need its length first. Once it is this long,
 /// the calls that remain fail.
-const MAX_BATCH_BYTES: usize = 128 << 20;
+pub(super) const MAX_BATCH_BYTES: usize = 128 << 20;
+/// An answer that grew by doubling would leave its earlier copies in the allocator's heaps. So past
+/// this length it takes [`MAPPED_BYTES`] at once.
+const LONG_BATCH_BYTES: usize = 1 << 20;
+/// Allocators map this much by itself: it takes memory only as it is written, and gives all back.
+const MAPPED_BYTES: usize = 40 << 20;
 
 /// A request's body.
 pub(super) enum Request<'a> {
@@ -188,6 +193,10 @@ impl Batch {
     }
 
     pub(super) fn push(&mut self, answer: &str) {
+        if self.0.len() + answer.len() > LONG_BATCH_BYTES {
+            // Without the address space for that, it grows as any string does.
+            _ = self.0.try_reserve_exact(MAPPED_BYTES.saturating_sub(self.0.len()));
+        }
         self.0.push(if self.0.is_empty() { '[' } else { ',' });
         self.0.push_str(answer);
     }

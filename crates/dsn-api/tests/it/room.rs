@@ -147,6 +147,18 @@ async fn silent_connections_give_way_to_a_health_check() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn an_answer_of_bitcoinds_that_is_too_long_to_hold_is_passed_on_as_it_is_read() {
+    let core = Core::start().await;
+    let dsn = Dsn::seat(0, 2).proxying(core.client()).start().await;
+    let (length, call) = (129 << 20, r#"{"method":"listunspent"}"#);
+    core.inject(move |_| Some(Answer::new(200, Some("application/json"), vec![b' '; length])));
+    let paused = Paused::answered(&dsn, &post("/", call), 1).await;
+    // Held whole, the first would fill the room, and be cut off for the second.
+    assert_eq!(dsn.post("/", call).await.body.len(), length);
+    assert_eq!(finishing(paused, length).await, 1);
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_ninth_range_takes_the_place_of_one_paused_reader() {
     let (_, dsn) = archive(RANGE_BLOCKS).await;
     let paused = Paused::answered(&dsn, &range(), 8).await;

@@ -6,6 +6,7 @@ mod estimate;
 mod fill;
 mod rest;
 
+use axum::body::Body;
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
@@ -13,7 +14,7 @@ use dsn_bitcoind::{Bitcoind, Error, Reply};
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use super::envelope::{Batch, Call, Handler, Invocation, Request, json_response};
+use super::envelope::{Batch, Call, Handler, Invocation, MAX_BATCH_BYTES, Request, json_response};
 use super::error::Code;
 use super::json::{Object, Outcome, decode, encode};
 use super::service::Service;
@@ -35,7 +36,12 @@ impl Proxy<'_> {
     pub(super) async fn relay(&self, path: &str, body: Bytes) -> Response {
         let request = Request::parse(&body);
         room::reserve(estimate::rpc(&request)).await;
-        match self.bitcoind.forward(path, body.clone()).await {
+        let reply = match self.bitcoind.forward_unread(path, body.clone()).await {
+            Ok(answer) if is_too_long(&answer) => return streamed(answer).await,
+            Ok(answer) => Reply::read(answer, room::reserve).await,
+            Err(error) => Err(error),
+        };
+        match reply {
             Ok(reply) => self.amend(&request, &reply).await.unwrap_or_else(|| unchanged(reply)),
             Err(Error::Unauthorized) if self.as_client => crate::guard::challenge(),
             Err(error) if error.is_undelivered() => {
@@ -138,6 +144,26 @@ fn without_pruning(info: &RawValue) -> Option<Box<RawValue>> {
 
 fn status_of(reply: &Reply) -> StatusCode {
     StatusCode::from_u16(reply.status).unwrap_or(StatusCode::BAD_GATEWAY)
+}
+
+/// Whether an answer is too long to hold. Core always says the length first.
+fn is_too_long(answer: &reqwest::Response) -> bool {
+    answer.content_length() > Some(MAX_BATCH_BYTES as u64)
+}
+
+/// Passes an answer on unchanged, as fast as the client reads it.
+async fn streamed(answer: reqwest::Response) -> Response {
+    // It ties up one of bitcoind's few connections, so it holds room that a stalled client loses.
+    room::keep(room::BLOCK).await;
+    let mut head = Response::new(()).into_parts().0;
+    head.status = answer.status();
+    for name in [header::CONTENT_TYPE, header::CONTENT_LENGTH] {
+        head.headers.extend(answer.headers().get(&name).map(|value| (name, value.clone())));
+    }
+    let chunks = futures::stream::try_unfold(answer, async |mut answer| {
+        answer.chunk().await.map(|chunk| chunk.map(|chunk| (chunk, answer)))
+    });
+    Response::from_parts(head, Body::from_stream(chunks))
 }
 
 fn unchanged(reply: Reply) -> Response {

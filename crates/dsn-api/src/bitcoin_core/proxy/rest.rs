@@ -5,7 +5,7 @@ use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use dsn_bitcoind::Reply;
 
-use super::{Proxy, estimate, unchanged, without_pruning};
+use super::{Proxy, estimate, is_too_long, streamed, unchanged, without_pruning};
 use crate::bitcoin_core::envelope::json_response;
 use crate::bitcoin_core::rest;
 use crate::room;
@@ -20,7 +20,11 @@ impl Proxy<'_> {
     ) -> Response {
         let target = uri.path_and_query().map_or(uri.path(), |it| it.as_str());
         room::reserve(estimate::rest(path)).await;
-        let reply = self.bitcoind.forward_anonymously(target, body).await;
+        let reply = match self.bitcoind.forward_anonymously(target, body).await {
+            Ok(answer) if is_too_long(&answer) => return streamed(answer).await,
+            Ok(answer) => Reply::read(answer, room::reserve).await,
+            Err(error) => Err(error),
+        };
         let reply = match reply {
             Ok(reply) if reply.status == 200 && path == "chaininfo.json" => {
                 return self.chain_info(&reply).unwrap_or_else(|| unchanged(reply));
