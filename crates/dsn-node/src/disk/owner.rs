@@ -165,8 +165,12 @@ impl Owner {
 
     /// Stores `item` if there is room for it. It counts as held from the next step on.
     pub(crate) fn keep(&mut self, item: Item) -> Result<(), Error> {
-        let height = item.size().0.height;
-        self.need_room(self.layout().map_or(Room::Plenty, |it| it.room_needed(height)))?;
+        let (height, layout) = (item.size().0.height, self.layout());
+        let room = self.need_room(layout.map_or(Room::Plenty, |it| it.room_needed(height)));
+        let slot = self.stocktaker.stock.at(height);
+        if !layout.is_some_and(|it| it.may_replace(height, slot, &self.usable())) {
+            room?;
+        }
         self.store(item)
     }
 

@@ -122,7 +122,9 @@ impl Filler {
     async fn round(&self, stretch: Stretch, bookmark: &mut Bookmark) -> Outcome {
         let (local, snapshot) = (&self.reader.local, self.disk.snapshot());
         let (chain, plan) = (&local.chain, snapshot.plan);
-        let has_room = snapshot.room >= Room::ForNewBlocks && !snapshot.is_away;
+        // A spent budget still has room for what replaces a stale block.
+        let is_asked = stretch == Stretch::Older && !snapshot.fetches.is_empty();
+        let has_room = (snapshot.room >= Room::ForNewBlocks || is_asked) && !snapshot.is_away;
         let is_ready = has_room && plan.is_seated() && self.readiness.has_final_tip();
         let Some(tip) = chain.tip().filter(|_| is_ready) else { return Outcome::Idle };
         let layout =

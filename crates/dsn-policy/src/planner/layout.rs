@@ -2,7 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-use super::{Deletion, Plan, Room, Slot, Stock};
+use super::{Deletion, Plan, Room, Slot, Stock, Usage};
 use crate::{
     Factor, HeightSet, SECTORS, SectorSet,
     budget::{BYTES_PER_HEIGHT, SHARE_OVERHEAD, mainnet_bytes},
@@ -58,6 +58,14 @@ impl Layout {
     pub fn room_needed(&self, height: u32) -> Room {
         let is_new = height >= self.whole_from || height.saturating_add(Self::NEWEST) > self.tip;
         if is_new { Room::ForNewBlocks } else { Room::Plenty }
+    }
+
+    /// Whether the block at `height` may be stored past the budget, since a stale one goes for it.
+    ///
+    /// A stale block stays until it is replaced. Otherwise a node whose budget is spent on a branch
+    /// that has lost could neither fetch nor delete.
+    pub fn may_replace(&self, height: u32, slot: &Slot, usage: &Usage) -> bool {
+        slot.stale && height < self.whole_from && usage.may_overdraw(self.plan.budget)
     }
 
     /// Whether something that the plan wants is missing at `height`.

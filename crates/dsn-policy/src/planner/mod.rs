@@ -86,7 +86,8 @@ pub fn step(situation: &Situation<'_>) -> Vec<Action> {
             Some(deletion) => actions.push(Action::Delete(heights.clone(), deletion)),
             None => {}
         }
-        if room >= layout.room_needed(first) && layout.lacks(first, slot) {
+        let has_room = room >= layout.room_needed(first) || layout.may_replace(first, slot, usage);
+        if has_room && layout.lacks(first, slot) {
             let parts = layout.plan.claimed() - slot.share.unwrap_or_default();
             fetches.push(Action::Fetch(heights, parts));
         }

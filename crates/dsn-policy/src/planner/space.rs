@@ -73,6 +73,13 @@ impl Usage {
         2 * self.lot(None)
     }
 
+    /// Whether something may be stored that frees about as much. Two lots are a sixteenth of the
+    /// budget, which leaves one for cutting blocks down within 1.1 times the budget.
+    pub(super) fn may_overdraw(&self, budget: Option<Budget>) -> bool {
+        self.room(budget) != Room::DriveFull
+            && budget.is_none_or(|it| self.total < it.0.saturating_add(2 * self.lot(budget)))
+    }
+
     /// Whether there is room for blocks to stay whole until peers have their shares.
     pub fn may_wait(&self, budget: Option<Budget>) -> bool {
         self.room(budget) == Room::Plenty
