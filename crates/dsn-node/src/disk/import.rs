@@ -110,7 +110,9 @@ impl<F> Importer<'_, F> {
         let mut owner = self.disk.owner();
         let (Some(layout), true) = (owner.layout(), owner.is_empty()) else { return Ok(()) };
         let fixed = self.bytes.window + self.disk.contents.disk_bytes();
-        match layout.halving_to_fit(fixed, self.bytes.old, rand::random()) {
+        // Nodes that import the same files should keep different halves.
+        let [a, b, c, d, ..] = self.disk.contents.draw_seed();
+        match layout.halving_to_fit(fixed, self.bytes.old, u32::from_le_bytes([a, b, c, d])) {
             changes if changes.is_empty() => Ok(()),
             changes => owner.change_plan(&changes).inspect(|()| {
                 let (factor, sectors) = (owner.plan().factor(), owner.plan().sectors.own);
