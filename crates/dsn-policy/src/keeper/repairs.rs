@@ -38,12 +38,13 @@ impl Repairs {
         self.endangered.watch(now, claims.below(min_copies.min(2)));
 
         let (mut needless, mut futile) = (SectorSet::EMPTY, SectorSet::EMPTY);
-        if !repairs.is_empty() && turn.has_own_run() {
+        // Over its budget a node may have no room to complete its run until a repair has gone.
+        if !repairs.is_empty() && (turn.has_own_run() || turn.is_over_budget()) {
             let others = turn.others.overlapping(repairs);
             // A finished repair that lacks only new blocks is still a copy, and ranks as one.
             let me = Member { held: turn.me.held | turn.plan.vouched, ..turn.me };
             needless = surplus(&me, others.into_iter(), min_copies) & repairs;
-            if !me.held.is_superset(&repairs) {
+            if turn.has_own_run() && !me.held.is_superset(&repairs) {
                 futile = repairs - me.held - turn.obtainable();
             }
         }
