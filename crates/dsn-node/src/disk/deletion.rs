@@ -12,8 +12,57 @@ use dsn_chain::BlockId;
 use dsn_policy::planner::{Deletion, Layout};
 use dsn_store::StoreError;
 
-use super::{contents::Contents, shares};
+use super::{contents::Contents, shares, stocktaker::Stocktaker};
 use crate::chain::Chain;
+
+/// The most blocks of which something is deleted in one lot.
+const LOT_BLOCKS: usize = 4096;
+
+/// Carries out the first of the `proposed` deletions, until about `most_bytes` have been rewritten.
+/// `None` if there was none to try.
+pub(super) fn delete_lot(
+    contents: &mut Contents,
+    chain: &Chain,
+    stocktaker: &mut Stocktaker,
+    layout: &Layout,
+    proposed: impl Iterator<Item = (BlockId, Deletion)>,
+    most_bytes: u64,
+) -> Option<Result<(), StoreError>> {
+    let (mut lot, mut failed, mut bytes) = (Vec::new(), Ok(()), 0);
+    let draw_seed = contents.draw_seed();
+    for (id, deletion) in proposed.take(LOT_BLOCKS) {
+        if bytes >= most_bytes {
+            break;
+        }
+        if deletion == Deletion::Block
+            && let Some(block) = contents.block(id)
+        {
+            stocktaker.storing(id.height);
+            let put = shares::put_share_of(contents.store(), &layout.plan, &draw_seed, &block);
+            (bytes, failed) = (bytes + block.bytes().len() as u64, failed.and(put));
+        }
+        lot.push((id, deletion));
+    }
+    if lot.is_empty() {
+        return None;
+    }
+    // A crash between the flush and the deletions leaves a block and its share, never neither.
+    let flushed = Receipt::flush(contents, chain).map(|receipt| {
+        let mut written = 0;
+        for (id, deletion) in lot {
+            if written >= most_bytes {
+                break;
+            }
+            stocktaker.changed(id.height..=id.height);
+            match receipt.delete(layout, id, deletion) {
+                Ok(bytes) => written += bytes,
+                Err(error) if error.is_corrupt() => {}
+                Err(error) => failed = Err(error),
+            }
+        }
+    });
+    Some(flushed.and(failed))
+}
 
 /// Proof that the best chain's headers, and all that the store shows, would survive a power cut.
 ///
@@ -34,12 +83,7 @@ impl<'a> Receipt<'a> {
     /// Deletes if the check allows it, and returns the bytes that it had to write.
     ///
     /// Each block may be given once. Narrowing a share writes, and the receipt does not cover that.
-    pub(super) fn delete(
-        &self,
-        layout: &Layout,
-        id: BlockId,
-        deletion: Deletion,
-    ) -> Result<u64, StoreError> {
+    fn delete(&self, layout: &Layout, id: BlockId, deletion: Deletion) -> Result<u64, StoreError> {
         if !self.is_replaced(layout, id, deletion) {
             return Ok(0);
         }

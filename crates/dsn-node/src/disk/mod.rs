@@ -7,6 +7,7 @@
 
 mod contents;
 mod deletion;
+mod gauge;
 mod import;
 mod owner;
 mod saved_plan;

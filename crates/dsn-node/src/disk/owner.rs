@@ -9,29 +9,26 @@ use dsn_chain::{Block, BlockId, Network, Share};
 use dsn_policy::{
     HeightSet, SectorSet,
     keeper::{self, Change, Sighting},
-    planner::{self, Action, Deletion, Layout, Plan, Room, ScrubPace, Situation, Usage},
+    planner::{self, Action, Layout, Plan, Room, ScrubPace, Situation, Usage},
 };
 use dsn_store::{StoreError, Table};
 
 use super::{
     contents::Contents,
-    deletion::Receipt,
+    deletion::{self, Receipt},
+    gauge::Gauge,
     saved_plan,
     scrub::Scrub,
     settings, shares,
     snapshot::{Health, Outbox, Snapshot},
     stocktaker::Stocktaker,
 };
-use crate::{Error, Retention, chain::Chain, limits::RANGES_PER_ADVERT};
+use crate::{Error, Retention, chain::Chain};
 
 /// Nothing announces that a drive is back or has room again, so trouble is looked at this often.
 const RETRY_EVERY: Duration = Duration::from_secs(2);
 /// On a nearly full disk small writes still succeed, so one success does not end the trouble.
 const WRITE_ERROR_LINGERS: Duration = Duration::from_secs(15);
-/// The most blocks of which something is deleted in one step.
-const LOT_BLOCKS: usize = 4096;
-/// The directory is measured again after this much has been stored.
-const MEASURE_AFTER: u64 = 32 << 10;
 
 /// Something to store.
 #[expect(clippy::large_enum_variant, reason = "either points to far more than its own size")]
@@ -65,8 +62,7 @@ pub(crate) struct Owner {
     scrub: Option<Scrub>,
     /// The heights that peers still need whole, and the tip that they were worked out for.
     awaited: (HeightSet, Option<BlockId>),
-    usage: Usage,
-    unmeasured: u64,
+    gauge: Gauge,
     /// What the drive had no room for. It is tried again in place of further downloads.
     refused: Option<Item>,
     write_error: Option<(String, Duration)>,
@@ -94,8 +90,7 @@ impl Owner {
             stocktaker: Stocktaker::default(),
             scrub: scrub.map(|pace| Scrub::resume(store, pace)),
             awaited: (keeper::awaited(&plan.share(), peers), chain.tip()),
-            usage: Usage::default(),
-            unmeasured: u64::MAX,
+            gauge: Gauge::new(),
             refused: None,
             write_error: None,
             damaged: HeightSet::default(),
@@ -149,7 +144,7 @@ impl Owner {
     /// Takes the `heights` that peers still need whole, on the chain that ends at `tip`.
     pub(crate) fn set_awaited(&mut self, heights: HeightSet, tip: Option<BlockId>) {
         self.awaited = (heights, tip);
-        if self.usage.old_blocks > 0 {
+        if self.gauge.usage.old_blocks > 0 {
             self.contents.wake.notify_one();
         }
     }
@@ -176,9 +171,7 @@ impl Owner {
 
     /// Fails unless there is at least this much room.
     pub(crate) fn need_room(&mut self, needed: Room) -> Result<(), Error> {
-        if self.unmeasured > MEASURE_AFTER {
-            self.measure();
-        }
+        self.gauge.refresh(self.contents.store());
         match (self.usable().room(self.plan.budget), self.plan.budget) {
             (room, _) if room >= needed => Ok(()),
             (Room::BudgetSpent | Room::ForNewBlocks, Some(budget)) => {
@@ -192,7 +185,7 @@ impl Owner {
     pub(crate) fn store(&mut self, item: Item) -> Result<(), Error> {
         let (id, bytes) = item.size();
         self.stocktaker.storing(id.height);
-        self.unmeasured = self.unmeasured.saturating_add(bytes + 100);
+        self.gauge.storing(bytes);
         let is_old = self.layout().is_some_and(|layout| id.height < layout.whole_from);
         let (store, plan) = (self.contents.store(), &self.plan);
         let is_awaited =
@@ -204,7 +197,7 @@ impl Owner {
             }
             Item::Block(_) if store.held(id).whole => Ok(()),
             Item::Block(block) => {
-                self.usage.old_blocks += if is_old { bytes } else { 0 };
+                self.gauge.usage.old_blocks += if is_old { bytes } else { 0 };
                 store.put_block(id, block.bytes())
             }
         };
@@ -318,7 +311,7 @@ impl Owner {
         let looked = self.stocktaker.take(&self.chain, &self.contents, &self.plan);
         self.revision += u64::from(!looked.is_empty());
         self.outbox.changed.lock().extend(looked.runs());
-        self.measure_all();
+        self.measure();
         flushed
     }
 
@@ -331,33 +324,19 @@ impl Owner {
     }
 
     fn measure(&mut self) {
-        let store = self.contents.store();
-        let (held, old_blocks) = (store.usage(), self.usage.old_blocks);
-        self.unmeasured = 0;
-        self.usage = Usage {
-            total: store.disk_bytes(),
-            window: held.block_bytes.saturating_sub(old_blocks),
-            old_blocks,
-            shares: held.share_bytes,
-            derived: store.derived_bytes(),
-            free: store.free_bytes(),
-        };
-    }
-
-    /// Also adds up the whole blocks below the window, of which there are few except for a while.
-    fn measure_all(&mut self) {
-        let Some(tip) = self.stocktaker.tip else { return self.measure() };
-        let layout = self.layout_at(tip);
-        let old = layout.runs(&self.stocktaker.stock);
-        let old = old.filter(|(run, slot)| slot.whole && *run.start() < layout.whole_from);
-        let ids = old.flat_map(|(run, _)| self.chain.ids_towards(tip, run)).flatten();
-        self.usage.old_blocks = ids.map(|id| self.contents.store().block_bytes(id)).sum();
-        self.measure();
+        let (chain, stock) = (&self.chain, &self.stocktaker.stock);
+        let old = self.stocktaker.tip.map(|tip| (tip, self.layout_at(tip))).map(|(tip, layout)| {
+            let old = layout.runs(stock);
+            let old = old.filter(move |(run, slot)| slot.whole && *run.start() < layout.whole_from);
+            old.flat_map(move |(run, _)| chain.ids_towards(tip, run)).flatten()
+        });
+        self.gauge.measure_all(self.contents.store(), old.into_iter().flatten());
     }
 
     /// A refusal says more than the drive's own figure, which knows nothing of quotas.
     fn usable(&self) -> Usage {
-        Usage { free: if self.refused.is_some() { Some(0) } else { self.usage.free }, ..self.usage }
+        let usage = self.gauge.usage;
+        Usage { free: if self.refused.is_some() { Some(0) } else { usage.free }, ..usage }
     }
 
     /// Asks the planner, and publishes the snapshot that goes with its answer.
@@ -371,27 +350,10 @@ impl Owner {
         };
         let (layout, stock, usage) = (&self.layout_at(tip), &self.stocktaker.stock, &self.usable());
         let (awaited, scrub_at) = (&self.awaited(), self.scrub.as_ref().map(|scrub| scrub.due));
-        let actions =
-            planner::step(&Situation { now: self.now, layout, stock, usage, awaited, scrub_at });
-        for action in &actions {
-            match action {
-                Action::Fetch(heights, _) => snapshot.fetches.insert(heights.clone()),
-                Action::Delete(..) => snapshot.is_untidy = true,
-                Action::Resize(sectors) => snapshot.affordable = Some(*sectors),
-                Action::Scrub => {}
-            }
-        }
+        let situation = Situation { now: self.now, layout, stock, usage, awaited, scrub_at };
+        let actions = planner::step(&situation);
         (snapshot.tip, snapshot.revision) = (Some(tip), self.revision);
-        (snapshot.shortfall, snapshot.room) =
-            (layout.shortfall(stock), usage.room(self.plan.budget));
-        let unreadable = layout.runs(stock).filter(|(_, slot)| slot.unreadable);
-        snapshot.unreadable = unreadable.map(|(run, _)| run).collect();
-        if !snapshot.is_away {
-            // One entry is left for a source.
-            (snapshot.holdings, snapshot.patchy) =
-                stock.holdings(&self.plan, RANGES_PER_ADVERT - 1);
-            snapshot.exact = stock.holdings(&self.plan, usize::MAX).0;
-        }
+        snapshot.describe(&situation, &actions);
         self.outbox.publish(snapshot);
         actions
     }
@@ -407,53 +369,17 @@ impl Owner {
         let proposed = proposed.flat_map(|(heights, deletion)| {
             chain.ids_towards(tip, heights).flatten().map(move |id| (id, deletion))
         });
-        let (most, mut bytes) = (self.usage.lot(self.plan.budget), 0);
-        let (mut lot, mut failed) = (Vec::new(), Ok(()));
-        for (id, deletion) in proposed.take(LOT_BLOCKS) {
-            if bytes >= most {
-                break;
-            }
-            if deletion == Deletion::Block
-                && let Some(block) = self.contents.block(id)
-            {
-                self.stocktaker.storing(id.height);
-                let put = shares::put_share_of(
-                    self.contents.store(),
-                    &self.plan,
-                    &self.draw_seed,
-                    &block,
-                );
-                (bytes, failed) = (bytes + block.bytes().len() as u64, failed.and(put));
-            }
-            lot.push((id, deletion));
-        }
-        if lot.is_empty() {
-            return false;
-        }
-        // A crash between the flush and the deletions leaves a block and its share, never neither.
-        let deleted = Receipt::flush(&mut self.contents, &chain).map(|receipt| {
-            let mut written = 0;
-            for &(id, deletion) in &lot {
-                if written >= most {
-                    break;
-                }
-                self.stocktaker.changed(id.height..=id.height);
-                match receipt.delete(&layout, id, deletion) {
-                    Ok(bytes) => written += bytes,
-                    Err(error) if error.is_corrupt() => {}
-                    Err(error) => failed = Err(error),
-                }
-            }
-        });
-        drop(self.written(deleted.and(failed)));
-        true
+        let (contents, stocktaker) = (&mut self.contents, &mut self.stocktaker);
+        let most = self.gauge.usage.lot(self.plan.budget);
+        let tried = deletion::delete_lot(contents, &chain, stocktaker, &layout, proposed, most);
+        tried.map(|deleted| self.written(deleted)).is_some()
     }
 
     fn health(&mut self, snapshot: &Snapshot) -> Health {
         let lacking = self.damaged.runs().flat_map(|run| snapshot.shortfall.heights.within(run));
         self.damaged = lacking.flat_map(|run| snapshot.unreadable.outside(run)).collect();
         Health {
-            usage: self.usage,
+            usage: self.gauge.usage,
             write_error: self.write_error.as_ref().map(|(error, _)| error.clone()),
             unreadable_files: self.contents.store().condition().unreadable,
             damaged: self.damaged.clone(),

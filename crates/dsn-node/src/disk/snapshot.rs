@@ -5,12 +5,13 @@ use std::{path::PathBuf, sync::Arc};
 use dsn_chain::BlockId;
 use dsn_policy::{
     HeightSet, Holdings,
-    planner::{Plan, Room, Shortfall, Usage},
+    planner::{Action, Plan, Room, Shortfall, Situation, Usage},
 };
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::scrub::ScrubStatus;
+use crate::limits::RANGES_PER_ADVERT;
 
 /// The plan, and what was on disk and flushed at one moment. Only this is ever advertised.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -60,6 +61,27 @@ impl Snapshot {
             is_away: false,
             affordable: None,
             damage_count: 0,
+        }
+    }
+
+    /// Fills in what the planner was shown, and what it answered.
+    pub(super) fn describe(&mut self, situation: &Situation<'_>, actions: &[Action]) {
+        for action in actions {
+            match action {
+                Action::Fetch(heights, _) => self.fetches.insert(heights.clone()),
+                Action::Delete(..) => self.is_untidy = true,
+                Action::Resize(sectors) => self.affordable = Some(*sectors),
+                Action::Scrub => {}
+            }
+        }
+        let Situation { layout, stock, usage, .. } = situation;
+        (self.shortfall, self.room) = (layout.shortfall(stock), usage.room(self.plan.budget));
+        let unreadable = layout.runs(stock).filter(|(_, slot)| slot.unreadable);
+        self.unreadable = unreadable.map(|(run, _)| run).collect();
+        if !self.is_away {
+            // One entry is left for a source.
+            (self.holdings, self.patchy) = stock.holdings(&self.plan, RANGES_PER_ADVERT - 1);
+            self.exact = stock.holdings(&self.plan, usize::MAX).0;
         }
     }
 
