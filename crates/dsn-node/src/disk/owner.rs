@@ -83,11 +83,17 @@ impl Owner {
     ) -> Result<Self, Error> {
         let store = contents.store();
         let plan = settings::apply(store, &chain, wish, peers)?;
+        let mut stocktaker = Stocktaker::default();
+        // The last run may have left records that are not durable. A flush syncs them before it
+        // needs any room, so a node on a full disk can still serve.
+        if store.flush().is_err_and(|error| !error.is_disk_full()) {
+            stocktaker.doubt_all();
+        }
         Ok(Self {
             outbox: Arc::new(Outbox::new(plan)),
             draw_seed: contents.draw_seed(),
             plan,
-            stocktaker: Stocktaker::default(),
+            stocktaker,
             scrub: scrub.map(|pace| Scrub::resume(store, pace)),
             awaited: (keeper::awaited(&plan.share(), peers), chain.tip()),
             gauge: Gauge::new(),

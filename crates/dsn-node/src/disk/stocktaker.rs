@@ -27,6 +27,11 @@ impl Stocktaker {
         self.unflushed.insert(height..=height);
     }
 
+    /// Notes that nothing is known to be durable.
+    pub(super) fn doubt_all(&mut self) {
+        self.unflushed.insert(0..=u32::MAX);
+    }
+
     /// Notes that something may have gone, or come back, at `heights`.
     pub(super) fn changed(&mut self, heights: std::ops::RangeInclusive<u32>) {
         self.changed.insert(heights);
