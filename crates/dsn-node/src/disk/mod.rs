@@ -16,6 +16,8 @@ mod settings;
 mod shares;
 mod snapshot;
 mod stocktaker;
+#[cfg(test)]
+mod tests;
 mod verify;
 
 use std::{

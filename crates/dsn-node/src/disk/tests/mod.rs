@@ -1,0 +1,45 @@
+//! The disk's owner, the planner, the keeper and the store together, on a drive that fails.
+//!
+//! `DSN_HISTORIES=10000` sets how many seeded histories run. `DSN_SEED=17` runs that one alone, and
+//! prints each of its events.
+
+mod blocks;
+mod custodian;
+mod flushes;
+mod history;
+mod node;
+mod oracle;
+mod swarm;
+mod tally;
+
+use self::{history::History, tally::Tally};
+
+const HISTORIES: u64 = 200;
+const MOST_FAILURES: usize = 10;
+
+fn setting(name: &str) -> Option<u64> {
+    std::env::var(name).ok().map(|it| it.parse().expect("a number"))
+}
+
+fn run(seed: u64) -> Option<Tally> {
+    let tally = std::panic::catch_unwind(|| History::run(seed));
+    tally.inspect_err(|_| eprintln!("repeat that history with DSN_SEED={seed}")).ok()
+}
+
+#[test]
+fn no_history_loses_or_hides_what_is_on_the_disk() {
+    if let Some(seed) = setting("DSN_SEED") {
+        return println!("{}", History::run(seed));
+    }
+    let (count, mut all) = (setting("DSN_HISTORIES").unwrap_or(HISTORIES), Tally::default());
+    let fails = |seed: &u64| run(*seed).inspect(|tally| all.add(tally)).is_none();
+    let failed: Vec<_> = (0..count).filter(fails).take(MOST_FAILURES).collect();
+    assert!(failed.is_empty(), "the histories of these seeds failed: {failed:?}");
+    println!("{count} histories:\n{all}");
+    assert!(count < HISTORIES || all.never().is_empty(), "never happened: {:?}", all.never());
+}
+
+#[test]
+fn a_seed_gives_the_same_history_every_time() {
+    (0..8).for_each(|seed| assert_eq!(run(seed), run(seed), "seed {seed}"));
+}
