@@ -7,7 +7,7 @@ use std::{
 
 use bitcoin::block::Header;
 use dsn_chain::{Block, BlockId, HeaderError};
-use dsn_policy::planner::{Layout, Room};
+use dsn_policy::planner::Layout;
 use dsn_source::{Sink, SinkError};
 use dsn_store::StoreError;
 use serde::{Deserialize, Serialize};
@@ -156,10 +156,10 @@ impl<F: FnMut(u64, u64)> Sink for Importer<'_, F> {
     fn add_block(&mut self, block: Block) -> Result<(), SinkError> {
         self.check_stop()?;
         let id = block.id();
-        if self.disk.owner().need_room(Room::ForNewBlocks).is_err() {
+        if self.disk.owner().need_room_for(block.bytes().len()).is_err() {
             // Blocks that have left the window may not have been cut down yet.
             self.disk.settle();
-            self.disk.owner().need_room(Room::ForNewBlocks)?;
+            self.disk.owner().need_room_for(block.bytes().len())?;
         }
         self.disk.owner().store(Item::Block(block))?;
         self.cut_down += u64::from(!self.disk.contents.held(id).whole);

@@ -187,6 +187,17 @@ impl Owner {
         }
     }
 
+    /// Fails unless a block of the operator's, with this many `bytes`, would fit.
+    pub(crate) fn need_room_for(&mut self, bytes: usize) -> Result<(), Error> {
+        self.need_room(Room::ForNewBlocks)?;
+        match self.plan.budget {
+            Some(budget) if budget.is_spent(self.usable().total + bytes as u64) => {
+                Err(Error::BudgetSpent { budget: budget.0 })
+            }
+            _ => Ok(()),
+        }
+    }
+
     /// Stores `item` without asking whether there is room.
     pub(crate) fn store(&mut self, item: Item) -> Result<(), Error> {
         let (id, bytes) = item.size();

@@ -13,7 +13,6 @@ use std::{fmt, ops::RangeInclusive, path::PathBuf, sync::Arc, time::Duration};
 use bitcoin::block::Header;
 use bytes::Bytes;
 use dsn_chain::{Block, BlockId, HeaderChain, Network};
-use dsn_policy::planner::Room;
 use dsn_recovery::Strategy;
 use futures::Stream;
 use libp2p::PeerId;
@@ -219,7 +218,7 @@ impl Node {
         let chain = self.0.view.chain.clone();
         let add = move |disk: &Disk| {
             // A header is gossiped at once, and would be of no use without its block.
-            disk.owner().need_room(Room::ForNewBlocks)?;
+            disk.owner().need_room_for(raw.len())?;
             let id = chain.add_own_headers(&[header])?.map_or(chain.base, |it| it.id());
             let block = Block::check(raw, id.height, chain.network)?;
             let stored = disk.owner().store(Item::Block(block));

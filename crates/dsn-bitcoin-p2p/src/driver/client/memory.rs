@@ -7,7 +7,6 @@ use std::{
     time::Duration,
 };
 
-use dsn_chain::Network;
 use dsn_node::Node;
 
 use crate::protocol::{address::Address, client::AddressBook};

@@ -11,8 +11,8 @@ use dsn_chain::BlockId;
 use parking_lot::Mutex;
 use tokio::{net::TcpListener, sync::watch};
 
-pub use self::intake::Validator;
 use self::intake::Intake;
+pub use self::intake::Validator;
 use crate::{
     driver::context::Context,
     protocol::{
