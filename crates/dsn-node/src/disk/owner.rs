@@ -59,6 +59,8 @@ pub(crate) struct Owner {
     /// As it is on disk.
     plan: Plan,
     stocktaker: Stocktaker,
+    /// The chain whose headers the last flush made durable.
+    flushed_tip: Option<BlockId>,
     scrub: Option<Scrub>,
     /// The heights that peers still need whole, and the tip that they were worked out for.
     awaited: (HeightSet, Option<BlockId>),
@@ -83,17 +85,15 @@ impl Owner {
     ) -> Result<Self, Error> {
         let store = contents.store();
         let plan = settings::apply(store, &chain, wish, peers)?;
-        let mut stocktaker = Stocktaker::default();
         // The last run may have left records that are not durable. A flush syncs them before it
         // needs any room, so a node on a full disk can still serve.
-        if store.flush().is_err_and(|error| !error.is_disk_full()) {
-            stocktaker.doubt_all();
-        }
+        let is_synced = store.flush().err().is_none_or(|error| error.is_disk_full());
         Ok(Self {
             outbox: Arc::new(Outbox::new(plan)),
             draw_seed: contents.draw_seed(),
             plan,
-            stocktaker,
+            stocktaker: Stocktaker::default(),
+            flushed_tip: chain.tip().filter(|_| is_synced),
             scrub: scrub.map(|pace| Scrub::resume(store, pace)),
             awaited: (keeper::awaited(&plan.share(), peers), chain.tip()),
             gauge: Gauge::new(),
@@ -250,9 +250,11 @@ impl Owner {
 
     /// Makes everything durable.
     pub(crate) fn flush(&mut self) -> Result<(), Error> {
+        let tip = self.chain.tip();
         let flushed = Receipt::flush(&mut self.contents, &self.chain).map(drop);
         self.written(flushed)?;
         self.stocktaker.flushed();
+        self.flushed_tip = tip;
         Ok(())
     }
 
@@ -325,6 +327,8 @@ impl Owner {
         let present = self.contents.store().recheck();
         let flushed = self.written(present).and_then(|()| self.flush());
         self.note_losses();
+        // A reorganisation can bring back a stored block whose header is not durable.
+        self.stocktaker.doubt_from(self.chain.first_height_since(self.flushed_tip));
         let looked = self.stocktaker.take(&self.chain, &self.contents, &self.plan);
         self.revision += u64::from(!looked.is_empty());
         self.outbox.changed.lock().extend(looked.runs());

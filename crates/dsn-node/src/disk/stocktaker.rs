@@ -27,9 +27,9 @@ impl Stocktaker {
         self.unflushed.insert(height..=height);
     }
 
-    /// Notes that nothing is known to be durable.
-    pub(super) fn doubt_all(&mut self) {
-        self.unflushed.insert(0..=u32::MAX);
+    /// Notes that nothing from `height` on is known to be durable.
+    pub(super) fn doubt_from(&mut self, height: u32) {
+        self.unflushed.insert(height..=u32::MAX);
     }
 
     /// Notes that something may have gone, or come back, at `heights`.
