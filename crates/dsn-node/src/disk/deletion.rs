@@ -19,7 +19,7 @@ use crate::chain::Chain;
 const LOT_BLOCKS: usize = 4096;
 
 /// Carries out the first of the `proposed` deletions, until about `most_bytes` have been rewritten.
-/// `None` if there was none to try.
+/// Returns whether any was made, and any failure. `None` if there was none to try.
 pub(super) fn delete_lot(
     contents: &mut Contents,
     chain: &Chain,
@@ -27,7 +27,7 @@ pub(super) fn delete_lot(
     layout: &Layout,
     proposed: impl Iterator<Item = (BlockId, Deletion)>,
     most_bytes: u64,
-) -> Option<Result<(), StoreError>> {
+) -> Option<(bool, Result<(), StoreError>)> {
     let (mut lot, mut failed, mut bytes) = (Vec::new(), Ok(()), 0);
     let draw_seed = contents.draw_seed();
     for (id, deletion) in proposed.take(LOT_BLOCKS) {
@@ -46,6 +46,7 @@ pub(super) fn delete_lot(
     if lot.is_empty() {
         return None;
     }
+    let mut has_deleted = false;
     // A crash between the flush and the deletions leaves a block and its share, never neither.
     let flushed = Receipt::flush(contents, chain).map(|receipt| {
         let mut written = 0;
@@ -55,13 +56,14 @@ pub(super) fn delete_lot(
             }
             stocktaker.changed(id.height..=id.height);
             match receipt.delete(layout, id, deletion) {
-                Ok(bytes) => written += bytes,
+                Ok(Some(bytes)) => (written, has_deleted) = (written + bytes, true),
+                Ok(None) => {}
                 Err(error) if error.is_corrupt() => {}
                 Err(error) => failed = Err(error),
             }
         }
     });
-    Some(flushed.and(failed))
+    Some((has_deleted, flushed.and(failed)))
 }
 
 /// Proof that the best chain's headers, and all that the store shows, would survive a power cut.
@@ -83,17 +85,23 @@ impl<'a> Receipt<'a> {
     /// Deletes if the check allows it, and returns the bytes that it had to write.
     ///
     /// Each block may be given once. Narrowing a share writes, and the receipt does not cover that.
-    fn delete(&self, layout: &Layout, id: BlockId, deletion: Deletion) -> Result<u64, StoreError> {
+    fn delete(
+        &self,
+        layout: &Layout,
+        id: BlockId,
+        deletion: Deletion,
+    ) -> Result<Option<u64>, StoreError> {
         if !self.is_replaced(layout, id, deletion) {
-            return Ok(0);
+            return Ok(None);
         }
         let store = self.contents.store();
-        match deletion {
+        let written = match deletion {
             Deletion::Block => store.remove_block(id).map(|()| 0),
             Deletion::Share => store.remove_share(id).map(|()| 0),
             Deletion::Stale => store.remove_others(id).map(|()| 0),
             Deletion::Surplus => shares::narrow(store, id, layout.plan.kept()),
-        }
+        };
+        written.map(Some)
     }
 
     fn is_replaced(&self, layout: &Layout, id: BlockId, deletion: Deletion) -> bool {

@@ -292,7 +292,8 @@ impl Owner {
         let is_flushed = self.take_stock().is_ok();
         let actions = self.decide();
         let before = is_flushed.then(|| self.stocktaker.stock.clone());
-        let mut has_worked = is_flushed && self.delete_lot(&actions);
+        let has_deleted = if is_flushed { self.delete_lot(&actions) } else { None };
+        let mut has_worked = has_deleted.is_some();
         if let Some(scrub) = self.scrub.as_mut().filter(|_| actions.contains(&Action::Scrub)) {
             // A failure is the drive's absence or a failed write, and the next flush meets either.
             drop(scrub.step(self.contents.store(), now));
@@ -315,7 +316,9 @@ impl Owner {
             || health.write_error.is_some()
             || !health.unreadable_files.is_empty();
         *self.outbox.health.lock() = health;
-        if snapshot.is_untidy && before.is_some_and(|before| before != self.stocktaker.stock) {
+        // A record that reads only now and then changes the stock too, so that alone is no progress.
+        let has_changed = before.is_some_and(|before| before != self.stocktaker.stock);
+        if snapshot.is_untidy && has_deleted == Some(true) && has_changed {
             return Some(now);
         }
         let scrub_at = self.scrub.as_ref().filter(|_| snapshot.tip.is_some()).map(|it| it.due);
@@ -379,9 +382,10 @@ impl Owner {
         actions
     }
 
-    /// Carries out the first of the planner's deletions, and says whether it tried any.
-    fn delete_lot(&mut self, actions: &[Action]) -> bool {
-        let Some(tip) = self.stocktaker.tip else { return false };
+    /// Carries out the first of the planner's deletions, and says whether any was made. `None` if
+    /// there was none to try.
+    fn delete_lot(&mut self, actions: &[Action]) -> Option<bool> {
+        let tip = self.stocktaker.tip?;
         let (layout, chain) = (self.layout_at(tip), self.chain.clone());
         let proposed = actions.iter().filter_map(|action| match action {
             Action::Delete(heights, deletion) => Some((heights.clone(), *deletion)),
@@ -392,8 +396,10 @@ impl Owner {
         });
         let (contents, stocktaker) = (&mut self.contents, &mut self.stocktaker);
         let most = self.gauge.usage.lot(self.plan.budget);
-        let tried = deletion::delete_lot(contents, &chain, stocktaker, &layout, proposed, most);
-        tried.map(|deleted| self.written(deleted)).is_some()
+        let (has_deleted, result) =
+            deletion::delete_lot(contents, &chain, stocktaker, &layout, proposed, most)?;
+        drop(self.written(result));
+        Some(has_deleted)
     }
 
     fn health(&mut self, snapshot: &Snapshot) -> Health {
