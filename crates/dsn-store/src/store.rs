@@ -321,13 +321,17 @@ impl Store {
         large.get(key).or_else(|| small.get(key)).map_or(0, |(place, _)| framed(place.len))
     }
 
-    /// Whether anything is held of another block at the height of `id`. It does not touch the disk.
+    /// How much is held of the other blocks at the height of `id`. It does not touch the disk.
     #[doc(hidden)]
-    pub fn has_others(&self, id: BlockId) -> bool {
-        let key = self.key(id);
-        let has_others =
-            |it: &&dyn Records| it.rivals(key).iter().any(|key| it.get(*key).is_some());
-        self.holdings.all().iter().any(has_others)
+    pub fn usage_of_others(&self, id: BlockId) -> Usage {
+        let bytes = |records: &dyn Records| -> u64 {
+            let rivals = records.rivals(self.key(id)).into_iter();
+            rivals.filter_map(|key| records.get(key)).map(|(place, _)| framed(place.len)).sum()
+        };
+        Usage {
+            block_bytes: bytes(&self.holdings.small) + bytes(&self.holdings.large),
+            share_bytes: self.holdings.parts().into_iter().map(|it| bytes(it)).sum(),
+        }
     }
 
     /// Removes what is held of the other blocks at the height of `id`.

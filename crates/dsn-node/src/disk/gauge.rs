@@ -14,11 +14,13 @@ pub(super) struct Gauge {
     pub usage: Usage,
     /// What has been stored since.
     unmeasured: u64,
+    /// The bytes of whole blocks, and of shares, that are on other branches.
+    stale: (u64, u64),
 }
 
 impl Gauge {
     pub(super) fn new() -> Self {
-        Self { usage: Usage::default(), unmeasured: u64::MAX }
+        Self { usage: Usage::default(), unmeasured: u64::MAX, stale: (0, 0) }
     }
 
     /// Notes that a record of so many `bytes` is about to be stored.
@@ -33,9 +35,17 @@ impl Gauge {
         }
     }
 
-    /// Measures now. `old` are the whole blocks below the window, of which there are few except for
-    /// a while.
-    pub(super) fn measure_all(&mut self, store: &Store, old: impl Iterator<Item = BlockId>) {
+    /// Measures now. `old` are the whole blocks below the window, and `contested` the blocks that
+    /// have stale ones beside them. There are few of either, except for a while.
+    pub(super) fn measure_all(
+        &mut self,
+        store: &Store,
+        old: impl Iterator<Item = BlockId>,
+        contested: impl Iterator<Item = BlockId>,
+    ) {
+        self.stale = contested
+            .map(|id| store.usage_of_others(id))
+            .fold((0, 0), |sum, it| (sum.0 + it.block_bytes, sum.1 + it.share_bytes));
         self.measure(store, old.map(|id| store.block_bytes(id)).sum());
     }
 
@@ -44,9 +54,10 @@ impl Gauge {
         self.unmeasured = 0;
         self.usage = Usage {
             total: store.disk_bytes(),
-            window: held.block_bytes.saturating_sub(old_blocks),
+            window: held.block_bytes.saturating_sub(old_blocks + self.stale.0),
             old_blocks,
-            shares: held.share_bytes,
+            shares: held.share_bytes.saturating_sub(self.stale.1),
+            stale: self.stale.0 + self.stale.1,
             derived: store.derived_bytes(),
             free: store.free_bytes(),
         };

@@ -348,13 +348,14 @@ impl Owner {
     }
 
     fn measure(&mut self) {
-        let (chain, stock) = (&self.chain, &self.stocktaker.stock);
-        let old = self.stocktaker.tip.map(|tip| (tip, self.layout_at(tip))).map(|(tip, layout)| {
-            let old = layout.runs(stock);
-            let old = old.filter(move |(run, slot)| slot.whole && *run.start() < layout.whole_from);
-            old.flat_map(move |(run, _)| chain.ids_towards(tip, run)).flatten()
-        });
-        self.gauge.measure_all(self.contents.store(), old.into_iter().flatten());
+        let (tip, chain) = (self.stocktaker.tip, &self.chain);
+        let layout = tip.map(|tip| self.layout_at(tip));
+        let runs = || layout.iter().flat_map(|it| it.runs(&self.stocktaker.stock));
+        let ids = |(run, _)| tip.map(|tip| chain.ids_towards(tip, run).flatten());
+        let whole_from = layout.map_or(0, |it| it.whole_from);
+        let old = runs().filter(|(run, slot)| slot.whole && *run.start() < whole_from);
+        let contested = runs().filter(|(_, slot)| slot.stale).filter_map(ids).flatten();
+        self.gauge.measure_all(self.contents.store(), old.filter_map(ids).flatten(), contested);
     }
 
     /// A refusal says more than the drive's own figure, which knows nothing of quotas.

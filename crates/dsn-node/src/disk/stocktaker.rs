@@ -5,6 +5,7 @@ use dsn_policy::{
     HeightSet,
     planner::{Plan, Slot, Stock},
 };
+use dsn_store::Usage;
 
 use super::contents::Contents;
 use crate::chain::Chain;
@@ -73,8 +74,10 @@ impl Stocktaker {
         let mut run: Option<(u32, u32, Slot)> = None;
         for id in ids {
             let (id, height) = (id?, id?.height);
-            let mut slot =
-                Slot { stale: contents.store().has_others(id), ..contents.slot(id, plan) };
+            let mut slot = Slot {
+                stale: contents.store().usage_of_others(id) != Usage::default(),
+                ..contents.slot(id, plan)
+            };
             if self.unflushed.contains(height) {
                 // Without a receipt the stock can only shrink.
                 let before = self.stock.at(height);

@@ -20,6 +20,8 @@ pub struct Usage {
     pub old_blocks: u64,
     /// Shares and pieces.
     pub shares: u64,
+    /// Blocks and shares of other branches. They too are on their way out.
+    pub stale: u64,
     /// What is worked out from blocks and shares: the UTXO snapshot and the transaction index.
     pub derived: u64,
     /// What the drive has left, if it says.
@@ -113,6 +115,6 @@ pub(super) fn affordable(layout: &Layout, stock: &Stock, usage: &Usage) -> Optio
 
     // These files shrink only some time after the history that they were worked out from.
     let derived = usage.derived.min(usage.window + usage.shares / 16);
-    let changing = usage.old_blocks + usage.shares + usage.derived;
+    let changing = usage.old_blocks + usage.stale + usage.shares + usage.derived;
     Some(budget.sectors(usage.total.saturating_sub(changing) + derived, part_bytes as u64))
 }

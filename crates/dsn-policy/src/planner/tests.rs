@@ -72,6 +72,10 @@ fn bytes_on_their_way_out_count_only_for_the_share_that_stays() {
     let Some(&Action::Resize(settled)) = node.step().last() else { panic!() };
     assert_eq!(settled, 409);
 
+    node.usage = Usage { total: 90 * MB, stale: 30 * MB, ..node.usage };
+    assert_eq!(node.step().last(), Some(&Action::Resize(settled)));
+    node.usage.stale = 0;
+
     // The same chain, while half of it is still whole from a larger window.
     node.stock.set(TIP / 2..=TIP, WHOLE);
     let (shares, old_blocks, derived) = (25 * MB, 94 * MB, 30 * MB);
