@@ -72,6 +72,13 @@ impl Bitcoind {
         Ok(Self { http, origin, port, logins, current: Arc::default() })
     }
 
+    /// The name or the IP address in its URL.
+    #[doc(hidden)]
+    pub fn host(&self) -> &str {
+        let address = self.origin.trim_start_matches("http://");
+        address.rsplit_once(':').filter(|_| self.port.is_some()).map_or(address, |(host, _)| host)
+    }
+
     /// The same bitcoind, under another login.
     #[doc(hidden)]
     pub fn with_login(&self, login: Login) -> Self {

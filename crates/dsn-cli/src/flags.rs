@@ -5,7 +5,7 @@ use std::{num::NonZeroU64, path::PathBuf};
 use anyhow::Context;
 use dsn_api::{Client, ClientError};
 use dsn_chain::{BlockId, Network};
-use dsn_node::{Config, Window};
+use dsn_node::{Config, Proxy, Window};
 use dsn_policy::{Factor, Placement};
 use dsn_store::Store;
 
@@ -80,6 +80,25 @@ impl Chain {
                 "the running node's history starts at {base}, not {checkpoint}; leave out --checkpoint, or give another --data-dir"
             );
         }
+        Ok(())
+    }
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Privacy {
+    /// Send every outgoing connection through this SOCKS5 proxy, such as Tor's 127.0.0.1:9050
+    #[arg(long, value_name = "HOST:PORT")]
+    pub proxy: Option<Proxy>,
+}
+
+impl Privacy {
+    /// Fails if a proxy is wanted, and the running node would ask its peers without one.
+    pub(crate) async fn check(&self, client: &Client) -> anyhow::Result<()> {
+        anyhow::ensure!(
+            self.proxy.is_none() || client.status().await?.proxy.is_some(),
+            "the running node has no proxy, so asking it would go around --proxy; restart it with \
+             --proxy, or leave that out here"
+        );
         Ok(())
     }
 }

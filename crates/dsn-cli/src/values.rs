@@ -2,14 +2,22 @@
 
 use std::num::NonZeroU64;
 
+use dsn_bitcoin_p2p::address::Onion;
 use dsn_node::Multiaddr;
 use dsn_policy::SECTORS;
 
-/// A multiaddr, with a hint for those who type `host:port`.
+/// A multiaddr, with a hint for those who type `host:port`. An onion service may be written as Tor
+/// names it, and its checksum catches a slip that would otherwise only make it unreachable.
 pub(crate) fn multiaddr(text: &str) -> Result<Multiaddr, String> {
-    text.trim()
-        .parse()
-        .map_err(|error| format!("{error}; an address looks like /ip4/127.0.0.1/tcp/8433"))
+    let mut text = text.trim().to_owned();
+    if !text.starts_with('/') && text.contains(".onion:") {
+        text = format!("/onion3/{}", text.replacen(".onion:", ":", 1));
+    }
+    if let Some((label, _)) = text.strip_prefix("/onion3/").and_then(|it| it.split_once(':')) {
+        let mistyped = "an onion address has 56 characters that include a checksum";
+        format!("{label}.onion").parse::<Onion>().or(Err(mistyped))?;
+    }
+    text.parse().map_err(|error| format!("{error}; an address looks like /ip4/127.0.0.1/tcp/8433"))
 }
 
 /// A part of history, as `1/8`, `0.125` or `12.5%`, in sectors.

@@ -11,6 +11,8 @@ use dsn_chain::{BlockId, Network};
 use dsn_policy::{Factor, Placement, keeper::Patience};
 use libp2p::Multiaddr;
 
+use crate::Proxy;
+
 /// How to run a node.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -30,6 +32,10 @@ pub struct Config {
     pub announce: Vec<Multiaddr>,
     /// Peers to join through, with or without `/p2p/…`.
     pub bootstrap: Vec<Multiaddr>,
+    /// Sends every outgoing connection through this proxy, those to Bitcoin peers included. The node
+    /// then listens only on TCP ports of loopback or private addresses, advertises only the onion
+    /// addresses in [`announce`](Self::announce), and does not start with settings that say otherwise.
+    pub proxy: Option<Proxy>,
     /// Whether to look for more peers than the bootstrap ones. True by default.
     pub discovery: bool,
     /// Whether to relay connections for peers that nobody can dial.
@@ -64,6 +70,7 @@ impl Config {
             listen: Vec::new(),
             announce: Vec::new(),
             bootstrap: Vec::new(),
+            proxy: None,
             discovery: true,
             relay: false,
             txindex: false,

@@ -51,7 +51,7 @@ pub enum Error {
     /// A bootstrap or announced address cannot be dialled by anyone.
     #[error(
         "{0} is not an address that can be dialled; it should look like /ip4/127.0.0.1/tcp/8433, \
-         /dns4/example.org/tcp/8433 or /ip4/127.0.0.1/udp/8433/quic-v1"
+         /dns4/example.org/tcp/8433, /ip4/127.0.0.1/udp/8433/quic-v1 or /onion3/NAME:8433"
     )]
     Address(Multiaddr),
     /// A client reached no node of its network.
@@ -117,6 +117,17 @@ pub enum Error {
         part: &'static str,
         /// How it ended.
         cause: String,
+    },
+    /// An onion address was given to join through, and there is no proxy.
+    #[error("{0} is an onion address, which can only be dialled through Tor; give --proxy")]
+    Onion(Multiaddr),
+    /// A setting would reveal what the proxy is there to hide.
+    #[error("{flag} would go around --proxy; {cure}")]
+    AroundProxy {
+        /// The setting, as its flag is written.
+        flag: String,
+        /// What to give in its place.
+        cure: &'static str,
     },
 }
 

@@ -47,6 +47,7 @@ pub use disk::{Damage, Imported, ScrubPass, ScrubStatus, Verified};
 pub use error::{Error, RecoverError};
 pub use ledger::{AccuracyStatus, FindError, Found, IndexStatus, LedgerStatus};
 pub use libp2p::{Multiaddr, PeerId};
+pub use net::{Proxy, ProxyError};
 pub use node::{Node, Offline};
 #[doc(hidden)]
 pub use protocol::address::is_loopback;

@@ -23,6 +23,8 @@ pub(crate) const STREAMS_PER_CONNECTION: usize = 128;
 /// What yamux lets a stream send before its reader has read anything. It cannot be set.
 pub(crate) const FIRST_WINDOW_BYTES: usize = 256 << 10;
 pub(crate) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// Tor may need this long to build a circuit to an onion service.
+pub(crate) const PROXY_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub(crate) const PEERS_REMEMBERED: usize = 4096;
 pub(crate) const BANS_REMEMBERED: usize = 4096;

@@ -19,6 +19,8 @@ use crate::{
 };
 
 /// How to take part in Bitcoin's network. By default nothing is dialled and no port is opened.
+///
+/// If the node has a [proxy](dsn_node::Config::proxy), every peer and seed is dialled through it.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Config {
@@ -28,10 +30,6 @@ pub struct Config {
     pub seeds: Option<Seeds>,
     /// Where to serve headers and blocks.
     pub listen: Option<Host>,
-    /// A SOCKS5 proxy for every outgoing connection, on Tor's port unless one is given. No other
-    /// name is then looked up, and nothing is dialled while the proxy is down.
-    #[doc(hidden)]
-    pub proxy: Option<Host>,
     /// The bitcoind that the node follows. The server passes its transactions on.
     #[doc(hidden)]
     pub validator: Option<Arc<dyn Validator>>,
@@ -67,11 +65,6 @@ impl Host {
 
     pub(crate) fn is_onion(&self) -> bool {
         self.name.ends_with(".onion")
-    }
-
-    /// Where to dial it if it is a SOCKS5 proxy.
-    pub(crate) fn as_proxy(&self) -> (&str, u16) {
-        (&self.name, self.port.unwrap_or(9050))
     }
 
     /// Its port, or else the network's usual one.

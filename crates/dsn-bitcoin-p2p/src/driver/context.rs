@@ -8,13 +8,12 @@ use std::{
 
 use bitcoin::{Transaction, consensus, p2p::ServiceFlags};
 use bytes::Bytes;
-use dsn_node::Node;
+use dsn_node::{Node, Proxy};
 use parking_lot::RwLock;
 use tokio::{sync::broadcast::error::RecvError, time::Interval};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    Host,
     driver::roster::Roster,
     protocol::{Introduction, Relay, limits::RELAY_PARENTS},
 };
@@ -27,20 +26,20 @@ pub(crate) struct Context {
     pub relay: Arc<RwLock<Relay>>,
     pub roster: Arc<Roster>,
     pub stop: CancellationToken,
-    pub proxy: Option<Host>,
+    pub proxy: Option<Proxy>,
     origin: Instant,
     server_nonce: u64,
 }
 
 impl Context {
-    pub(crate) fn new(node: &Node, proxy: Option<Host>) -> Self {
+    pub(crate) fn new(node: &Node) -> Self {
         Self {
             node: node.clone(),
             relay: Arc::default(),
             roster: Arc::default(),
             stop: node.stop_token(),
             origin: Instant::now(),
-            proxy,
+            proxy: node.proxy().cloned(),
             server_nonce: rand::random(),
         }
     }

@@ -9,7 +9,6 @@ mod listen;
 mod peering;
 mod roster;
 mod server;
-mod socks;
 
 pub use self::{
     config::{Config, Host, HostError, Seeds},

@@ -2,7 +2,7 @@
 
 use std::{fmt, net::SocketAddr};
 
-use dsn_node::Node;
+use dsn_node::{Node, Proxy};
 use tokio::sync::watch;
 use tokio_util::sync::DropGuard;
 
@@ -37,8 +37,8 @@ impl Peering {
     ///
     /// # Errors
     ///
-    /// If the port cannot be opened, seeds are asked for on a network that has none, or an onion
-    /// address is given that cannot be reached.
+    /// If the port cannot be opened, seeds are asked for on a network that has none, an onion
+    /// address is given that cannot be reached, or a setting would go around the node's proxy.
     pub async fn start(node: &Node, mut config: Config) -> Result<Self, Error> {
         let network = node.network();
         if let Some(seeds) = config.seeds.as_mut().filter(|seeds| seeds.names.is_empty()) {
@@ -47,8 +47,8 @@ impl Peering {
                 return Err(Error::NoSeeds(network));
             }
         }
-        check_routes(&config)?;
-        let context = Context::new(node, config.proxy);
+        check_routes(&config, node.proxy().is_some())?;
+        let context = Context::new(node);
         let stop = context.stop.clone().drop_guard();
         let mut listen_address = None;
         if let Some(host) = &config.listen {
@@ -97,12 +97,16 @@ impl Peering {
 }
 
 /// Refuses what would hand an onion's name to DNS, or go around the proxy.
-fn check_routes(config: &Config) -> Result<(), Error> {
+fn check_routes(config: &Config, has_proxy: bool) -> Result<(), Error> {
     let seeds = config.seeds.iter().flat_map(|seeds| &seeds.names);
-    let direct = config.peers.iter().chain(seeds).filter(|_| config.proxy.is_none());
-    if let Some(host) = direct.chain(&config.listen).chain(&config.proxy).find(|it| it.is_onion()) {
+    let direct = config.peers.iter().chain(seeds).filter(|_| !has_proxy);
+    if let Some(host) = direct.chain(&config.listen).find(|it| it.is_onion()) {
         return Err(Error::Onion(host.clone()));
     }
+    if let Some(host) = config.listen.as_ref().filter(|it| has_proxy && !Proxy::is_local(&it.name))
+    {
+        return Err(Error::ListenBesideProxy(host.clone()));
+    }
     let has_dns = config.seeds.as_ref().is_some_and(|seeds| seeds.dns.is_some());
-    if has_dns && config.proxy.is_some() { Err(Error::DnsBesideProxy) } else { Ok(()) }
+    if has_dns && has_proxy { Err(Error::DnsBesideProxy) } else { Ok(()) }
 }

@@ -3,7 +3,7 @@
 use std::{
     collections::{BTreeMap, BTreeSet, VecDeque},
     sync::Arc,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use dsn_node::{BitcoinReport, BitcoinStatus, PeerStatus, Role};
@@ -24,7 +24,8 @@ struct State {
     totals: BitcoinStatus,
     entered: u64,
     peers: BTreeMap<u64, PeerStatus>,
-    bans: VecDeque<PeerStatus>,
+    /// Each with its end, which no step of the wall clock moves.
+    bans: VecDeque<(PeerStatus, Instant)>,
     /// The keys of the peers that this node has dialled, and that take its transactions.
     outlets: BTreeSet<u64>,
 }
@@ -67,10 +68,9 @@ impl Roster {
     pub(crate) fn ban(&self, address: String, why: &Fault, time: Duration) {
         let mut peer = peer_at(address);
         peer.ban_reason = Some(why.to_string());
-        peer.banned_until = Some((unix_time() + time).as_secs());
         let bans = &mut self.0.lock().bans;
-        bans.retain(|other| other.peer_id != peer.peer_id);
-        bans.push_front(peer);
+        bans.retain(|(other, _)| other.peer_id != peer.peer_id);
+        bans.push_front((peer, Instant::now() + time));
         bans.truncate(BANS_SHOWN);
     }
 }
@@ -87,9 +87,13 @@ impl BitcoinReport for Roster {
     }
 
     fn peers(&self) -> Vec<PeerStatus> {
-        let (state, now) = (self.0.lock(), Some(unix_time().as_secs()));
-        let banned = state.bans.iter().filter(|peer| peer.banned_until > now);
-        state.peers.values().filter(|peer| peer.connected).chain(banned).cloned().collect()
+        let (state, now) = (self.0.lock(), Instant::now());
+        let banned = state.bans.iter().filter(|(_, end)| *end > now).map(|(peer, end)| {
+            let mut peer = peer.clone();
+            peer.banned_until = Some((unix_time() + (*end - now)).as_secs());
+            peer
+        });
+        state.peers.values().filter(|peer| peer.connected).cloned().chain(banned).collect()
     }
 }
 

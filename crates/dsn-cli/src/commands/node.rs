@@ -12,13 +12,13 @@ use anyhow::Context;
 use dsn_api::{Options, Server};
 use dsn_bitcoin_p2p::{Peering, listen};
 use dsn_chain::Network;
-use dsn_node::{Config, Multiaddr, Node};
+use dsn_node::{Config, Multiaddr, Node, Proxy};
 use tokio::net::TcpListener;
 
 use super::{import, mine::Miner, stop_signal};
 use crate::{
     first_start::undone_on_failure,
-    flags::{Chain, DataDir, Retention},
+    flags::{Chain, DataDir, Privacy, Retention},
     values,
 };
 
@@ -42,6 +42,8 @@ pub(crate) struct Flags {
     #[arg(long)]
     txindex: bool,
     #[command(flatten)]
+    privacy: Privacy,
+    #[command(flatten)]
     retention: Retention,
     #[command(flatten)]
     swarm: Swarm,
@@ -57,7 +59,7 @@ struct Swarm {
     /// Accept peers here; port 0 picks a free one [default: TCP and QUIC port 8433 on mainnet]
     #[arg(long, value_name = "MULTIADDR", value_parser = values::multiaddr, value_delimiter = ',')]
     listen: Vec<Multiaddr>,
-    /// Tell peers to dial this instead of the listening addresses
+    /// Tell peers to dial this instead of the listening addresses. It may be NAME.onion:PORT
     #[arg(long, value_name = "MULTIADDR", value_parser = values::multiaddr, value_delimiter = ',')]
     announce: Vec<Multiaddr>,
     /// Join the swarm through this peer
@@ -95,12 +97,19 @@ pub(crate) async fn run(flags: Flags) -> anyhow::Result<()> {
 async fn serve(flags: Flags, mut config: Config) -> anyhow::Result<()> {
     let mut stop = pin!(stop_signal()?);
     flags.retention.apply(&mut config);
-    config.txindex = flags.txindex;
+    (config.txindex, config.proxy) = (flags.txindex, flags.privacy.proxy);
     flags.swarm.apply(&mut config)?;
     let mut options = Options::new(&config.data_dir);
     let prune = flags.core.bitcoind_prune;
     flags.core.apply(&mut options)?;
     let bitcoind = options.bitcoind.clone();
+    if let Some(bitcoind) = bitcoind.as_ref().filter(|_| config.proxy.is_some()) {
+        anyhow::ensure!(
+            Proxy::is_local(bitcoind.host()),
+            "--bitcoind {bitcoind} would go around --proxy; give localhost, or a loopback or a \
+             private IP address"
+        );
+    }
     config.validator = bitcoind.is_some();
     let one_source = bitcoind.is_none() || flags.mine.is_none();
     anyhow::ensure!(one_source, "give --mine or --bitcoind, not both");
@@ -133,6 +142,9 @@ async fn serve(flags: Flags, mut config: Config) -> anyhow::Result<()> {
     let status = node.status();
     tracing::info!(%network, role = status.role.as_str(), data_dir = %data_dir.display(), "dsn {} started", status.version);
     status.addresses.iter().for_each(|address| tracing::info!("peers can join through {address}"));
+    if let Some(proxy) = &status.proxy {
+        tracing::info!("every outgoing connection goes through the proxy at {proxy}");
+    }
     tracing::info!("dashboard and API at {}", server.url());
     if let Some(address) = peering.as_ref().and_then(Peering::listen_address) {
         tracing::info!("Bitcoin nodes can connect to {address}");
@@ -174,10 +186,14 @@ async fn serve(flags: Flags, mut config: Config) -> anyhow::Result<()> {
 impl Swarm {
     fn apply(self, config: &mut Config) -> anyhow::Result<()> {
         let seconds = |seconds: u32| Duration::from_secs(seconds.into());
-        config.listen = if self.listen.is_empty() {
-            default_listen(config.network, &self.bootstrap)?
-        } else {
-            self.listen
+        config.listen = match config.proxy {
+            _ if !self.listen.is_empty() => self.listen,
+            None => default_listen(config.network, &self.bootstrap)?,
+            Some(_) => {
+                // An onion service leads to one port, so another will not do in its place.
+                let port = if self.announce.is_empty() { 0 } else { default_port(config.network) };
+                vec![format!("/ip4/127.0.0.1/tcp/{port}").parse()?]
+            }
         };
         (config.announce, config.bootstrap) = (self.announce, self.bootstrap);
         (config.discovery, config.relay) = (!self.no_discovery, self.relay);

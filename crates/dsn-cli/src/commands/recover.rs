@@ -12,7 +12,7 @@ use indicatif::ProgressFinish;
 use crate::{
     bitcoin_network::explain,
     destination::Destination,
-    flags::{Chain, DataDir},
+    flags::{Chain, DataDir, Privacy},
     output::{self, note, size},
     values,
 };
@@ -37,6 +37,8 @@ pub(crate) struct Flags {
     #[arg(long, value_name = "MULTIADDR", value_parser = values::multiaddr, value_delimiter = ',')]
     bootstrap: Vec<Multiaddr>,
     #[command(flatten)]
+    privacy: Privacy,
+    #[command(flatten)]
     chain: Chain,
     #[command(flatten)]
     bitcoin: crate::bitcoin_network::Client,
@@ -49,6 +51,7 @@ pub(crate) async fn run(flags: Flags, joins_itself: bool) -> anyhow::Result<()> 
     let running = if joins_itself { None } else { flags.data_dir.running().await? };
     if let Some(client) = running {
         flags.chain.check(&client).await?;
+        flags.privacy.check(&client).await?;
         let blocks = client.recover(flags.blocks, flags.strategy);
         let Err(error) = async { receive(blocks.await?, &flags, &destination).await }.await else {
             return Ok(());
@@ -67,7 +70,14 @@ pub(crate) async fn run(flags: Flags, joins_itself: bool) -> anyhow::Result<()> 
     );
 
     let config = flags.chain.config(&flags.data_dir)?;
-    let connect = |bootstrap| Node::connect(config.network, bootstrap, config.checkpoint);
+    let connect = |bootstrap| {
+        Node::connect_through(
+            flags.privacy.proxy.clone(),
+            config.network,
+            bootstrap,
+            config.checkpoint,
+        )
+    };
     let (node, in_swarm) = match connect(flags.bootstrap.clone()).await {
         Err(error @ dsn_node::Error::Unreachable { .. }) if flags.bitcoin.is_used() => {
             note!("warning: {error}");

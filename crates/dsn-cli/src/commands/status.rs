@@ -33,9 +33,10 @@ pub(crate) async fn run(flags: Flags) -> anyhow::Result<()> {
             say!("{label:<10} {text}")?;
         }
     }
-    ensure!(status.synced || !flags.check, "the node is not synced yet");
     let severe = status.problems.iter().find(|problem| problem.severe && flags.check);
-    severe.map_or(Ok(()), |problem| Err(anyhow!("{}", problem.message)))
+    severe.map_or(Ok(()), |problem| Err(anyhow!("{}", problem.message)))?;
+    ensure!(status.synced || !flags.check, "the node is not synced yet");
+    Ok(())
 }
 
 /// `None` for a node that has had nothing to do with Bitcoin's own network.
@@ -141,6 +142,7 @@ fn lines(status: &Status) -> Vec<(&'static str, String)> {
         "Peers",
         format!("{} connected; reachability {}", status.peers, status.reachability),
     ));
+    lines.extend(status.proxy.clone().map(|address| ("Proxy", address)));
     lines.extend(bitcoin(&status.bitcoin).map(|text| ("Bitcoin", text)));
     if status.placement != "soliton" {
         lines.extend(coverage(&status.coverage));

@@ -7,7 +7,7 @@ use dsn_node::{Multiaddr, Node, Offline, Status, Verified};
 use dsn_store::Store;
 
 use crate::{
-    flags::{Chain, DataDir},
+    flags::{Chain, DataDir, Privacy},
     output::{self, note, say, size},
     values,
 };
@@ -27,6 +27,8 @@ pub(crate) struct Flags {
     /// With --repair and no running node, join through this peer besides the remembered ones
     #[arg(long, value_name = "MULTIADDR", value_parser = values::multiaddr, value_delimiter = ',')]
     bootstrap: Vec<Multiaddr>,
+    #[command(flatten)]
+    privacy: Privacy,
     /// Print the result as JSON
     #[arg(long)]
     json: bool,
@@ -35,6 +37,7 @@ pub(crate) struct Flags {
 pub(crate) async fn run(flags: Flags) -> anyhow::Result<()> {
     let mut progress = output::progress("Verifying");
     let found = if let Some(client) = flags.data_dir.running().await? {
+        flags.privacy.check(&client).await?;
         let found = flags.show(client.verify(progress).await?)?;
         if flags.repair {
             repaired(async || Ok(client.status().await?)).await?;
@@ -55,6 +58,7 @@ pub(crate) async fn run(flags: Flags) -> anyhow::Result<()> {
         let found = flags.show(found?)?;
         if flags.repair {
             config.bootstrap = flags.bootstrap.clone();
+            config.proxy = flags.privacy.proxy.clone();
             // It is gone again soon, so it takes on no repairs for others.
             config.repair_delay = Duration::from_secs(u32::MAX.into());
             let node = Node::start(config).await?;
@@ -113,7 +117,9 @@ async fn repaired(status: impl AsyncFn() -> anyhow::Result<Status>) -> anyhow::R
     let (mut fewest, mut since) = (u32::MAX, Instant::now());
     loop {
         let status = status().await?;
-        if status.synced {
+        // A stale chain keeps a node from being synced, and is nothing that a repair could mend.
+        let is_stale = status.problems.iter().any(|it| it.code == "stale-chain");
+        if status.synced || (is_stale && status.missing_blocks == 0) {
             return Ok(());
         }
         if (1..fewest).contains(&status.missing_blocks) {

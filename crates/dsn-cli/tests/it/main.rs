@@ -6,6 +6,7 @@ mod bitcoin_network;
 mod budgets;
 mod chains;
 mod churn;
+mod clocks;
 mod connections;
 mod contents;
 mod crashes;

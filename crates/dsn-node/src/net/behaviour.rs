@@ -46,7 +46,7 @@ pub(super) struct Behaviour {
     probe: Toggle<Probe>,
     relay_client: relay::client::Behaviour,
     relay: Toggle<relay::Behaviour>,
-    pub hole_punch: dcutr::Behaviour,
+    pub hole_punch: Toggle<dcutr::Behaviour>,
 }
 
 impl Behaviour {
@@ -90,7 +90,9 @@ impl Behaviour {
             .with_max_established_per_peer(Some(limits::CONNECTIONS_PER_PEER));
         let ping =
             ping::Config::new().with_interval(PING_EVERY).with_timeout(limits::ROLL_CALL_TIMEOUT);
-        let probed = Scope::of(config) != Scope::Loopback && !config.listen.is_empty();
+        // AutoNAT and hole punching both tell peers of this machine's own addresses.
+        let is_direct = config.proxy.is_none();
+        let probed = is_direct && Scope::of(config) != Scope::Loopback && !config.listen.is_empty();
 
         Ok(Self {
             bans: allow_block_list::Behaviour::default(),
@@ -110,7 +112,7 @@ impl Behaviour {
             probe: probed.then(|| Probe::new(peer, &config.announce)).into(),
             relay_client,
             relay: config.relay.then(|| relay::Behaviour::new(peer, relay_config())).into(),
-            hole_punch: dcutr::Behaviour::new(peer),
+            hole_punch: is_direct.then(|| dcutr::Behaviour::new(peer)).into(),
         })
     }
 

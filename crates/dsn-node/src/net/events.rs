@@ -129,12 +129,16 @@ impl Worker {
         }
         peers.identified(peer, &info.agent_version);
 
-        let allowed = info.listen_addrs.into_iter().filter(|it| self.scope.allows(it));
+        let allowed = info
+            .listen_addrs
+            .into_iter()
+            .filter(|it| self.scope.allows(it) && !address::is_onion(it));
         let addresses: Vec<_> =
             allowed.take(ADDRESSES_PER_PEER).map(address::without_peer_id).collect();
         self.relays.identified(peer, info.protocols.contains(&relay::HOP_PROTOCOL_NAME));
         let kademlia = protocol_name(config.network, "kad");
-        if config.discovery && info.protocols.iter().any(|name| name.as_ref() == kademlia) {
+        let uses_kademlia = config.discovery && config.proxy.is_none();
+        if uses_kademlia && info.protocols.iter().any(|name| name.as_ref() == kademlia) {
             // Replaced, not added to, so that a peer cannot pile addresses up.
             let table = &mut self.swarm.behaviour_mut().kademlia;
             table.remove_peer(&peer);

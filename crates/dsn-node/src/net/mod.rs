@@ -8,8 +8,10 @@ mod events;
 mod explain;
 mod presence;
 mod probe;
+mod proxy;
 mod relays;
 mod requests;
+mod routes;
 mod transport;
 mod uplink;
 mod worker;
@@ -25,6 +27,7 @@ use libp2p::{
 use prost::Message;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot, watch};
 
+pub use self::proxy::{Proxy, ProxyError};
 use self::{
     budget::Budget,
     codec::{Request, Response},
@@ -33,6 +36,7 @@ use self::{
 pub(crate) use self::{
     codec::Arrived,
     presence::{Presence, Reachability},
+    routes::check_routes,
     worker::{Worker, WorkerParts},
 };
 use crate::{

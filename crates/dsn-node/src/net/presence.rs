@@ -12,6 +12,7 @@ use libp2p::{
 
 use super::{Worker, behaviour::BehaviourEvent};
 use crate::{
+    Config,
     limits::ADDRESSES_PER_PEER,
     protocol::address::{self, Distance},
 };
@@ -31,9 +32,15 @@ pub(crate) enum Reachability {
 
 impl Reachability {
     /// The cause and the cure of [`Self::Unreachable`].
-    pub(crate) const ADVICE: &str = "No peer can dial this node, so what it holds does not count \
-        as a copy. Forward its port on the router, or have a peer that can be dialled run with \
-        --relay.";
+    pub(crate) fn advice(config: &Config) -> String {
+        let cure = match config.proxy {
+            Some(_) => "Point an onion service at its port, and give that address to --announce.",
+            None => {
+                "Forward its port on the router, or have a peer that can be dialled run with --relay."
+            }
+        };
+        format!("No peer can dial this node, so what it holds does not count as a copy. {cure}")
+    }
 
     pub(crate) fn as_str(self) -> &'static str {
         match self {
@@ -64,6 +71,8 @@ pub(super) struct Tracker {
     /// Where they did.
     confirmed: Vec<Multiaddr>,
     logged: Reachability,
+    /// It listens behind a proxy, so where it does that is nobody else's business.
+    is_hidden: bool,
 }
 
 impl Worker {
@@ -135,7 +144,9 @@ impl Worker {
         if presence.reachability != self.presence.logged && !self.relays.is_asking() {
             self.presence.logged = presence.reachability;
             match (presence.reachability, presence.addresses.first()) {
-                (Reachability::Unreachable, _) => tracing::warn!("{}", Reachability::ADVICE),
+                (Reachability::Unreachable, _) => {
+                    tracing::warn!("{}", Reachability::advice(&self.config))
+                }
                 (Reachability::Unknown, _) | (_, None) => {}
                 (reachability, Some(address)) => {
                     tracing::info!(%address, "reachability: {}", reachability.as_str());
@@ -157,6 +168,10 @@ impl Worker {
 }
 
 impl Tracker {
+    pub(super) fn new(config: &Config) -> Self {
+        Self { is_hidden: config.proxy.is_some() && !config.listen.is_empty(), ..Self::default() }
+    }
+
     pub(super) fn is_private(&self) -> bool {
         self.dialable == Some(false)
     }
@@ -178,13 +193,14 @@ impl Tracker {
 
     fn presence(&self, announce: &[Multiaddr], relayed: Vec<Multiaddr>) -> Presence {
         let reachability = match self.dialable {
+            None if self.is_hidden && announce.is_empty() => Reachability::Unreachable,
             None => Reachability::Unknown,
             Some(true) => Reachability::Public,
             Some(false) if relayed.is_empty() => Reachability::Unreachable,
             Some(false) => Reachability::Relayed,
         };
         let mut direct: Vec<_> = announce.iter().cloned().map(address::without_peer_id).collect();
-        if direct.is_empty() {
+        if direct.is_empty() && !self.is_hidden {
             direct.extend(self.confirmed.iter().filter(|it| !self.listening.contains(it)).cloned());
             direct.extend(self.listening.iter().cloned());
             // The most useful first: it is the one that people copy, and the list may be cut.

@@ -72,7 +72,9 @@ impl Probe {
     /// A peer dials back only to the IP address that it sees, so the port is all that it needs.
     fn ask_about(&mut self, address: &Multiaddr) {
         let port = address.replace(0, |_| Some(Protocol::Ip4(Ipv4Addr::UNSPECIFIED)));
-        if let Some(port) = port.filter(|it| !address::is_relayed(it)) {
+        if let Some(port) =
+            port.filter(|it| !address::is_relayed(it) && !address::is_onion(address))
+        {
             self.autonat.probe_address(address::without_peer_id(port));
         }
     }

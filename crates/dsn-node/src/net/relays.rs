@@ -173,7 +173,11 @@ fn circuit_through(peers: &Peers, relay: PeerId) -> Option<Multiaddr> {
     let signed = peers
         .read(|table| table.get(&relay).filter(|it| it.is_plausible(lifetime))?.signed.clone())?;
     // An advert lists its best address first.
-    let best = signed.advert.addresses.iter().find(|it| !address::is_loopback(it))?;
+    let best = signed
+        .advert
+        .addresses
+        .iter()
+        .find(|it| !address::is_loopback(it) && !address::is_onion(it))?;
     let circuit = best.clone().with(Protocol::P2p(relay)).with(Protocol::P2pCircuit);
     let usable = !signed.advert.unreachable && !address::is_relayed(best);
     (usable && address::is_dialable(&circuit)).then_some(circuit)

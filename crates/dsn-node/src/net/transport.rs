@@ -1,4 +1,7 @@
 //! TCP, QUIC and relayed connections, with DNS, held to the node's [`Scope`].
+//!
+//! Behind a proxy, QUIC and the resolver are never built, and TCP only listens. So whatever address a
+//! peer or a protocol comes up with, the proxy is the only way out.
 
 use std::{
     io,
@@ -8,6 +11,7 @@ use std::{
     time::Duration,
 };
 
+use futures::{FutureExt, future::BoxFuture};
 use libp2p::{
     Multiaddr, PeerId, Transport,
     core::{
@@ -23,7 +27,8 @@ use libp2p::{
 };
 
 use crate::{
-    limits::{HANDSHAKE_TIMEOUT, STREAMS_PER_CONNECTION},
+    Proxy,
+    limits::{HANDSHAKE_TIMEOUT, PROXY_TIMEOUT, STREAMS_PER_CONNECTION},
     protocol::address::{self, Scope},
 };
 
@@ -40,19 +45,32 @@ pub(super) fn build(
     key: &Keypair,
     relayed: relay::client::Transport,
     scope: Scope,
+    proxy: Option<Proxy>,
     registry: &mut Registry,
 ) -> io::Result<Boxed<Link>> {
     let noise = noise::Config::new(key).map_err(io::Error::other)?;
     let mut yamux = yamux::Config::default();
     yamux.set_max_num_streams(STREAMS_PER_CONNECTION);
 
+    let listener = tcp::tokio::Transport::new(tcp::Config::new().nodelay(true));
+    let (tcp, patience) = match proxy.clone() {
+        Some(proxy) => (Proxied { listener, proxy }.boxed(), PROXY_TIMEOUT),
+        None => (listener.boxed(), Duration::ZERO),
+    };
     let streams = relayed
-        .or_transport(tcp::tokio::Transport::new(tcp::Config::new().nodelay(true)))
+        .or_transport(tcp)
         .upgrade(Version::V1Lazy)
         .authenticate(noise)
         .multiplex(yamux)
-        .timeout(HANDSHAKE_TIMEOUT)
-        .map(|(peer, muxer), _| (peer, StreamMuxerBox::new(muxer)));
+        .timeout(HANDSHAKE_TIMEOUT + patience)
+        .map(|(peer, muxer), _| (peer, StreamMuxerBox::new(muxer)))
+        .boxed();
+    let inner = if proxy.is_some() { streams } else { with_quic_and_names(streams, key) };
+    let counted = BandwidthTransport::new(Scoped { inner, scope }, registry);
+    Ok(counted.map(|(peer, muxer), _| (peer, StreamMuxerBox::new(muxer))).boxed())
+}
+
+fn with_quic_and_names(streams: Boxed<Link>, key: &Keypair) -> Boxed<Link> {
     let mut quic = quic::Config::new(key);
     quic.max_concurrent_stream_limit = STREAMS_PER_CONNECTION as u32;
     (quic.keep_alive_interval, quic.max_idle_timeout) = (QUIC_KEEP_ALIVE, QUIC_IDLE_MILLIS);
@@ -66,10 +84,7 @@ pub(super) fn build(
         hickory_resolver::system_conf::read_system_conf().unwrap_or_else(|_| {
             (dns::ResolverConfig::from_parts(None, vec![], vec![]), Default::default())
         });
-    let named = dns::tokio::Transport::custom(direct, resolvers, options).boxed();
-
-    let counted = BandwidthTransport::new(Scoped { inner: named, scope }, registry);
-    Ok(counted.map(|(peer, muxer), _| (peer, StreamMuxerBox::new(muxer))).boxed())
+    dns::tokio::Transport::custom(direct, resolvers, options).boxed()
 }
 
 /// Fails if the port is taken. libp2p listens with `SO_REUSEPORT`, so by itself it would share the
@@ -131,5 +146,52 @@ impl Transport for Scoped {
         cx: &mut Context<'_>,
     ) -> Poll<TransportEvent<Self::ListenerUpgrade, io::Error>> {
         Pin::new(&mut self.inner).poll(cx)
+    }
+}
+
+/// TCP that dials only through the proxy. It listens, so that an onion service can lead to the node.
+struct Proxied {
+    listener: tcp::tokio::Transport,
+    proxy: Proxy,
+}
+
+impl Transport for Proxied {
+    type Output = tcp::tokio::TcpStream;
+    type Error = io::Error;
+    type ListenerUpgrade = <tcp::tokio::Transport as Transport>::ListenerUpgrade;
+    type Dial = BoxFuture<'static, io::Result<Self::Output>>;
+
+    fn listen_on(
+        &mut self,
+        id: ListenerId,
+        address: Multiaddr,
+    ) -> Result<(), TransportError<io::Error>> {
+        self.listener.listen_on(id, address)
+    }
+
+    fn remove_listener(&mut self, id: ListenerId) -> bool {
+        self.listener.remove_listener(id)
+    }
+
+    fn dial(
+        &mut self,
+        to: Multiaddr,
+        _: DialOpts,
+    ) -> Result<Self::Dial, TransportError<io::Error>> {
+        let (host, port) =
+            address::tcp_target(&to).ok_or(TransportError::MultiaddrNotSupported(to))?;
+        let proxy = self.proxy.clone();
+        let dialling = async move {
+            let failed = |error| io::Error::other(format!("the proxy failed: {error}"));
+            proxy.connect(&host, port).await.map(tcp::tokio::TcpStream).map_err(failed)
+        };
+        Ok(dialling.boxed())
+    }
+
+    fn poll(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<TransportEvent<Self::ListenerUpgrade, io::Error>> {
+        Pin::new(&mut self.listener).poll(cx)
     }
 }

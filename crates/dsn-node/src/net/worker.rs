@@ -82,7 +82,8 @@ impl Worker {
         let (peer_id, scope) = (key.public().to_peer_id(), Scope::of(&config));
         let failed = |cause| Error::System { context: "cannot set up libp2p", cause };
         let (relayed, relay_client) = relay::client::new(peer_id);
-        let transport = transport::build(&key, relayed, scope, registry).map_err(failed)?;
+        let transport = transport::build(&key, relayed, scope, config.proxy.clone(), registry)
+            .map_err(failed)?;
         let behaviour = Behaviour::new(&key, &config, relay_client).map_err(failed)?;
         // Lazily, a request travels with its protocol's name instead of a round trip after it.
         let settings = swarm::Config::with_tokio_executor()
@@ -90,12 +91,13 @@ impl Worker {
             .with_substream_upgrade_protocol_override(Version::V1Lazy);
         let mut swarm = Swarm::new(transport, behaviour, peer_id, settings);
 
-        let mode = if config.listen.is_empty() { kad::Mode::Client } else { kad::Mode::Server };
+        let serves = !config.listen.is_empty() && config.proxy.is_none();
+        let mode = if serves { kad::Mode::Server } else { kad::Mode::Client };
         swarm.behaviour_mut().kademlia.set_mode(Some(mode));
         for peer in peers.banned() {
             swarm.behaviour_mut().bans.block_peer(peer);
         }
-        let mut presence = Tracker::default();
+        let mut presence = Tracker::new(&config);
         for address in &config.listen {
             let listener = transport::check_port(address)
                 .map_err(TransportError::Other)
@@ -181,6 +183,10 @@ impl Worker {
                 behaviour.gossip.report_message_validation_result(&id, &from, verdict);
             }
             Command::Dial(peer) => self.dial(peer),
+            // Tor takes longer to connect than the dialler waits between attempts.
+            Command::Bootstrap(address)
+                if self.config.proxy.is_some()
+                    && self.bootstraps.values().any(|it| *it == address) => {}
             Command::Bootstrap(address) => {
                 let dial = DialOpts::unknown_peer_id()
                     .address(address.clone())

@@ -7,8 +7,8 @@ use libp2p::Multiaddr;
 
 use super::{Node, start::Mode};
 use crate::{
-    Config, Error,
-    limits::HANDSHAKE_TIMEOUT,
+    Config, Error, Proxy,
+    limits::{HANDSHAKE_TIMEOUT, PROXY_TIMEOUT},
     peers::{Peers, Reach},
 };
 
@@ -16,6 +16,8 @@ use crate::{
 const DIAL_WAIT: Duration = Duration::from_secs(2);
 /// With several bootstrap addresses, how long the others get once one has failed.
 const OTHERS_WAIT: Duration = Duration::from_secs(3);
+/// In place of both of those behind a proxy, since Tor takes seconds to build a circuit.
+const PROXIED_WAIT: Duration = Duration::from_secs(10);
 
 impl Node {
     /// Joins a swarm as a client, which stores no share and opens no port, and syncs the headers.
@@ -31,19 +33,41 @@ impl Node {
         bootstrap: Vec<Multiaddr>,
         checkpoint: Option<BlockId>,
     ) -> Result<Self, Error> {
-        let mut node = join(network, bootstrap.clone(), checkpoint).await?;
+        Self::connect_through(None, network, bootstrap, checkpoint).await
+    }
+
+    /// Like [`connect`](Self::connect), with every connection going through `proxy` if there is one.
+    ///
+    /// # Errors
+    ///
+    /// Also if a bootstrap address is of a kind that the proxy cannot carry.
+    pub async fn connect_through(
+        proxy: Option<Proxy>,
+        network: Network,
+        bootstrap: Vec<Multiaddr>,
+        checkpoint: Option<BlockId>,
+    ) -> Result<Self, Error> {
+        let dial_wait = if proxy.is_some() { PROXIED_WAIT } else { DIAL_WAIT };
+        let mut node = join(proxy.clone(), network, bootstrap.clone(), checkpoint).await?;
         let earliest = node.0.view.neighbours().iter().map(|it| it.advert().base).min();
         if checkpoint.is_none() && earliest.is_some_and(|base| base.height > 1) {
             node.shutdown().await;
-            node = join(network, bootstrap, earliest).await?;
+            node = join(proxy, network, bootstrap, earliest).await?;
         }
         drop(node.0.readiness.catching_up.subscribe().wait_for(|busy| !busy).await);
-        drop(tokio::time::timeout(DIAL_WAIT, dialled(&node.0.view.peers)).await);
+        drop(tokio::time::timeout(dial_wait, dialled(&node.0.view.peers)).await);
         Ok(node)
+    }
+
+    /// The proxy that all of this node's outgoing connections have to go through.
+    #[doc(hidden)]
+    pub fn proxy(&self) -> Option<&Proxy> {
+        self.0.reporter.config.proxy.as_ref()
     }
 }
 
 async fn join(
+    proxy: Option<Proxy>,
     network: Network,
     bootstrap: Vec<Multiaddr>,
     checkpoint: Option<BlockId>,
@@ -51,8 +75,12 @@ async fn join(
     let scratch = tempfile::Builder::new().prefix("dsn-client-").tempdir();
     let scratch = scratch
         .map_err(|cause| Error::System { context: "cannot make a temporary directory", cause })?;
-    let grace = if bootstrap.len() > 1 { OTHERS_WAIT } else { Duration::ZERO };
-    let config = Config { bootstrap, checkpoint, ..Config::new(scratch.path(), network) };
+    let (others_wait, patience) = match proxy {
+        Some(_) => (PROXIED_WAIT, PROXY_TIMEOUT + HANDSHAKE_TIMEOUT),
+        None => (OTHERS_WAIT, HANDSHAKE_TIMEOUT),
+    };
+    let grace = if bootstrap.len() > 1 { others_wait } else { Duration::ZERO };
+    let config = Config { bootstrap, checkpoint, proxy, ..Config::new(scratch.path(), network) };
     let node = Node::launch(config, Mode::Client { _scratch: scratch }).await?;
 
     let peers = &node.0.view.peers;
@@ -66,7 +94,7 @@ async fn join(
         biased;
         _ = joined.wait_for(|joined| *joined) => true,
         () = failed => false,
-        () = tokio::time::sleep(HANDSHAKE_TIMEOUT + OTHERS_WAIT) => false,
+        () = tokio::time::sleep(patience + others_wait) => false,
     };
     if answered {
         return Ok(node);

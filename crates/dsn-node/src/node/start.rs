@@ -13,9 +13,8 @@ use crate::{
     Config, Error,
     custody::{Auditor, Steward, hand_over},
     ledger::{Finder, Index, Relay, Verifier, follower},
-    net::{Net, Worker, WorkerParts},
+    net::{Net, Worker, WorkerParts, check_routes},
     peers::{Adverts, Bans, Dialler, Hello, Memory, RollCall, View},
-    protocol::address,
     read::{Fetcher, Local, ReadAhead, Reader, Recoveries, Sources},
     report::{NodeMetrics, Reporter},
     runtime::{Counters, Runtime, Signals},
@@ -57,10 +56,7 @@ impl Drop for Parts {
 }
 
 pub(super) async fn start(config: Config, mode: Mode) -> Result<Parts, Error> {
-    let mut given = config.bootstrap.iter().chain(&config.announce);
-    if let Some(bad) = given.find(|it| !address::is_dialable(it)) {
-        return Err(Error::Address(bad.clone()));
-    }
+    check_routes(&config)?;
     let (config, runtime) = (Arc::new(config), Runtime::current());
     let is_client = matches!(mode, Mode::Client { .. });
     let scrub = (!is_client).then(|| ScrubPace::new(&config.patience()));
@@ -70,7 +66,7 @@ pub(super) async fn start(config: Config, mode: Mode) -> Result<Parts, Error> {
         context: "cannot use the identity key",
         cause: io::Error::other(error),
     })?;
-    let (peers, memory) = (Arc::new(memory.peers()), Arc::new(memory));
+    let (peers, memory) = (Arc::new(memory.peers(&config)), Arc::new(memory));
     let (peer_id, (net, commands)) = (key.public().to_peer_id(), Net::new(&config));
     let (sources, counters) = (Arc::<Sources>::default(), Arc::<Counters>::default());
     let readiness = Readiness::new(&config, chain.clone(), disk.clone(), sources.clone());

@@ -15,7 +15,7 @@ use tokio::sync::watch;
 use super::{
     advert::{Advert, BadAdvert, Signed},
     bans::Bans,
-    table::Peers,
+    table::{CLOCK_TOLERANCE, Peers},
     view::View,
 };
 use crate::{
@@ -23,8 +23,8 @@ use crate::{
     custody::Orders,
     limits::{ADVERT_BLOCKS_BEHIND, KEPT_PEERS, LONGEST_RENEWAL},
     net::{MessageAcceptance, Net, Reachability},
-    protocol::Topic,
-    runtime::{Runtime, Signals, unix_time},
+    protocol::{Topic, address},
+    runtime::{Reading, Runtime, Signals, unix_time},
 };
 
 const RENEWAL: Duration = Duration::from_secs(30 * 60);
@@ -40,6 +40,11 @@ const PEERS_REST: Duration = Duration::from_secs(2);
 const ECHO: Duration = Duration::from_secs(10);
 /// A second-hand advert signed further from now than this is a replay, or from a wrong clock.
 const CLOCK_SKEW: Duration = Duration::from_secs(2 * 3600);
+/// Nothing announces a step of the clock, so it is looked for this often.
+const CLOCK_CHECK: Duration = Duration::from_secs(30);
+
+/// This node's latest advert, and the clock that dated it.
+type Latest = Option<(Arc<Signed>, Reading)>;
 
 pub(crate) struct Adverts {
     pub config: Arc<Config>,
@@ -50,8 +55,7 @@ pub(crate) struct Adverts {
     pub net: Net,
     pub bans: Bans,
     pub runtime: Runtime,
-    /// This node's latest advert.
-    pub latest: Mutex<Option<Arc<Signed>>>,
+    pub latest: Mutex<Latest>,
 }
 
 impl Adverts {
@@ -65,6 +69,7 @@ impl Adverts {
         let mut peers = Signals::default().and(self.peers.changed.subscribe());
         drop(self.net.presence.subscribe().wait_for(|presence| presence.ready).await);
         let (mut to_all, mut to_all_at) = (self.publish_to_all().await, Instant::now());
+        let mut clock = Reading::now();
         let (mut published, mut news_due) = (to_all.sequence, None);
         loop {
             let (signed, now) = (self.current(), Instant::now());
@@ -73,20 +78,20 @@ impl Adverts {
                 Some(_) => signed.sequence != to_all.sequence,
                 None => !signed.advert.follows(&to_all.advert, ADVERT_BLOCKS_BEHIND),
             };
-            if is_news && news_due.is_none() {
+            if (is_news || clock.step().is_some()) && news_due.is_none() {
                 news_due = Some(self.time_for_news(to_all_at, now));
             }
             let renewal = old_peers.or(to_all.advert.renewal).unwrap_or(RENEWAL);
             let due = news_due.unwrap_or(to_all_at + renewal);
             if now >= due {
                 (to_all, to_all_at, news_due) = (self.publish_to_all().await, now, None);
-                published = to_all.sequence;
+                (published, clock) = (to_all.sequence, Reading::now());
             } else if published != signed.sequence {
                 self.net.publish(Topic::Adverts, &signed.wire).await;
                 published = signed.sequence;
             } else {
                 tokio::select! {
-                    () = own.next_or(Some(due.into())) => {}
+                    () = own.next_or(Some(due.min(now + CLOCK_CHECK).into())) => {}
                     () = async { tokio::time::sleep(PEERS_REST).await; peers.next().await } => {}
                 }
                 continue;
@@ -112,22 +117,28 @@ impl Adverts {
         signed
     }
 
-    /// The advert of the node as it is now. It is signed anew only if it has changed.
+    /// The advert of the node as it is now. It is signed anew only if it has changed, or the clock
+    /// has stepped.
     pub(super) fn current(&self) -> Arc<Signed> {
         let mut latest = self.latest.lock();
         let advert = self.compose();
-        match latest.as_ref().filter(|it| Advert { local: true, ..it.advert.clone() } == advert) {
-            Some(same) => same.clone(),
+        let current = latest.as_ref().filter(|(_, clock)| clock.step().is_none());
+        match current.filter(|(it, _)| Advert { local: true, ..it.advert.clone() } == advert) {
+            Some((same, _)) => same.clone(),
             None => self.sign(&mut latest, advert),
         }
     }
 
-    fn sign(&self, latest: &mut Option<Arc<Signed>>, advert: Advert) -> Arc<Signed> {
-        let next = latest.as_ref().map_or(0, |it| it.sequence + 1);
-        let sequence = (unix_time().as_millis() as u64).max(next);
+    fn sign(&self, latest: &mut Latest, advert: Advert) -> Arc<Signed> {
+        let (clock, next) = (Reading::now(), latest.as_ref().map_or(0, |(it, _)| it.sequence + 1));
+        let now = clock.wall.as_millis() as u64;
+        // The numbers go on rising when the clock is put back, unless peers would take them for a
+        // wrong clock.
+        let is_far_ahead = next.saturating_sub(now) / 1000 > CLOCK_TOLERANCE as u64;
+        let sequence = if is_far_ahead { now } else { now.max(next) };
         let signed = Signed::new(advert, sequence, &self.key, self.config.network);
         self.peers.twin.signed(&signed);
-        latest.insert(Arc::new(signed)).clone()
+        latest.insert((Arc::new(signed), clock)).0.clone()
     }
 
     fn compose(&self) -> Advert {
@@ -137,7 +148,7 @@ impl Adverts {
         let is_large = self.peers.read(|table| table.len()) > LARGE_SWARM;
         Advert {
             unreachable: presence.reachability == Reachability::Unreachable
-                || presence.addresses.is_empty(),
+                || presence.addresses.iter().all(address::is_onion),
             addresses: presence.addresses,
             base: self.view.chain.base,
             tip: snapshot.tip,
@@ -183,14 +194,21 @@ impl Adverts {
     /// Honest peers check before they pass one on, so a bad one gets its sender banned.
     pub(super) fn take(&self, from: PeerId, wire: &SignedAdvert) -> Result<bool, BadAdvert> {
         if let Some((heard, signed)) = self.peers.heard(wire) {
+            if signed.peer == from {
+                // After a step of this clock, the roll call so compares it with the peers' again.
+                self.peers
+                    .update(from, |peer| peer.dated = Some((signed.sequence, Reading::now())));
+            }
             return Ok(heard.elapsed() < ECHO && !signed.advert.local);
         }
         let signed = Signed::check(wire, self.config.network)
             .inspect_err(|bad| self.bans.ban(from, format!("sent {bad}")))?;
         if signed.peer == self.key.public().to_peer_id() {
-            if self.peers.twin.heard(signed) {
+            if self.peers.twin.heard(signed, unix_time().as_millis() as u64) {
                 // Peers keep the later advert, so this is how the twin gets to hear of this node.
                 self.sign(&mut self.latest.lock(), self.compose());
+                // That wakes the loop which publishes it.
+                self.peers.changed.send_replace(());
             }
             return Ok(false);
         }

@@ -17,7 +17,7 @@ use crate::{
 
 /// The least time between two saves of the table, and the time before a failed one is tried again.
 const SAVE_REST: Duration = Duration::from_secs(2);
-/// A ban ends by the wall clock, which may be set meanwhile.
+/// The end of a ban is saved by the wall clock, so it is saved again if that has been set meanwhile.
 const LONGEST_WAIT: Duration = Duration::from_secs(600);
 
 #[derive(Clone)]

@@ -20,7 +20,7 @@ use super::{
     table::{Ban, Peers},
 };
 use crate::{
-    Error,
+    Config, Error,
     disk::{Contents, Disk, Record},
     runtime::unix_time,
 };
@@ -67,20 +67,25 @@ impl Memory {
     }
 
     /// The table to start with.
-    pub(crate) fn peers(&self) -> Peers {
-        let (peers, saved) = (Peers::default(), self.0.lock());
+    pub(crate) fn peers(&self, config: &Config) -> Peers {
+        let has_proxy = config.proxy.is_some();
+        let (peers, saved) = (Peers::new(has_proxy), self.0.lock());
         for (id, (signed, live)) in &saved.adverts {
             let mut peer = Peer::default();
             // A peer that was live is worth asking at once, for as long as its advert would last.
             let age = unix_time().saturating_sub(Duration::from_millis(signed.sequence));
             peer.heard = Instant::now().checked_sub(age).filter(|_| *live);
-            peer.signed = Some(signed.clone());
+            peer.signed = Some(Arc::new(Signed::clone(signed).seen_with(has_proxy)));
             if !peer.is_fresh(peers.advert_lifetime()) {
                 peer.heard = None;
             }
             peers.table.lock().insert(*id, peer);
         }
-        saved.bans.iter().for_each(|(id, ban)| _ = peers.ban(*id, ban.clone()));
+        // The clock may have been fast when a ban was saved.
+        let latest = unix_time().saturating_add(config.ban_time).as_secs();
+        for (id, ban) in &saved.bans {
+            peers.ban(*id, Ban { until: ban.until.min(latest), ..ban.clone() });
+        }
         peers
     }
 
@@ -126,15 +131,20 @@ impl Memory {
 /// Forgets the peers that are long gone, and gives each other one's advert with whether it counts.
 fn current_adverts(peers: &Peers) -> Vec<(Arc<Signed>, bool)> {
     let lifetime = peers.advert_lifetime();
-    let oldest = unix_time().saturating_sub(FORGET_AFTER).as_millis() as u64;
+    // By a clock that is far ahead, everyone would be long gone.
+    let now = if peers.is_clock_confirmed() { unix_time() } else { Duration::ZERO };
+    let oldest = now.saturating_sub(FORGET_AFTER).as_millis() as u64;
     let mut table = peers.table.lock();
     table.retain(|_, peer| {
         peer.is_plausible(lifetime) || peer.signed.as_ref().is_some_and(|it| it.sequence >= oldest)
     });
     let advert = |peer: &Peer| {
         // The next start may delete on the strength of this, so it follows the keeper's own rule.
-        let is_reached = peer.is_plausible(lifetime) && peer.reach == Reach::Reached;
-        Some((peer.signed.clone()?, Claimant::counts(is_reached, peer.doubted)))
+        let signed = peer.signed.clone()?;
+        let is_reached = peer.is_plausible(lifetime)
+            && peer.reach == Reach::Reached
+            && !signed.advert.unreachable;
+        Some((signed, Claimant::counts(is_reached, peer.doubted)))
     };
     table.values().filter_map(advert).collect()
 }

@@ -8,7 +8,10 @@ use std::{
 use libp2p::Multiaddr;
 
 use super::advert::{Advert, Signed};
-use crate::protocol::address::{self, AddressBlock};
+use crate::{
+    protocol::address::{self, AddressBlock},
+    runtime::Reading,
+};
 
 /// A missed answer counts half as much after this long.
 const MISS_HALF_LIFE: Duration = Duration::from_secs(60);
@@ -34,8 +37,8 @@ pub(crate) struct Peer {
     pub doubted: bool,
     /// Where its last connection came from or went to. Unlike an advert, that cannot be made up.
     pub network: AddressBlock,
-    /// By how many seconds the last advert that it handed over itself was dated ahead of this clock.
-    pub clock_lead: Option<i64>,
+    /// The sequence number of the last advert that it handed over itself, and this clock then.
+    pub dated: Option<(u64, Reading)>,
     /// The address that it was joined through.
     pub bootstrap: Option<Multiaddr>,
     pub agent: Option<String>,
@@ -97,6 +100,12 @@ impl Peer {
     /// Whether there is no reason to think it gone. Such a peer is worth asking.
     pub(crate) fn is_plausible(&self, advert_lifetime: Duration) -> bool {
         self.is_connected() || (self.is_fresh(advert_lifetime) && self.reach != Reach::Failed)
+    }
+
+    /// By how many seconds its clock is ahead of this one, unless this one has stepped since.
+    pub(super) fn clock_lead(&self) -> Option<i64> {
+        let (sequence, reading) = self.dated.filter(|(_, reading)| reading.step().is_none())?;
+        Some((sequence / 1000) as i64 - reading.wall.as_secs() as i64)
     }
 
     pub(crate) fn misses(&self) -> f64 {

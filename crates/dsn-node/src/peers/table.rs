@@ -20,13 +20,15 @@ use super::{
 use crate::{
     limits::{AGENT_CHARS, BANS_REMEMBERED, PEERS_REMEMBERED},
     protocol::Service,
-    runtime::unix_time,
+    runtime::{Reading, unix_time},
 };
 
 /// A connection this short was a probe, so its end says nothing about the peer.
 const PROBE_LIFETIME: Duration = Duration::from_secs(20);
 /// In seconds. At two hours, peers refuse each other's adverts and new headers.
-const CLOCK_TOLERANCE: i64 = 5400;
+pub(super) const CLOCK_TOLERANCE: i64 = 5400;
+/// An advert dated this far ahead was signed by a wrong clock, so its number outranks no other.
+const WRONG_LEAD: Duration = Duration::from_secs(3600);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Ban {
@@ -38,7 +40,10 @@ pub(crate) struct Ban {
 #[derive(Default)]
 pub(crate) struct Peers {
     pub(super) table: Mutex<HashMap<PeerId, Peer>>,
-    bans: Mutex<HashMap<PeerId, Ban>>,
+    /// Each with the clock that its end refers to.
+    bans: Mutex<HashMap<PeerId, (Ban, Reading)>>,
+    /// This node dials through a proxy, and so may reach onion addresses.
+    has_proxy: bool,
     pub twin: Twin,
     /// Fires when an advert or a connection changes.
     pub changed: watch::Sender<()>,
@@ -55,6 +60,10 @@ pub(crate) fn printable(text: &str, most: usize) -> String {
 }
 
 impl Peers {
+    pub(super) fn new(has_proxy: bool) -> Self {
+        Self { has_proxy, ..Self::default() }
+    }
+
     /// Looks at the table under its lock. Keep it short: the swarm's task needs the lock too.
     pub(crate) fn read<T>(&self, look: impl FnOnce(&HashMap<PeerId, Peer>) -> T) -> T {
         look(&self.table.lock())
@@ -103,12 +112,21 @@ impl Peers {
     /// By how many seconds most connected peers' clocks are ahead of this one, or behind it if
     /// negative. An advert can be an hour old, so a lesser difference gives `None`.
     pub(crate) fn clock_lead(&self) -> Option<i64> {
-        let mut leads: Vec<i64> = self.read(|table| {
-            table.values().filter(|it| it.is_connected()).filter_map(|it| it.clock_lead).collect()
-        });
+        let mut leads = self.clock_leads();
         leads.sort_unstable();
         let (low, high) = (*leads.get(leads.len().checked_sub(1)? / 2)?, leads[leads.len() / 2]);
         (low > CLOCK_TOLERANCE).then_some(low).or((high < -CLOCK_TOLERANCE).then_some(high))
+    }
+
+    /// Whether a connected peer's clock agrees with this one.
+    pub(super) fn is_clock_confirmed(&self) -> bool {
+        self.clock_leads().iter().any(|lead| lead.abs() <= CLOCK_TOLERANCE)
+    }
+
+    fn clock_leads(&self) -> Vec<i64> {
+        self.read(|table| {
+            table.values().filter(|it| it.is_connected()).filter_map(Peer::clock_lead).collect()
+        })
     }
 
     pub(crate) fn is_bootstrap(&self, id: PeerId) -> bool {
@@ -130,7 +148,7 @@ impl Peers {
         if self.bans.lock().contains_key(&signed.peer) {
             return false;
         }
-        let lifetime = self.advert_lifetime();
+        let (signed, lifetime) = (signed.seen_with(self.has_proxy), self.advert_lifetime());
         let mut table = self.table.lock();
         if !table.contains_key(&signed.peer) && !make_room(&mut table, lifetime) {
             return false;
@@ -139,14 +157,16 @@ impl Peers {
         if let Some(old) = &peer.signed {
             // Gossip can overtake a hello, so first hand only wins over a far-off sequence.
             let overtaken = old.sequence.saturating_sub(signed.sequence) < 60_000;
-            let news = signed.sequence > old.sequence || peer.heard.is_none();
+            let is_ahead =
+                |it: &Signed| Duration::from_millis(it.sequence) > unix_time() + WRONG_LEAD;
+            let corrected = !overtaken && is_ahead(old) && !is_ahead(&signed);
+            let news = signed.sequence > old.sequence || peer.heard.is_none() || corrected;
             if !news && (overtaken || !first_hand) {
                 return false;
             }
         }
         if first_hand {
-            let lead = i128::from(signed.sequence / 1000) - i128::from(unix_time().as_secs());
-            peer.clock_lead = lead.try_into().ok();
+            peer.dated = Some((signed.sequence, Reading::now()));
         }
         let old = peer.signed.as_ref().map(|old| &old.advert);
         if old.is_none_or(|old| {
@@ -246,8 +266,15 @@ impl Peers {
         self.changed.send_replace(());
     }
 
+    /// The end of each moves with a step of the clock, so that it lasts as long as it was meant to.
     pub(crate) fn bans(&self) -> Vec<(PeerId, Ban)> {
-        self.bans.lock().iter().map(|(id, ban)| (*id, ban.clone())).collect()
+        let mut bans = self.bans.lock();
+        for (ban, reading) in bans.values_mut() {
+            if let Some(step) = reading.step() {
+                (ban.until, *reading) = (ban.until.saturating_add_signed(step), Reading::now());
+            }
+        }
+        bans.iter().map(|(id, (ban, _))| (*id, ban.clone())).collect()
     }
 
     pub(crate) fn banned(&self) -> Vec<PeerId> {
@@ -256,7 +283,7 @@ impl Peers {
 
     /// Bans a peer and forgets what it claimed. Returns false if it was banned already.
     pub(super) fn ban(&self, id: PeerId, ban: Ban) -> bool {
-        let fresh = self.bans.lock().insert(id, ban).is_none();
+        let fresh = self.bans.lock().insert(id, (ban, Reading::now())).is_none();
         self.table.lock().remove(&id);
         self.changed.send_replace(());
         fresh
@@ -329,6 +356,28 @@ mod tests {
         assert!(!peers.learn(sample(&key, 1), false));
         assert!(!peers.learn(sample(&key, 999_999), true));
         assert!(peers.learn(sample(&key, 1), true));
+    }
+
+    #[test]
+    fn an_advert_from_a_fast_clock_gives_way_once_that_is_corrected() {
+        let (peers, key) = (Peers::default(), Keypair::generate_ed25519());
+        let now = unix_time().as_millis() as u64;
+        assert!(peers.learn(sample(&key, now + 7_000_000), false));
+        assert!(peers.learn(sample(&key, now), false));
+        assert!(!peers.learn(sample(&key, now - 100_000), false));
+    }
+
+    #[test]
+    fn a_ban_keeps_its_length_when_the_clock_steps() {
+        let (peers, day) = (Peers::default(), Duration::from_secs(86_400));
+        for then in [unix_time() + day, unix_time() - day] {
+            let mut reading = Reading::now();
+            reading.wall = then;
+            let ban = Ban { until: then.as_secs() + 600, reason: String::new() };
+            peers.bans.lock().insert(PeerId::random(), (ban, reading));
+        }
+        assert_eq!(peers.lift_bans(), []);
+        assert!(peers.bans().iter().all(|(_, ban)| ban.until < unix_time().as_secs() + 660));
     }
 
     #[test]

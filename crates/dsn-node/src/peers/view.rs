@@ -21,6 +21,7 @@ use crate::{
     disk::{Disk, Snapshot},
     limits::ADVERT_BLOCKS_BEHIND,
     net::Presence,
+    protocol::address::{self, AddressBlock},
     read::Sources,
 };
 
@@ -47,6 +48,13 @@ impl Neighbour {
     /// Whether this node has reached it, and it says that others can too.
     pub(crate) fn is_reached(&self) -> bool {
         self.peer.reach == Reach::Reached && !self.advert().unreachable
+    }
+
+    /// An onion service's own connections come out of any of Tor's exits, so those say nothing.
+    pub(crate) fn network(&self) -> AddressBlock {
+        let addresses = &self.advert().addresses;
+        let is_hidden = !addresses.is_empty() && addresses.iter().all(address::is_onion);
+        if is_hidden { AddressBlock::Onion } else { self.peer.network }
     }
 
     /// Whether it counts as a copy, by the keeper's rule.

@@ -18,7 +18,9 @@ pub(crate) enum Scope {
 
 impl Scope {
     pub(crate) fn of(config: &Config) -> Self {
-        let mut given = config.listen.iter().chain(&config.bootstrap).peekable();
+        // Behind a proxy, peers arrive at the announced address, and the port is local in any case.
+        let own = if config.proxy.is_some() { &config.announce } else { &config.listen };
+        let mut given = own.iter().chain(&config.bootstrap).peekable();
         if given.peek().is_some() && given.all(is_loopback) {
             Self::Loopback
         } else if !config.bootstrap.is_empty() && !config.bootstrap.iter().any(is_loopback) {
@@ -72,6 +74,8 @@ pub(crate) enum AddressBlock {
     V4([u8; 3]),
     /// A /48.
     V6([u16; 3]),
+    /// All onion services, since they cost nothing to make.
+    Onion,
 }
 
 impl AddressBlock {
@@ -80,6 +84,7 @@ impl AddressBlock {
         match ip(address).filter(|_| Distance::of(address) == Distance::Public) {
             Some(IpAddr::V4(ip)) => Self::V4(std::array::from_fn(|at| ip.octets()[at])),
             Some(IpAddr::V6(ip)) => Self::V6(std::array::from_fn(|at| ip.segments()[at])),
+            None if is_onion(address) => Self::Onion,
             None => Self::Local,
         }
     }
@@ -103,6 +108,31 @@ pub fn is_loopback(address: &Multiaddr) -> bool {
     }
 }
 
+/// Whether the address leads to this machine or its private network.
+pub(crate) fn is_local(address: &Multiaddr) -> bool {
+    Distance::of(address) <= Distance::Private
+}
+
+pub(crate) fn is_onion(address: &Multiaddr) -> bool {
+    matches!(address.iter().next(), Some(Protocol::Onion3(_)))
+}
+
+/// The host and the port to ask a proxy for, unless the address needs more than a TCP connection.
+pub(crate) fn tcp_target(address: &Multiaddr) -> Option<(String, u16)> {
+    let mut parts = address.iter();
+    let host = match parts.next()? {
+        Protocol::Dns(name) | Protocol::Dns4(name) | Protocol::Dns6(name) => name.into_owned(),
+        Protocol::Onion3(onion) => {
+            let (port, text) = (onion.port(), Protocol::Onion3(onion).to_string());
+            let (label, _) = text.strip_prefix("/onion3/")?.split_once(':')?;
+            return Some((format!("{label}.onion"), port));
+        }
+        _ => ip(address)?.to_string(),
+    };
+    let Protocol::Tcp(port) = parts.next()? else { return None };
+    Some((host, port))
+}
+
 pub(crate) fn is_relayed(address: &Multiaddr) -> bool {
     address.iter().any(|part| part == Protocol::P2pCircuit)
 }
@@ -117,11 +147,16 @@ pub(crate) fn relay(address: &Multiaddr) -> Option<(PeerId, Multiaddr)> {
     }
 }
 
-/// Whether the address names a host and a TCP or QUIC port.
+/// Whether the address names a host and a TCP or QUIC port, or an onion service and its port.
 pub(crate) fn is_dialable(address: &Multiaddr) -> bool {
     let mut parts = address.iter();
     let host = match parts.next() {
         Some(Protocol::Dnsaddr(name)) => return is_host_name(&name),
+        Some(Protocol::Onion3(onion)) => {
+            return onion.port() != 0
+                && matches!((parts.next(), parts.next()), (None | Some(Protocol::P2p(_)), None))
+                && address.len() <= ADDRESS_BYTES;
+        }
         Some(Protocol::Dns(name) | Protocol::Dns4(name) | Protocol::Dns6(name)) => {
             is_host_name(&name)
         }
@@ -136,9 +171,11 @@ pub(crate) fn is_dialable(address: &Multiaddr) -> bool {
     host && port && plain && address.len() <= ADDRESS_BYTES
 }
 
-/// A multiaddr can carry any text as a name, and addresses get printed.
-fn is_host_name(name: &str) -> bool {
+/// A multiaddr can carry any text as a name, and addresses get printed. An onion's name is no host
+/// name, because looking it up would tell the DNS server of it.
+pub(crate) fn is_host_name(name: &str) -> bool {
     !name.is_empty()
+        && !name.trim_end_matches('.').to_ascii_lowercase().ends_with(".onion")
         && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte))
 }
 
@@ -178,6 +215,7 @@ mod tests {
             "/ip4/192.0.2.1",
             "/ip4/192.0.2.1/udp/1",
             "/ip4/192.0.2.1/tcp/0",
+            "/dns4/name.Onion./tcp/1",
             "/dns4/a\u{1b}b/tcp/1",
         ] {
             assert!(!is_dialable(&at(text)), "{text}");

@@ -41,7 +41,7 @@ impl Copies {
         let live = || neighbours.iter().filter(|it| it.is_live());
         let holders = |layer| {
             let own = holdings.through(layer, heights.clone()) & claimed;
-            let others = live().map(|it| (it.held(layer, heights.clone()), it.peer.network));
+            let others = live().map(|it| (it.held(layer, heights.clone()), it.network()));
             let all = others.chain(reachable.then_some((own, network)));
             all.filter(|(held, _)| !held.is_empty()).collect::<Vec<_>>()
         };

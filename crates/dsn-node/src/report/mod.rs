@@ -70,6 +70,7 @@ impl Reporter {
         let incomplete = (self.readiness.has_final_tip() && !disk.is_away)
             .then(|| Incomplete::find(&self.view, &neighbours));
         problems.extend(incomplete.as_ref().and_then(Incomplete::problem));
+        let is_stale = problems.iter().any(|it| it.code == "stale-chain" && it.severe);
         let incomplete = incomplete.map(|it| it.heights).unwrap_or_default();
         let mut warnings = Vec::from_iter(problems.iter().map(|it| it.message.clone()));
         warnings.extend(self.warnings(&neighbours, &copies, &health));
@@ -94,6 +95,7 @@ impl Reporter {
             peer_id: self.peer_id.to_string(),
             addresses: presence.addresses.iter().map(dialable).collect(),
             reachability: presence.reachability.as_str().into(),
+            proxy: self.config.proxy.as_ref().map(ToString::to_string),
             api: None,
             role: role(!self.is_client, plan.archive),
             factor: plan.factor().get(),
@@ -108,7 +110,7 @@ impl Reporter {
             pieces: runs(Layer::Parity, plan.sectors.own),
             leaving_pieces: runs(Layer::Parity, plan.sectors.leaving),
             // Asked before and after, so that it is true of the tip given here.
-            synced: synced && self.readiness.is_synced() && tip == chain.tip(),
+            synced: synced && !is_stale && self.readiness.is_synced() && tip == chain.tip(),
             healthy: (synced || self.is_following(&disk)) && !problems.iter().any(|it| it.severe),
             missing_blocks: missing.len() as u32,
             progress,
@@ -204,7 +206,7 @@ impl Reporter {
             warnings.extend(copies.warnings());
         }
         if self.view.presence.borrow().reachability == Reachability::Unreachable {
-            warnings.push(Reachability::ADVICE.into());
+            warnings.push(Reachability::advice(&self.config));
         }
         let damaged = self.view.disk.contents.damage_count();
         if damaged > 0 {

@@ -21,6 +21,8 @@ pub struct Status {
     pub addresses: Vec<String>,
     /// `public`, `relayed`, `unreachable`, or `unknown` until peers have tried to dial back.
     pub reachability: String,
+    /// The SOCKS5 proxy that its outgoing connections go through, if it has one.
+    pub proxy: Option<String>,
     /// The URL of its HTTP interface, if it has one.
     pub api: Option<String>,
     /// What kind of node it is.

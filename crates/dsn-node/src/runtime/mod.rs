@@ -15,7 +15,12 @@ use futures::FutureExt;
 use tokio::runtime::Handle;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-pub(crate) use self::{clock::unix_time, counters::Counters, meter::Meter, signals::Signals};
+pub(crate) use self::{
+    clock::{Reading, unix_time},
+    counters::Counters,
+    meter::Meter,
+    signals::Signals,
+};
 pub use self::{meter::Progress, problem::Problem};
 use crate::Error;
 

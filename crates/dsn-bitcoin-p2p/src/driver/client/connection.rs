@@ -16,7 +16,6 @@ use crate::{
         context::Context,
         link::{Link, Socket},
         roster::Entry,
-        socks,
     },
     protocol::{
         Fault, PeerId,
@@ -97,7 +96,7 @@ async fn dial(context: &Context, host: &Host) -> Result<(Socket, Place, Arc<Entr
     let target = (&*host.name, host.port(network));
     let (stream, place, address) = match &context.proxy {
         Some(proxy) => {
-            let stream = socks::connect(proxy.as_proxy(), target).await;
+            let stream = proxy.connect(target.0, target.1).await;
             let place = host.name.parse().map_or(Place::Hidden, Place::Ip);
             (
                 stream.map_err(|it| Fault::Proxy(it.to_string()))?,

@@ -19,7 +19,10 @@ use super::{
     fake_peer::{Conduct, FakePeer},
     *,
 };
-use crate::{chains::Chain, harness::wait_for};
+use crate::{
+    chains::Chain,
+    harness::{assert_recovers, fail, wait_for},
+};
 
 /// Copies both ways, and returns what `server` sends as it grows.
 fn splice(client: TcpStream, server: TcpStream) -> Arc<Mutex<Vec<u8>>> {
@@ -95,9 +98,10 @@ struct Inside {
 }
 
 impl Inside {
-    fn start(config: Config) -> Self {
+    fn start(config: Config, proxy: Option<SocketAddr>) -> Self {
         let (runtime, dir) = (Runtime::new().unwrap(), tempfile::tempdir().unwrap());
-        let own = dsn_node::Config::new(dir.path(), dsn_chain::Network::Regtest);
+        let mut own = dsn_node::Config::new(dir.path(), dsn_chain::Network::Regtest);
+        own.proxy = proxy.map(|it| it.to_string().parse().unwrap());
         let node = runtime.block_on(dsn_node::Node::start(own)).unwrap();
         let peering = runtime.block_on(Peering::start(&node, config));
         Self { peering, node, _runtime: runtime, _dir: dir }
@@ -122,8 +126,8 @@ fn behind_a_proxy_seeds_and_onions_are_dialled_by_name_and_each_with_its_own_cre
 
     let (mut config, mut seeds) = (Config::default(), Seeds::default());
     seeds.names = vec!["seed.test".parse().unwrap()];
-    (config.proxy, config.seeds) = (address.to_string().parse().ok(), Some(seeds));
-    let inside = Inside::start(config);
+    config.seeds = Some(seeds);
+    let inside = Inside::start(config, Some(address));
     wait_for(|| {
         let status = inside.node.status();
         (status.synced && status.bitcoin.received_blocks > 0)
@@ -143,9 +147,9 @@ fn nothing_goes_around_a_proxy() {
     let closing = TcpListener::bind("127.0.0.1:0").unwrap();
     let mut config = Config::default();
     config.peers = vec![peer.address.to_string().parse().unwrap()];
-    config.proxy = closing.local_addr().unwrap().to_string().parse().ok();
+    let proxy = closing.local_addr().ok();
     thread::spawn(move || closing.incoming().for_each(drop));
-    let inside = Inside::start(config.clone());
+    let inside = Inside::start(config.clone(), proxy);
     wait_for(|| {
         let problems = format!("{:?}", inside.node.status().problems);
         problems.contains("the proxy failed").then_some(()).ok_or(problems)
@@ -155,9 +159,72 @@ fn nothing_goes_around_a_proxy() {
     let mut seeds = Seeds::default();
     (seeds.names, seeds.dns) = (vec!["seed.test".parse().unwrap()], Some(peer.address));
     config.seeds = Some(seeds);
-    assert!(matches!(Inside::start(config).peering, Err(Error::DnsBesideProxy)));
+    assert!(matches!(Inside::start(config, proxy).peering, Err(Error::DnsBesideProxy)));
 
     let mut direct = Config::default();
     direct.peers = vec![Onion([1; 32]).to_string().parse().unwrap()];
-    assert!(matches!(Inside::start(direct).peering, Err(Error::Onion(_))));
+    assert!(matches!(Inside::start(direct, None).peering, Err(Error::Onion(_))));
+}
+
+#[test]
+fn onion_services_hold_copies_for_nodes_with_a_proxy_and_count_as_one_network() {
+    let chain = Chain::new(1, 2, 5);
+    let [first, second] = [1, 2].map(|key| Onion([key; 32]).to_string());
+    let ports = [(); 2].map(|()| SocketAddr::from(([127, 0, 0, 1], bitcoind::free_port())));
+    let (address, requests) =
+        proxy([first.clone(), second.clone()].into_iter().zip(ports).collect());
+    let holder = |onion: &str, port: SocketAddr, more: String| {
+        let node = Node::start(&format!(
+            "{REGTEST} --factor 1 --proxy {address} --announce {onion}:1 \
+             --listen /ip4/127.0.0.1/tcp/{} {more}",
+            port.port()
+        ));
+        node.wait_synced(chain.tip());
+        node
+    };
+    let file = chain.file();
+    let seed = holder(&first, ports[0], format!("--import {}", file.path().display()));
+    let joined = holder(&second, ports[1], format!("--bootstrap {first}:1"));
+    for node in [&seed, &joined] {
+        let status = node.wait(|it| it["coverage"]["min_copies"] == 2);
+        assert_eq!(status["coverage"]["min_networks"], 1);
+    }
+    let words = format!("102..103 --proxy {address} --bootstrap {}", joined.address());
+    assert_recovers(recover_alone(&seed, &words), 102, &chain.blocks[101..]);
+    let users: Vec<_> = requests.lock().unwrap().iter().map(|it| it.0.clone()).collect();
+    assert!(users.len() >= 3 && BTreeSet::from_iter(&users).len() == users.len());
+
+    // It is connected to one of them, and still could not dial either.
+    let direct = Node::start(&format!(
+        "{REGTEST} --factor 1 --bootstrap /ip4/127.0.0.1/tcp/{}",
+        ports[0].port()
+    ));
+    direct.wait_synced(chain.tip());
+    direct.wait(|it| it["peers"] == 1 && it["coverage"]["min_copies"] == 1);
+    let through_it = direct.command(&format!("recover 1 --json --proxy {address}"));
+    assert!(fail(through_it).contains("the running node has no proxy"));
+}
+
+#[test]
+fn a_flag_that_would_go_around_the_proxy_is_refused_by_name() {
+    let closing = TcpListener::bind("127.0.0.1:0").unwrap();
+    let (address, onion) = (closing.local_addr().unwrap(), Onion([1; 32]));
+    let refusal = |flags: &str| fail(Node::new().node_command(&format!("{REGTEST} {flags}")));
+    for flags in [
+        "--listen /ip4/0.0.0.0/tcp/0",
+        "--listen /ip4/127.0.0.1/udp/0/quic-v1",
+        "--announce /ip4/127.0.0.1/tcp/1",
+        "--bootstrap /ip4/127.0.0.1/udp/1/quic-v1",
+        "--bootstrap /dnsaddr/swarm.test",
+        "--relay",
+        "--bitcoind u:p@core.test:1",
+        "--bitcoin-listen 0.0.0.0:0",
+        "--bitcoin-seed-dns 127.0.0.1:1 --bitcoin-seeds --bitcoin-seed-name seed.test",
+    ] {
+        let error = refusal(&format!("--proxy {address} {flags}"));
+        let flag = flags.split(' ').next().unwrap();
+        assert!(error.contains(flag) && error.contains("would go around --proxy"), "{error}");
+    }
+    assert!(refusal(&format!("--bootstrap {onion}:1")).contains("give --proxy"));
+    assert!(refusal(&format!("--announce b{}:1", &onion.to_string()[1..])).contains("checksum"));
 }

@@ -36,6 +36,7 @@ fn a_peer_past_its_upload_target_is_named_and_still_gives_new_blocks() {
     let node = archive_of(&stingy);
     node.wait(|it| it["missing_blocks"] == 13);
     wait_for_problem(&node, "bitcoin-blocks-lacking", "-maxuploadtarget");
+    node.wait(|it| it["progress"].is_object() && it["progress"]["seconds_left"].is_null());
     assert!(fail(node.command("recover 5 --json")).contains("-maxuploadtarget"));
     let connections = stingy.seen.lock().unwrap().connections;
     assert!(connections <= 5, "{connections}");
@@ -73,6 +74,9 @@ fn a_chain_that_ended_long_ago_is_a_problem() {
     let port = stuck.status()["bitcoin"]["listen"].as_str().unwrap().to_owned();
     let node = Node::start(&format!("--network signet --bitcoin-peer {port}"));
     assert_eq!(wait_for_problem(&node, "stale-chain", "days old")["severe"], true);
+    assert_eq!(node.wait(|it| it["missing_blocks"] == 0)["synced"], false);
+    assert!(fail(node.command("status --check")).contains("days old"));
+    succeed(node.command("verify --repair"));
     wait_for(|| {
         node.get("/health").and_then(|it| it.starts_with("stale-chain").then_some(()).ok_or(it))
     });
