@@ -6,7 +6,7 @@ use super::{
 };
 use crate::{
     chains::Chain,
-    harness::{fail, wait_for},
+    harness::{data, fail, problem, wait_for},
 };
 
 fn archive_of(peer: &FakePeer) -> Node {
@@ -74,10 +74,21 @@ fn a_chain_that_ended_long_ago_is_a_problem() {
     let port = stuck.status()["bitcoin"]["listen"].as_str().unwrap().to_owned();
     let node = Node::start(&format!("--network signet --bitcoin-peer {port}"));
     assert_eq!(wait_for_problem(&node, "stale-chain", "days old")["severe"], true);
-    assert_eq!(node.wait(|it| it["missing_blocks"] == 0)["synced"], false);
     assert!(fail(node.command("status --check")).contains("days old"));
-    succeed(node.command("verify --repair"));
     wait_for(|| {
         node.get("/health").and_then(|it| it.starts_with("stale-chain").then_some(()).ok_or(it))
     });
+}
+
+#[test]
+#[ignore = "needs DSN_TEST_DATA"]
+fn a_node_that_has_all_of_a_stale_chain_is_not_synced() {
+    let stuck = Node::start(&format!("--network signet --archive {LISTEN}"));
+    stuck.import(data("chains/signet-0-120.dat"));
+    let node =
+        Node::start(&format!("--network signet --archive --bitcoin-peer {}", port_of(&stuck)));
+    let status = node
+        .wait(|it| it["coverage"]["archives"] == 1 && problem(it, "stale-chain")["severe"] == true);
+    assert_eq!((&status["tip"]["height"], &status["synced"]), (&120.into(), &false.into()));
+    succeed(node.command("verify --repair"));
 }
