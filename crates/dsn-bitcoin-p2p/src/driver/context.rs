@@ -53,7 +53,9 @@ impl Context {
     /// behind a proxy nothing shows which server is this node's.
     pub(crate) fn client_introduction(&self) -> Introduction {
         Introduction {
-            services: ServiceFlags::NONE,
+            // It promises no block. Without it, Bitcoin Core asks for a child's parent stripped of its
+            // witness, and then refuses both.
+            services: ServiceFlags::WITNESS,
             height: self.node.headers(|chain| chain.tip()).map_or(0, |tip| tip.height),
             nonce: rand::random(),
             own_server: self.proxy.is_none().then_some(self.server_nonce),

@@ -97,12 +97,17 @@ impl FakePeer {
 
     fn serve(&self, mut wire: Wire) -> io::Result<()> {
         let services = ServiceFlags::NETWORK | ServiceFlags::WITNESS;
+        // Core asks for witnesses only of a peer that says that it has them.
+        let mut request: fn(bitcoin::Txid) -> Inventory = Inventory::Transaction;
         loop {
             match wire.read()? {
                 _ if self.conduct == Conduct::Mute => {}
                 NetworkMessage::Version(version) => {
                     self.seen.lock().unwrap().connections += 1;
                     self.seen.lock().unwrap().mempool_wanted |= version.relay;
+                    if version.services.has(ServiceFlags::WITNESS) {
+                        request = Inventory::WitnessTransaction;
+                    }
                     wire.send_version(70016, services)?;
                     if let Conduct::FeeFilter(rate) = self.conduct {
                         let first = [NetworkMessage::Verack, NetworkMessage::FeeFilter(rate)];
@@ -140,17 +145,14 @@ impl FakePeer {
                 }
                 NetworkMessage::Inv(items) => {
                     let wanted = items.into_iter().filter_map(|item| match item {
-                        Inventory::Transaction(txid) => Some(Inventory::WitnessTransaction(txid)),
+                        Inventory::Transaction(txid) => Some(request(txid)),
                         _ => None,
                     });
                     wire.send(NetworkMessage::GetData(wanted.collect()))?;
                 }
                 NetworkMessage::Tx(sent) => {
                     // Core asks the sender of an orphan for the parents, announced or not.
-                    let parents = sent
-                        .input
-                        .iter()
-                        .map(|it| Inventory::WitnessTransaction(it.previous_output.txid));
+                    let parents = sent.input.iter().map(|it| request(it.previous_output.txid));
                     wire.send(NetworkMessage::GetData(parents.collect()))?;
                     self.seen.lock().unwrap().transactions.push(sent);
                 }
