@@ -116,11 +116,12 @@ impl Downloads {
         }
     }
 
-    /// The height of the block that this peer has to send next, and of the newest that it offers.
+    /// The height of the oldest block that this peer owes, and of the newest that it offers. A peer
+    /// that hangs up over an old block also drops the newer ones that were queued before it.
     pub(super) fn owed_by(&self, peer: PeerId) -> Option<(u32, u32)> {
         let supplier = self.suppliers.get(&peer)?;
-        let next = supplier.owed.front()?.height;
-        Some((next, supplier.heights.as_ref().map_or(next, |heights| *heights.end())))
+        let oldest = supplier.owed.iter().map(|id| id.height).min()?;
+        Some((oldest, supplier.heights.as_ref().map_or(oldest, |heights| *heights.end())))
     }
 
     /// A part of some message has come from this peer. Its blocks may be waiting behind that.
@@ -304,5 +305,24 @@ impl Supplier {
             self.owed.remove(at);
             (self.started, self.heard) = (now, now);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use bitcoin::hashes::Hash;
+
+    use super::*;
+
+    #[test]
+    fn a_hang_up_is_put_down_to_the_oldest_block_that_is_owed() {
+        let mut downloads = Downloads::new(Network::Regtest);
+        downloads.offer(1, Some(1..=1000));
+        for height in [1000_u32, 5] {
+            let hash = BlockHash::hash(&height.to_le_bytes());
+            downloads.demand(BlockId { height, hash }, Duration::ZERO);
+        }
+        downloads.plan(Duration::ZERO);
+        assert_eq!(downloads.owed_by(1), Some((5, 1000)));
     }
 }
