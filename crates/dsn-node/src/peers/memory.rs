@@ -81,11 +81,7 @@ impl Memory {
             }
             peers.table.lock().insert(*id, peer);
         }
-        // The clock may have been fast when a ban was saved.
-        let latest = unix_time().saturating_add(config.ban_time).as_secs();
-        for (id, ban) in &saved.bans {
-            peers.ban(*id, Ban { until: ban.until.min(latest), ..ban.clone() });
-        }
+        saved.bans.iter().for_each(|(id, ban)| _ = peers.ban(*id, ban.clone()));
         peers
     }
 
