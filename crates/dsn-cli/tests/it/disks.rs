@@ -74,12 +74,13 @@ fn a_full_disk_is_reported_damages_nothing_and_passes() {
 #[cfg(target_os = "linux")]
 #[test]
 fn a_block_stays_whole_while_there_is_no_room_for_its_pieces() {
-    let mut chain = Chain::new(96, 4, 1100);
+    let mut chain = Chain::new(96, 2, 2000);
     let mut swarm = Swarm::seed(REGTEST, chain.file().path(), chain.tip());
     swarm.join(1, |_| "--placement parity --factor 1 --window 1".into());
     let (dsn, last_large) = (&swarm.dsns[0], chain.tip());
     dsn.wait_synced(last_large);
-    limit_files(dsn, fs::metadata(dsn.dir().join("pieces/00000.dat")).unwrap().len() + 5000);
+    // At factor 1 the pieces are as long as their block.
+    limit_files(dsn, chain.blocks.last().unwrap().len() as u64 - 5000);
     chain.mine(1, 0);
     swarm.archive.import(chain.file().path());
     dsn.wait(|it| {
