@@ -19,6 +19,8 @@ use crate::scrub::Step;
 use crate::{Result, StoreError, directory};
 
 const ENTRY_BYTES: usize = Header::SIZE + 4;
+/// How much of the log's end is written again after a start. A node flushes far more often.
+const INHERITED_BYTES: u64 = 4096 * ENTRY_BYTES as u64;
 
 pub(crate) struct HeaderLog {
     disk: Arc<Disk>,
@@ -38,6 +40,9 @@ struct Unsynced {
     any: bool,
     /// Where the entries start that this process appended and has not synced.
     appended_from: Option<u64>,
+    /// Where the entries start that must be written again before a sync can vouch for them. After a
+    /// failed sync, even an earlier process's, the kernel shows pages that it will never write.
+    doubted_from: Option<u64>,
     /// The file has yet to be cut back to `end`, or to be made again.
     overlong: bool,
     /// Its name may not be durable.
@@ -55,7 +60,8 @@ impl HeaderLog {
             disk.truncate(&path, end)?;
         }
         // A process that was killed may have left entries that are not on the disk yet.
-        let unsynced = Mutex::new(Unsynced { any: end > 0, ..Unsynced::default() });
+        let doubted_from = (end > 0).then(|| end.saturating_sub(INHERITED_BYTES));
+        let unsynced = Mutex::new(Unsynced { any: end > 0, doubted_from, ..Unsynced::default() });
         Ok(Self { disk, path, salt, findings, end: end.into(), cut: false.into(), unsynced })
     }
 
@@ -197,13 +203,34 @@ impl HeaderLog {
         self.disk.at(&self.path, written)
     }
 
+    /// Writes the bytes at `range` over themselves, which a crash cannot make worse.
+    fn write_again(&self, range: Range<u64>) -> Result<()> {
+        let mut file = self.disk.at(&self.path, self.disk.drive.open(&self.path, Mode::Read))?;
+        self.disk.at(&self.path, file.seek(SeekFrom::Start(range.start)))?;
+        for offset in range.clone().step_by(INHERITED_BYTES as usize) {
+            let mut bytes = vec![0; (range.end - offset).min(INHERITED_BYTES) as usize];
+            self.disk.at(&self.path, file.read_exact(&mut bytes))?;
+            self.overwrite(offset, &bytes)?;
+        }
+        Ok(())
+    }
+
     /// A second sync would succeed without the pages that the first one lost, so after a failure
     /// the new entries are forgotten.
     pub(crate) fn sync(&self) -> Result<()> {
         let mut unsynced = self.lock()?;
         if unsynced.any || unsynced.overlong {
             let file = self.writable(&mut unsynced)?;
+            if let Some(from) = unsynced.doubted_from {
+                match self.write_again(from..unsynced.appended_from.unwrap_or(self.disk_bytes())) {
+                    // A copy-on-write file system needs room even for this.
+                    Err(error) if error.is_disk_full() => {}
+                    other => other?,
+                }
+            }
             if let Err(error) = self.disk.at(&self.path, file.sync()) {
+                // Nothing says how much of what an earlier process left has been lost with this.
+                unsynced.doubted_from = unsynced.doubted_from.map(|_| 0);
                 if let Some(from) = unsynced.appended_from
                     && !matches!(error, StoreError::Away { .. })
                 {
@@ -212,7 +239,7 @@ impl HeaderLog {
                 }
                 return Err(error);
             }
-            (unsynced.any, unsynced.appended_from) = (false, None);
+            (unsynced.any, unsynced.appended_from, unsynced.doubted_from) = (false, None, None);
         }
         if unsynced.name {
             self.disk.sync_dir(&self.disk.dir)?;
