@@ -11,7 +11,7 @@ use std::collections::BTreeSet;
 
 use crate::error::split;
 use crate::files::Mode;
-use crate::record::framed;
+use crate::record::{Key, framed};
 use crate::records::Writer;
 use crate::segment::Segment;
 use crate::segment_files::{Rewritten, SegmentId, note_cause};
@@ -35,7 +35,9 @@ pub(crate) fn drop_empty(segments: &Segments) -> Result<()> {
         segments.ids_where(|it| it.changed || it.fallback.is_some() || it.cause.is_some());
     for group in unsettled.iter().map(|id| id.group).collect::<BTreeSet<_>>() {
         for (id, place, _) in segments.group(group, |it| it.rivalled()).iter().filter(|it| it.2) {
-            segments.update(*id, |segment| segment.edit().remove(place.key));
+            if stands_intact(segments, *id, place.key)? {
+                segments.update(*id, |segment| segment.edit().remove(place.key));
+            }
         }
         salvage::note_rivalled(segments, group);
         segments.ids_in(group).into_iter().for_each(|id| segments.update(id, Segment::settle));
@@ -47,6 +49,24 @@ pub(crate) fn drop_empty(segments: &Segments) -> Result<()> {
         segments.forget(id);
     }
     segments.sync_names()
+}
+
+/// Whether a record in another segment than `rival` stands for the block, and reads back. It may be
+/// older than the rival, and have rotted since. It is then forgotten, so that the rival stands.
+fn stands_intact(segments: &Segments, rival: SegmentId, key: Key) -> Result<bool> {
+    let folder = &segments.folder;
+    let standing = segments.group(rival.group, |it| it.get(key)).filter(|it| it.0 != rival);
+    let Some((id, place, _)) = standing else { return Ok(false) };
+    let path = folder.data(id);
+    let file = folder.disk.open(&path, Mode::Read);
+    let read = file.and_then(|mut it| folder.disk.at(&path, place.read(folder.salt, it.as_mut())));
+    let Ok(record) = split(read)? else { return Ok(false) };
+    if record.is_none() {
+        folder.disk.check()?;
+        folder.findings.add(Some(key.height), &path);
+        segments.revise(id, |segment| segment.forget_damaged(place));
+    }
+    Ok(record.is_some())
 }
 
 /// One flush's work on the damaged and wasteful segments of a shelf.
