@@ -168,9 +168,9 @@ fn network_at_genesis(hash: BlockHash, header: &Header) -> Option<Network> {
 /// Orders the blocks of `copies`, which are sorted by hash, as [`Catalog::entries`] describes.
 fn link(copies: &[Located]) -> Vec<Entry> {
     let parent_of = |first: usize| copies[first].found.header.prev_blockhash;
-    let group = |hash: BlockHash| {
-        copies.partition_point(|copy| copy.hash < hash)
-            ..copies.partition_point(|copy| copy.hash <= hash)
+    // A search over a million copies misses the cache at every step, so each block gets only one.
+    let group = |first: usize| {
+        first..first + copies[first..].iter().take_while(|it| it.hash == copies[first].hash).count()
     };
     let ready = |first: usize, parent: Option<usize>| {
         Reverse((copies[first].source, copies[first].found.offset, first, parent))
@@ -180,7 +180,12 @@ fn link(copies: &[Located]) -> Vec<Entry> {
     let mut by_parent: Vec<_> =
         (0..copies.len()).filter(|&i| i == 0 || copies[i - 1].hash != copies[i].hash).collect();
     by_parent.sort_unstable_by_key(|&first| parent_of(first));
-    let roots = by_parent.iter().filter(|&&first| group(parent_of(first)).is_empty());
+    // Both lists ascend by hash, so one pass along each finds the blocks that have no parent here.
+    let mut hashes = copies.iter().map(|copy| copy.hash).peekable();
+    let roots = by_parent.iter().filter(|&&first| {
+        while hashes.next_if(|hash| *hash < parent_of(first)).is_some() {}
+        hashes.peek() != Some(&parent_of(first))
+    });
     let mut queue: BinaryHeap<_> = roots.map(|&first| ready(first, None)).collect();
 
     let mut entries = Vec::with_capacity(by_parent.len());
@@ -189,7 +194,7 @@ fn link(copies: &[Located]) -> Vec<Entry> {
         let later = &by_parent[by_parent.partition_point(|&other| parent_of(other) < hash)..];
         let children = later.iter().take_while(|&&other| parent_of(other) == hash);
         queue.extend(children.map(|&child| ready(child, Some(entries.len()))));
-        entries.push(Entry { hash, parent, copies: group(hash) });
+        entries.push(Entry { hash, parent, copies: group(first) });
     }
     entries
 }

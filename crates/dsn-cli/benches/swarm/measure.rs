@@ -80,7 +80,8 @@ pub(crate) fn sync(node: &mut Node, flags: &str, tip: u32) -> Cost {
             let cpu_seconds = cpu_seconds(node.pid()).unwrap();
             return Cost { seconds: started.elapsed().as_secs_f64(), cpu_seconds, peak_mb };
         }
-        thread::sleep(Duration::from_millis(10));
+        // Each status costs the node CPU time.
+        thread::sleep((started.elapsed() / 50).max(Duration::from_millis(10)));
     }
 }
 
