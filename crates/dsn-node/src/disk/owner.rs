@@ -318,7 +318,9 @@ impl Owner {
         *self.outbox.health.lock() = health;
         // A record that reads only now and then changes the stock too, so that alone is no progress.
         let has_changed = before.is_some_and(|before| before != self.stocktaker.stock);
-        if snapshot.is_untidy && has_deleted == Some(true) && has_changed {
+        // A write that fails can undo a deletion, so after one it pauses whatever it has done.
+        let has_failed = self.write_error.as_ref().is_some_and(|(_, at)| *at == now);
+        if snapshot.is_untidy && has_deleted == Some(true) && has_changed && !has_failed {
             return Some(now);
         }
         let scrub_at = self.scrub.as_ref().filter(|_| snapshot.tip.is_some()).map(|it| it.due);

@@ -489,7 +489,12 @@ impl History {
     /// Steps the owner for as long as it asks for another at once.
     fn step(&mut self) {
         for _ in 0..50 {
-            let progress = |it: &Self| (it.oracle.shown(&it.node), it.node.store.damage_count());
+            // A block that reads again and is cut down at once shows only in the drive's size, and
+            // catching up with what the store already shows only in the snapshot.
+            let progress = |it: &Self| {
+                let (store, held) = (&it.node.store, it.node.disk.snapshot().exact.clone());
+                (it.oracle.shown(&it.node), store.damage_count(), it.drive.used_bytes(), held)
+            };
             let before = progress(self);
             let due = self.node.disk.owner().step(self.now);
             let snapshot = self.node.disk.snapshot();

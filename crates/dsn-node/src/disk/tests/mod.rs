@@ -15,6 +15,8 @@ mod tally;
 use self::{history::History, tally::Tally};
 
 const HISTORIES: u64 = 200;
+/// Histories that reach what the first few hundred do not, such as a failed sync just before a start.
+const RARE_SEEDS: [u64; 9] = [1492, 2059, 2218, 3179, 3436, 4131, 4548, 4657, 4663];
 const MOST_FAILURES: usize = 10;
 
 fn setting(name: &str) -> Option<u64> {
@@ -32,8 +34,22 @@ fn no_history_loses_or_hides_what_is_on_the_disk() {
         return println!("{}", History::run(seed));
     }
     let (count, mut all) = (setting("DSN_HISTORIES").unwrap_or(HISTORIES), Tally::default());
-    let fails = |seed: &u64| run(*seed).inspect(|tally| all.add(tally)).is_none();
-    let failed: Vec<_> = (0..count).filter(fails).take(MOST_FAILURES).collect();
+    let mut failed = Vec::new();
+    let rare = RARE_SEEDS.into_iter().filter(|seed| *seed >= count);
+    let seeds: Vec<_> = (0..count).chain(rare).collect();
+    let threads = std::thread::available_parallelism().map_or(1, usize::from);
+    for lot in seeds.chunks(50 * threads) {
+        std::thread::scope(|scope| {
+            let run_all = |seeds: &[u64]| Vec::from_iter(seeds.iter().map(|it| (*it, run(*it))));
+            let running = Vec::from_iter(lot.chunks(50).map(|it| scope.spawn(move || run_all(it))));
+            for (seed, tally) in running.into_iter().flat_map(|it| it.join().unwrap()) {
+                tally.map_or_else(|| failed.push(seed), |tally| all.add(&tally));
+            }
+        });
+        if failed.len() >= MOST_FAILURES {
+            break;
+        }
+    }
     assert!(failed.is_empty(), "the histories of these seeds failed: {failed:?}");
     println!("{count} histories:\n{all}");
     assert!(count < HISTORIES || all.never().is_empty(), "never happened: {:?}", all.never());
