@@ -370,6 +370,7 @@ impl Owner {
     fn decide(&mut self) -> Vec<Action> {
         let mut snapshot = Snapshot::new(self.plan);
         snapshot.is_away = self.contents.store().condition().away;
+        snapshot.unflushed = self.stocktaker.unflushed.clone();
         snapshot.damage_count = self.contents.damage_count();
         let Some(tip) = self.stocktaker.tip else {
             self.outbox.publish(snapshot);

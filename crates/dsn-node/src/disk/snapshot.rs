@@ -29,6 +29,8 @@ pub(crate) struct Snapshot {
     pub exact: Holdings,
     /// The heights at which something more is stored and cannot be read.
     pub unreadable: HeightSet,
+    /// The heights at which something more may be stored, which no flush has confirmed.
+    pub unflushed: HeightSet,
     pub shortfall: Shortfall,
     /// The part of the shortfall that there is room for.
     pub fetches: HeightSet,
@@ -54,6 +56,7 @@ impl Snapshot {
             patchy: Holdings::default(),
             exact: Holdings::default(),
             unreadable: HeightSet::default(),
+            unflushed: HeightSet::default(),
             shortfall: Shortfall::default(),
             fetches: HeightSet::default(),
             room: Room::default(),
@@ -85,11 +88,11 @@ impl Snapshot {
         }
     }
 
-    /// All that is stored, even where it cannot be read at present. Others must hold that much
-    /// before this node gives a sector up.
+    /// All that may be stored, even where it cannot be read or flushed at present. Others must hold
+    /// that much before this node gives a sector up.
     pub(crate) fn stored(&self) -> Holdings {
         let add = |all: Holdings, heights| all.with_sectors(self.plan.kept(), heights);
-        self.unreadable.runs().fold(self.exact.clone(), add)
+        self.unreadable.runs().chain(self.unflushed.runs()).fold(self.exact.clone(), add)
     }
 
     /// Whether the disk is just as the plan has it, up to `tip`.

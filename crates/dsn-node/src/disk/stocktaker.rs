@@ -19,7 +19,7 @@ pub(super) struct Stocktaker {
     /// The heights to look at.
     changed: HeightSet,
     /// The heights at which something was stored since the last flush that succeeded.
-    unflushed: HeightSet,
+    pub unflushed: HeightSet,
 }
 
 impl Stocktaker {

@@ -54,6 +54,8 @@ pub(super) struct History {
     fault_rate: u32,
     /// How many of a hundred other rounds end all faults.
     healing_rate: u32,
+    /// An index file has rotted since the node's start.
+    has_rotten_index: bool,
     oracle: Oracle,
     tally: Tally,
 }
@@ -91,6 +93,7 @@ impl History {
             common_gap: rng.random_ratio(1, 3).then(|| rng.random_range(1..6)),
             fault_rate: rng.random_range(10..60),
             healing_rate: rng.random_range(20..80),
+            has_rotten_index: false,
             tally: Tally::default(),
             rng,
             drive,
@@ -245,7 +248,7 @@ impl History {
         if !self.oracle.is_plan_unsure {
             self.oracle.check_settings(&old, &node, &self.swarm);
         }
-        (self.node, self.now) = (node, Duration::ZERO);
+        (self.node, self.now, self.has_rotten_index) = (node, Duration::ZERO, false);
         self.custodian = Custodian::new(&self.node, self.min_copies, self.rng.random());
         self.oracle.is_cramped = self.node.store.free_bytes().is_some();
         self.oracle.note_needs(&self.node, &self.swarm);
@@ -324,6 +327,13 @@ impl History {
     }
 
     fn rot(&mut self, file: &std::path::Path) {
+        // Without an index the oracle's copy finds dead records too, and could not tell that the
+        // live one has rotted.
+        let is_index = file.extension().is_some_and(|it| it == "idx");
+        if self.has_rotten_index && file.extension().is_some_and(|it| it == "dat") {
+            return;
+        }
+        self.has_rotten_index |= is_index;
         // The oracle sees only durable records, so it could not tell which other one has rotted.
         if self.node.disk.owner().flush().is_ok() {
             self.check();
