@@ -204,6 +204,11 @@ impl Shelf {
         split(self.tidy(id)).map(drop)
     }
 
+    /// Every height is looked up on every shelf, and a node leaves most shelves empty.
+    fn is_empty(&self) -> bool {
+        self.segments.disk_bytes() == 0
+    }
+
     /// The segment of the record that stands for a block.
     fn home(&self, key: Key) -> Option<SegmentId> {
         self.segments.group(group_of(key.height), |it| it.get(key)).map(|(id, ..)| id)
@@ -231,6 +236,9 @@ impl Records for Shelf {
     }
 
     fn get(&self, key: Key) -> Option<(Place, SectorSet)> {
+        if self.is_empty() {
+            return None;
+        }
         let (_, place, sectors) = self.segments.group(group_of(key.height), |it| it.get(key))?;
         Some((place, sectors))
     }
@@ -295,6 +303,9 @@ impl Records for Shelf {
     }
 
     fn rivals(&self, key: Key) -> Vec<Key> {
+        if self.is_empty() {
+            return Vec::new();
+        }
         self.segments.group(group_of(key.height), |group| {
             group.segments().flat_map(|(_, segment)| segment.index.rivals(key)).collect()
         })
