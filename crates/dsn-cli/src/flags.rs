@@ -5,7 +5,7 @@ use std::{num::NonZeroU64, path::PathBuf};
 use anyhow::Context;
 use dsn_api::{Client, ClientError};
 use dsn_chain::{BlockId, Network};
-use dsn_node::{Config, Proxy, Window};
+use dsn_node::{Config, DhtRouter, NamedSwarm, Proxy, Window};
 use dsn_policy::{Factor, Placement};
 use dsn_store::Store;
 
@@ -81,6 +81,27 @@ impl Chain {
             );
         }
         Ok(())
+    }
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Meeting {
+    /// Find the nodes of the swarm with this name, such as `public`, through BitTorrent's DHT
+    #[arg(long, value_name = "NAME")]
+    swarm: Option<NamedSwarm>,
+    /// Enter the DHT here instead of at its public routers. On regtest --swarm needs it
+    #[arg(long, value_name = "HOST:PORT", value_delimiter = ',')]
+    swarm_dht: Vec<DhtRouter>,
+}
+
+impl Meeting {
+    pub(crate) fn swarm(&self) -> anyhow::Result<Option<NamedSwarm>> {
+        let Some(mut swarm) = self.swarm.clone() else {
+            anyhow::ensure!(self.swarm_dht.is_empty(), "--swarm-dht needs --swarm NAME");
+            return Ok(None);
+        };
+        swarm.routers = self.swarm_dht.clone();
+        Ok(Some(swarm))
     }
 }
 

@@ -11,7 +11,7 @@ use dsn_chain::{BlockId, Network};
 use dsn_policy::{Factor, Placement, keeper::Patience};
 use libp2p::Multiaddr;
 
-use crate::Proxy;
+use crate::{NamedSwarm, Proxy};
 
 /// How to run a node.
 #[derive(Clone, Debug)]
@@ -32,6 +32,9 @@ pub struct Config {
     pub announce: Vec<Multiaddr>,
     /// Peers to join through, with or without `/p2p/…`.
     pub bootstrap: Vec<Multiaddr>,
+    /// Finds the other nodes of this name through BitTorrent's DHT, and keeps away from those of
+    /// other names.
+    pub swarm: Option<NamedSwarm>,
     /// Sends every outgoing connection through this proxy, those to Bitcoin peers included. The node
     /// then listens only on TCP ports of loopback or private addresses, advertises only the onion
     /// addresses in [`announce`](Self::announce), and does not start with settings that say otherwise.
@@ -70,6 +73,7 @@ impl Config {
             listen: Vec::new(),
             announce: Vec::new(),
             bootstrap: Vec::new(),
+            swarm: None,
             proxy: None,
             discovery: true,
             relay: false,

@@ -129,6 +129,11 @@ pub enum Error {
         /// What to give in its place.
         cure: &'static str,
     },
+    /// A swarm was named on regtest, and no router for its DHT.
+    #[error(
+        "on regtest --swarm needs --swarm-dht HOST:PORT, so that a test cannot reach the public DHT"
+    )]
+    NoDhtRouter,
 }
 
 /// A failure to get a block back.

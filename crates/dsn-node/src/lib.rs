@@ -51,6 +51,7 @@ pub use net::{Proxy, ProxyError};
 pub use node::{Node, Offline};
 #[doc(hidden)]
 pub use protocol::address::is_loopback;
+pub use protocol::named_swarm::{DhtRouter, NamedSwarm, NamedSwarmError};
 pub use read::{BlockSource, Recovered, Recovering};
 #[doc(hidden)]
 pub use report::BitcoinReport;

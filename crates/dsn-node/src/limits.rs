@@ -100,6 +100,8 @@ pub(crate) const LOCATE_TIMEOUT: Duration = Duration::from_secs(5);
 /// After this a search follows no further hint.
 pub(crate) const LOOKUP_TIME: Duration = Duration::from_secs(45);
 
+pub(crate) const SWARM_NAME_CHARS: usize = 40;
+
 pub(crate) const RELAY_RESERVATIONS: usize = 64;
 pub(crate) const RELAY_CIRCUITS: usize = 256;
 /// New circuits from one IP address. After these it gets one a second.

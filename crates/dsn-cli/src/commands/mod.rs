@@ -71,7 +71,7 @@ impl Command {
             Self::Peers(flags) => peers::run(flags).await,
             Self::Recover(flags) => {
                 let joins_itself =
-                    ["bootstrap", "bitcoin_peer", "bitcoin_seeds"].into_iter().any(typed);
+                    ["bootstrap", "swarm", "bitcoin_peer", "bitcoin_seeds"].into_iter().any(typed);
                 interruptible(recover::run(flags, joins_itself)).await
             }
             Self::Tx(flags) => tx::run(flags).await,

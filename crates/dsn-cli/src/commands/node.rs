@@ -18,7 +18,7 @@ use tokio::net::TcpListener;
 use super::{import, mine::Miner, stop_signal};
 use crate::{
     first_start::undone_on_failure,
-    flags::{Chain, DataDir, Privacy, Retention},
+    flags::{Chain, DataDir, Meeting, Privacy, Retention},
     values,
 };
 
@@ -56,6 +56,8 @@ pub(crate) struct Flags {
 #[derive(clap::Args)]
 #[command(next_help_heading = "The swarm")]
 struct Swarm {
+    #[command(flatten)]
+    meeting: Meeting,
     /// Accept peers here; port 0 picks a free one [default: TCP and QUIC port 8433 on mainnet]
     #[arg(long, value_name = "MULTIADDR", value_parser = values::multiaddr, value_delimiter = ',')]
     listen: Vec<Multiaddr>,
@@ -186,16 +188,17 @@ async fn serve(flags: Flags, mut config: Config) -> anyhow::Result<()> {
 impl Swarm {
     fn apply(self, config: &mut Config) -> anyhow::Result<()> {
         let seconds = |seconds: u32| Duration::from_secs(seconds.into());
+        (config.bootstrap, config.swarm) = (self.bootstrap, self.meeting.swarm()?);
         config.listen = match config.proxy {
             _ if !self.listen.is_empty() => self.listen,
-            None => default_listen(config.network, &self.bootstrap)?,
+            None => default_listen(config)?,
             Some(_) => {
                 // An onion service leads to one port, so another will not do in its place.
                 let port = if self.announce.is_empty() { 0 } else { default_port(config.network) };
                 vec![format!("/ip4/127.0.0.1/tcp/{port}").parse()?]
             }
         };
-        (config.announce, config.bootstrap) = (self.announce, self.bootstrap);
+        config.announce = self.announce;
         (config.discovery, config.relay) = (!self.no_discovery, self.relay);
         (config.max_sectors, config.max_upload) = (self.max_share, self.max_upload);
         config.min_copies = self.min_copies.unwrap_or(config.min_copies);
@@ -218,11 +221,14 @@ fn default_port(network: Network) -> u16 {
     }
 }
 
-fn default_listen(network: Network, bootstrap: &[Multiaddr]) -> anyhow::Result<Vec<Multiaddr>> {
+fn default_listen(config: &Config) -> anyhow::Result<Vec<Multiaddr>> {
     // Anyone can mine on regtest, so it stays on this machine unless it is pointed elsewhere.
-    let local = network == Network::Regtest && bootstrap.iter().all(dsn_node::is_loopback);
+    let mut routers = config.swarm.iter().flat_map(|it| &it.routers);
+    let local = config.network == Network::Regtest
+        && config.bootstrap.iter().all(dsn_node::is_loopback)
+        && routers.all(|it| dsn_node::is_loopback(&it.host_address()));
     let ip = if local { Ipv4Addr::LOCALHOST } else { Ipv4Addr::UNSPECIFIED };
-    let mut port = default_port(network);
+    let mut port = default_port(config.network);
     if StdListener::bind((ip, port)).is_err() || UdpSocket::bind((ip, port)).is_err() {
         tracing::warn!("port {port} is in use, so a free one is taken; choose one with --listen");
         port = 0;

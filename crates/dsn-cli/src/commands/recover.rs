@@ -12,7 +12,7 @@ use indicatif::ProgressFinish;
 use crate::{
     bitcoin_network::explain,
     destination::Destination,
-    flags::{Chain, DataDir, Privacy},
+    flags::{Chain, DataDir, Meeting, Privacy},
     output::{self, note, size},
     values,
 };
@@ -36,6 +36,8 @@ pub(crate) struct Flags {
     /// Join through this peer just for this, with no running node
     #[arg(long, value_name = "MULTIADDR", value_parser = values::multiaddr, value_delimiter = ',')]
     bootstrap: Vec<Multiaddr>,
+    #[command(flatten)]
+    meeting: Meeting,
     #[command(flatten)]
     privacy: Privacy,
     #[command(flatten)]
@@ -62,28 +64,28 @@ pub(crate) async fn run(flags: Flags, joins_itself: bool) -> anyhow::Result<()> 
         });
     }
     let bitcoin = flags.bitcoin.config()?;
+    let swarm = flags.meeting.swarm()?;
+    let has_swarm = swarm.is_some() || !flags.bootstrap.is_empty();
     ensure!(
-        !flags.bootstrap.is_empty() || flags.bitcoin.is_used(),
+        has_swarm || flags.bitcoin.is_used(),
         "no node is running on {}; start one with `dsn node`, give its --data-dir, or ask directly: \
-         a swarm with --network and --bootstrap, or Bitcoin's network with --bitcoin-seeds",
+         a swarm with --swarm or --bootstrap, or Bitcoin's network with --bitcoin-seeds",
         flags.data_dir.path()?.display()
     );
 
     let config = flags.chain.config(&flags.data_dir)?;
-    let connect = |bootstrap| {
-        Node::connect_through(
-            flags.privacy.proxy.clone(),
-            config.network,
-            bootstrap,
-            config.checkpoint,
-        )
+    let connect = |bootstrap, swarm| {
+        let mut config = config.clone();
+        (config.bootstrap, config.swarm) = (bootstrap, swarm);
+        config.proxy = flags.privacy.proxy.clone();
+        Node::connect_with(config)
     };
-    let (node, in_swarm) = match connect(flags.bootstrap.clone()).await {
+    let (node, in_swarm) = match connect(flags.bootstrap.clone(), swarm).await {
         Err(error @ dsn_node::Error::Unreachable { .. }) if flags.bitcoin.is_used() => {
             note!("warning: {error}");
-            (connect(Vec::new()).await?, false)
+            (connect(Vec::new(), None).await?, false)
         }
-        joined => (joined?, !flags.bootstrap.is_empty()),
+        joined => (joined?, has_swarm),
     };
     let base = node.headers(|chain| chain.base());
     if config.checkpoint.is_none() && base != config.network.genesis() {

@@ -7,7 +7,7 @@ use dsn_node::{Multiaddr, Node, Offline, Status, Verified};
 use dsn_store::Store;
 
 use crate::{
-    flags::{Chain, DataDir, Privacy},
+    flags::{Chain, DataDir, Meeting, Privacy},
     output::{self, note, say, size},
     values,
 };
@@ -27,6 +27,8 @@ pub(crate) struct Flags {
     /// With --repair and no running node, join through this peer besides the remembered ones
     #[arg(long, value_name = "MULTIADDR", value_parser = values::multiaddr, value_delimiter = ',')]
     bootstrap: Vec<Multiaddr>,
+    #[command(flatten)]
+    meeting: Meeting,
     #[command(flatten)]
     privacy: Privacy,
     /// Print the result as JSON
@@ -58,6 +60,7 @@ pub(crate) async fn run(flags: Flags) -> anyhow::Result<()> {
         let found = flags.show(found?)?;
         if flags.repair {
             config.bootstrap = flags.bootstrap.clone();
+            config.swarm = flags.meeting.swarm()?;
             config.proxy = flags.privacy.proxy.clone();
             // It is gone again soon, so it takes on no repairs for others.
             config.repair_delay = Duration::from_secs(u32::MAX.into());

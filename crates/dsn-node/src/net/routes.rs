@@ -10,6 +10,9 @@ pub(crate) fn check_routes(config: &Config) -> Result<(), Error> {
         return Err(Error::Address(bad.clone()));
     }
     if config.proxy.is_none() {
+        if config.swarm.as_ref().is_some_and(|it| it.routers_on(config.network).is_empty()) {
+            return Err(Error::NoDhtRouter);
+        }
         let onion = config.bootstrap.iter().find(|it| address::is_onion(it));
         return onion.map_or(Ok(()), |onion| Err(Error::Onion(onion.clone())));
     }
@@ -22,6 +25,8 @@ pub(crate) fn check_routes(config: &Config) -> Result<(), Error> {
         refuse(format!("--listen {it}"), "give a TCP port on loopback or on a private address")
     } else if let Some(it) = config.announce.iter().find(|it| !address::is_onion(it)) {
         refuse(format!("--announce {it}"), "give an onion address, or leave it out")
+    } else if config.swarm.is_some() {
+        refuse("--swarm".into(), "the DHT needs UDP, so join with --bootstrap instead")
     } else if config.relay {
         refuse("--relay".into(), "a relay needs a public address, so leave it out")
     } else {

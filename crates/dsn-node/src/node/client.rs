@@ -47,12 +47,25 @@ impl Node {
         bootstrap: Vec<Multiaddr>,
         checkpoint: Option<BlockId>,
     ) -> Result<Self, Error> {
-        let dial_wait = if proxy.is_some() { PROXIED_WAIT } else { DIAL_WAIT };
-        let mut node = join(proxy.clone(), network, bootstrap.clone(), checkpoint).await?;
+        Self::connect_with(Config { bootstrap, checkpoint, proxy, ..Config::new("", network) })
+            .await
+    }
+
+    /// Like [`connect`](Self::connect), with the `network`, `checkpoint`, `bootstrap`, `swarm` and
+    /// `proxy` of `config`. Its other fields are not used.
+    ///
+    /// # Errors
+    ///
+    /// Also if no node of a named swarm is found.
+    pub async fn connect_with(config: Config) -> Result<Self, Error> {
+        let Config { network, checkpoint, bootstrap, swarm, proxy, .. } = config;
+        let config = Config { checkpoint, bootstrap, swarm, proxy, ..Config::new("", network) };
+        let dial_wait = if config.proxy.is_some() { PROXIED_WAIT } else { DIAL_WAIT };
+        let mut node = join(config.clone()).await?;
         let earliest = node.0.view.neighbours().iter().map(|it| it.advert().base).min();
         if checkpoint.is_none() && earliest.is_some_and(|base| base.height > 1) {
             node.shutdown().await;
-            node = join(proxy, network, bootstrap, earliest).await?;
+            node = join(Config { checkpoint: earliest, ..config }).await?;
         }
         drop(node.0.readiness.catching_up.subscribe().wait_for(|busy| !busy).await);
         drop(tokio::time::timeout(dial_wait, dialled(&node.0.view.peers)).await);
@@ -66,21 +79,17 @@ impl Node {
     }
 }
 
-async fn join(
-    proxy: Option<Proxy>,
-    network: Network,
-    bootstrap: Vec<Multiaddr>,
-    checkpoint: Option<BlockId>,
-) -> Result<Node, Error> {
+async fn join(config: Config) -> Result<Node, Error> {
     let scratch = tempfile::Builder::new().prefix("dsn-client-").tempdir();
     let scratch = scratch
         .map_err(|cause| Error::System { context: "cannot make a temporary directory", cause })?;
-    let (others_wait, patience) = match proxy {
+    let (others_wait, patience) = match config.proxy {
         Some(_) => (PROXIED_WAIT, PROXY_TIMEOUT + HANDSHAKE_TIMEOUT),
         None => (OTHERS_WAIT, HANDSHAKE_TIMEOUT),
     };
-    let grace = if bootstrap.len() > 1 { others_wait } else { Duration::ZERO };
-    let config = Config { bootstrap, checkpoint, proxy, ..Config::new(scratch.path(), network) };
+    let grace = if config.bootstrap.len() > 1 { others_wait } else { Duration::ZERO };
+    let network = config.network;
+    let config = Config { data_dir: scratch.path().into(), ..config };
     let node = Node::launch(config, Mode::Client { _scratch: scratch }).await?;
 
     let peers = &node.0.view.peers;

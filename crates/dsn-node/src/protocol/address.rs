@@ -20,10 +20,13 @@ impl Scope {
     pub(crate) fn of(config: &Config) -> Self {
         // Behind a proxy, peers arrive at the announced address, and the port is local in any case.
         let own = if config.proxy.is_some() { &config.announce } else { &config.listen };
-        let mut given = own.iter().chain(&config.bootstrap).peekable();
+        let routers = config.swarm.iter().flat_map(|it| it.routers_on(config.network));
+        let ways_in: Vec<_> =
+            routers.map(|it| it.host_address()).chain(config.bootstrap.iter().cloned()).collect();
+        let mut given = own.iter().chain(&ways_in).peekable();
         if given.peek().is_some() && given.all(is_loopback) {
             Self::Loopback
-        } else if !config.bootstrap.is_empty() && !config.bootstrap.iter().any(is_loopback) {
+        } else if !ways_in.is_empty() && !ways_in.iter().any(is_loopback) {
             Self::Remote
         } else {
             Self::Any

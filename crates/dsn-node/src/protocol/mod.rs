@@ -2,6 +2,7 @@
 
 pub(crate) mod address;
 pub(crate) mod block_name;
+pub(crate) mod named_swarm;
 
 use dsn_chain::Network;
 use libp2p::gossipsub;
