@@ -92,7 +92,7 @@ impl Disk {
         self.outbox.snapshot.subscribe()
     }
 
-    pub(crate) fn health(&self) -> Health {
+    pub(crate) fn health(&self) -> (Arc<Snapshot>, Health) {
         self.outbox.health.lock().clone()
     }
 

@@ -315,7 +315,7 @@ impl Owner {
             || snapshot.room == Room::DriveFull
             || health.write_error.is_some()
             || !health.unreadable_files.is_empty();
-        *self.outbox.health.lock() = health;
+        self.outbox.publish(snapshot.clone(), health);
         // A record that reads only now and then changes the stock too, so that alone is no progress.
         let has_changed = before.is_some_and(|before| before != self.stocktaker.stock);
         // A write that fails can undo a deletion, so after one it pauses whatever it has done.
@@ -373,7 +373,7 @@ impl Owner {
         snapshot.unflushed = self.stocktaker.unflushed.clone();
         snapshot.damage_count = self.contents.damage_count();
         let Some(tip) = self.stocktaker.tip else {
-            self.outbox.publish(snapshot);
+            self.publish(snapshot);
             return Vec::new();
         };
         let (layout, stock, usage) = (&self.layout_at(tip), &self.stocktaker.stock, &self.usable());
@@ -382,7 +382,7 @@ impl Owner {
         let actions = planner::step(&situation);
         (snapshot.tip, snapshot.revision) = (Some(tip), self.revision);
         snapshot.describe(&situation, &actions);
-        self.outbox.publish(snapshot);
+        self.publish(snapshot);
         actions
     }
 
@@ -404,6 +404,11 @@ impl Owner {
             deletion::delete_lot(contents, &chain, stocktaker, &layout, proposed, most)?;
         drop(self.written(result));
         Some(has_deleted)
+    }
+
+    fn publish(&mut self, snapshot: Snapshot) {
+        let health = self.health(&snapshot);
+        self.outbox.publish(Arc::new(snapshot), health);
     }
 
     fn health(&mut self, snapshot: &Snapshot) -> Health {

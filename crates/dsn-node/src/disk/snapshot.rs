@@ -118,21 +118,20 @@ pub(crate) struct Health {
 /// Where the owner leaves all this, so that reading it never waits for the disk.
 pub(super) struct Outbox {
     pub snapshot: watch::Sender<Arc<Snapshot>>,
-    pub health: Mutex<Health>,
+    /// With the snapshot of the same moment, since status judges one by the other.
+    pub health: Mutex<(Arc<Snapshot>, Health)>,
     pub changed: Mutex<HeightSet>,
 }
 
 impl Outbox {
     pub(super) fn new(plan: Plan) -> Self {
-        let snapshot = watch::Sender::new(Arc::new(Snapshot::new(plan)));
-        Self { snapshot, health: Mutex::default(), changed: Mutex::default() }
+        let snapshot = Arc::new(Snapshot::new(plan));
+        let health = Mutex::new((snapshot.clone(), Health::default()));
+        Self { snapshot: watch::Sender::new(snapshot), health, changed: Mutex::default() }
     }
 
-    pub(super) fn publish(&self, snapshot: Snapshot) {
-        self.snapshot.send_if_modified(|last| {
-            let is_new = **last != snapshot;
-            *last = Arc::new(snapshot);
-            is_new
-        });
+    pub(super) fn publish(&self, snapshot: Arc<Snapshot>, health: Health) {
+        *self.health.lock() = (snapshot.clone(), health);
+        self.snapshot.send_if_modified(|last| std::mem::replace(last, snapshot) != *last);
     }
 }

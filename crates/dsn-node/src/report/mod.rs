@@ -58,7 +58,7 @@ pub(crate) struct Reporter {
 impl Reporter {
     pub(crate) fn status(&self) -> Status {
         let (chain, synced) = (&self.view.chain, self.readiness.is_synced());
-        let (disk, health) = (self.view.disk.snapshot(), self.view.disk.health());
+        let (disk, health) = self.view.disk.health();
         let (plan, tip, missing) = (disk.plan, chain.tip(), &disk.shortfall.heights);
         let neighbours = self.view.neighbours();
         let copies = Copies::count(&self.view, &neighbours, synced, self.config.min_copies);

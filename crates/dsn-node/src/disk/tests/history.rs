@@ -193,7 +193,7 @@ impl History {
 
     /// Whether the store may have lost or regained something by itself.
     fn has_had_trouble(&self) -> bool {
-        self.node.store.damage_count() > 0 || self.node.disk.health().write_error.is_some()
+        self.node.store.damage_count() > 0 || self.node.disk.health().1.write_error.is_some()
     }
 
     /// What the store shows of each block of the best chain, and whether it hides more.
@@ -508,7 +508,7 @@ impl History {
             let before = progress(self);
             let due = self.node.disk.owner().step(self.now);
             let snapshot = self.node.disk.snapshot();
-            let error = self.node.disk.health().write_error;
+            let error = self.node.disk.health().1.write_error;
             self.trace("step", (due, &snapshot.holdings, snapshot.room, error));
             self.check();
             self.oracle.check_advert(&self.node);
@@ -558,7 +558,7 @@ impl History {
                 return self.tally.note(Event::EndedOnLastCopy);
             }
         }
-        panic!("not recovered: {:?}, {:?}", self.node.disk.snapshot(), self.node.disk.health());
+        panic!("not recovered: {:?}", self.node.disk.health());
     }
 }
 
