@@ -78,7 +78,8 @@ fn a_request_takes_one_round_trip_and_a_link_that_dies_silently_is_closed() {
 fn a_newcomer_downloads_little_more_than_it_keeps_and_the_archive_reads_the_chain_once() {
     let file = tempfile::NamedTempFile::new().unwrap();
     let sizes = rechain(file.path(), &read_records(&data("chains/mainnet-831328-831335.dat")), 4);
-    let archive = Node::start(&format!("{REGTEST} --archive --window 1"));
+    // The scrub follows this delay, and what it reads is not read for a newcomer.
+    let archive = Node::start(&format!("{REGTEST} --archive --window 1 --repair-delay 3600"));
     archive.import(file.path());
     archive.wait_synced(sizes.len() as u32);
 
