@@ -18,6 +18,9 @@ pub struct Member {
     pub max_sectors: u16,
     /// Whether it would change its run: it chose the run itself, and not long ago.
     pub movable: bool,
+    /// The members that share this are one copy between them. With `None` it counts in full.
+    #[doc(hidden)]
+    pub network: Option<u64>,
 }
 
 impl Member {
@@ -30,6 +33,7 @@ impl Member {
             held: SectorSet::EMPTY,
             max_sectors: own.len(),
             movable: false,
+            network: None,
         }
     }
 }

@@ -14,6 +14,8 @@
 //! # Ok::<(), dsn_policy::PolicyError>(())
 //! ```
 
+#[doc(hidden)]
+pub mod advice;
 mod ages;
 #[doc(hidden)]
 pub mod budget;
@@ -25,6 +27,7 @@ mod heights;
 mod holdings;
 #[doc(hidden)]
 pub mod keeper;
+mod networks;
 #[doc(hidden)]
 pub mod parity;
 mod pieces;

@@ -92,15 +92,3 @@ fn cheapest(holders: &[u32], node: usize, size: usize) -> Vec<u32> {
 pub fn tolerates(sectors: &Coverage, seats: impl IntoIterator<Item = PieceSet>) -> Option<u32> {
     (u32::from(sectors.min_copies()) + failures_to_lose(seats)).checked_sub(1)
 }
-
-/// Whether a new node at `factor` would do more good on parity than on sectors.
-///
-/// Every sector needs one holder first. After that it takes a whole set of runs to bear one more
-/// failure, but only one seat once the pieces suffice. So sectors are better only where one run
-/// would complete a set while the pieces are still too few.
-pub fn does_more_good(factor: Factor, sectors: &Coverage, pieces: &Coverage) -> bool {
-    let thinnest = sectors.below(sectors.min_copies().saturating_add(1));
-    let completes_a_set = (0..factor.get()).any(|seat| factor.run(seat).is_superset(&thinnest));
-    let suffice = PIECES - pieces.below(1).len() + seat_len(factor) >= NEEDED;
-    factor > Factor::ONE && sectors.min_copies() > 0 && (suffice || !completes_a_set)
-}

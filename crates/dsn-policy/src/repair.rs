@@ -1,6 +1,6 @@
 //! Which sectors a node takes on beyond its own, and when it gives them back.
 
-use crate::{Coverage, Member, SECTORS, SectorSet};
+use crate::{Coverage, Member, SECTORS, SectorSet, networks};
 
 /// What one node should change in its claim.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -101,16 +101,16 @@ pub(crate) fn room(member: &Member) -> u16 {
 
 /// The claims of `me` that enough others cover.
 ///
-/// Owners rank first, then repairers by key. A fetched sector goes only if enough holders rank
-/// ahead, so the first `min_copies` of them stay whatever the others decide at the same moment.
+/// Owners rank first, then repairers by key. A fetched sector goes only if holders in enough networks
+/// rank ahead, so the first `min_copies` of those stay whatever the others decide at the same moment.
 pub(crate) fn surplus<'a>(
     me: &Member,
     others: impl Iterator<Item = &'a Member> + Clone,
     min_copies: u16,
 ) -> SectorSet {
     let ahead = |other: &Member| if other.key < me.key { other.claimed } else { other.own };
-    let holders = others.clone().map(|other| other.held & ahead(other));
-    let rivals = others.map(|other| other.held & other.claimed | ahead(other));
+    let holders = networks::sectors(others.clone().map(|it| (it.network, it.held & ahead(it))));
+    let rivals = networks::sectors(others.map(|it| (it.network, it.held & it.claimed | ahead(it))));
     // Even a node that asks for no copies does not delete the last one.
     let fetched = me.claimed & me.held & SectorSet::in_at_least(min_copies.max(1), holders);
     fetched | ((me.claimed - me.held) & SectorSet::in_at_least(min_copies, rivals))

@@ -91,7 +91,10 @@ fn coverage(it: &CoverageStatus) -> Vec<(&'static str, String)> {
             (next.factor, &next.placement, download.unwrap_or_default());
         (
             "Next node",
-            format!("does most good with --factor {factor} --placement {placement}{download}"),
+            format!(
+                "does most good with --factor {factor} --placement {placement}{download}, since {}",
+                next.reason
+            ),
         )
     }));
     lines

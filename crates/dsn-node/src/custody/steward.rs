@@ -83,8 +83,8 @@ impl Steward {
     ) -> Self {
         let (layer, patience) = (view.disk.snapshot().plan.layer(), config.patience());
         let layer = layer.unwrap_or(Layer::Sectors);
-        let (min_copies, max_sectors) = (config.min_copies, config.max_sectors);
-        let settings = Settings { key: rank(peer_id), min_copies, max_sectors, patience };
+        let mut settings = Settings::new(rank(peer_id), config.min_copies, patience);
+        settings.max_sectors = config.max_sectors;
         let state = State {
             keeper: Keeper::new(settings.in_layer(layer), rand::random()),
             surveyor: Surveyor::default(),
@@ -189,6 +189,7 @@ impl Steward {
             held: survey.held(layer, plan.kept(), &disk.exact),
             supply: survey.obtainable(),
             affordable: disk.affordable,
+            network: self.view.own_network().network(),
         });
         let snapshot =
             Snapshot { plan: plan.layer().map(|_| plan.sectors), stock, census: census.as_ref() };

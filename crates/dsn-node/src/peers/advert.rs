@@ -99,8 +99,8 @@ impl Signed {
     /// The peer in the keeper's terms, taking it at its word.
     pub(crate) fn sighting(&self) -> Sighting<'_> {
         let Advert { holdings, patchy, claim, archive, .. } = &self.advert;
-        let (key, claim, archive) = (rank(self.peer), *claim, *archive);
-        Sighting { key, holdings, patchy, claim, archive, reached: true, doubted: false }
+        let (key, claim, archive, network) = (rank(self.peer), *claim, *archive, None);
+        Sighting { key, holdings, patchy, claim, archive, reached: true, doubted: false, network }
     }
 }
 

@@ -98,7 +98,9 @@ impl Neighbour {
     pub(crate) fn sighting(&self) -> Sighting<'_> {
         let (holdings, patchy) = (&self.holdings, &self.patchy);
         let (reached, doubted) = (self.is_reached(), self.peer.doubted);
-        Sighting { holdings, patchy, reached, doubted, ..self.signed.sighting() }
+        // The operator knows who runs a peer that it names.
+        let network = self.network().network().filter(|_| self.peer.bootstrap.is_none());
+        Sighting { holdings, patchy, reached, doubted, network, ..self.signed.sighting() }
     }
 
     /// The peer as a recovery sees it. That asks wherever it may have something.
@@ -153,6 +155,13 @@ impl View {
             unconnected.for_each(|it| it.presume_following(height));
         }
         neighbours
+    }
+
+    /// The network in which the others see this node.
+    pub(crate) fn own_network(&self) -> AddressBlock {
+        let presence = self.presence.borrow();
+        let mut blocks = presence.addresses.iter().map(AddressBlock::of);
+        blocks.find(|it| *it != AddressBlock::Local).unwrap_or_default()
     }
 
     pub(crate) fn holders(&self) -> Holders {

@@ -73,10 +73,10 @@ pub(crate) enum AddressBlock {
     /// Every address that is not public, or not known.
     #[default]
     Local,
-    /// A /24.
-    V4([u8; 3]),
-    /// A /48.
-    V6([u16; 3]),
+    /// A /16.
+    V4([u8; 2]),
+    /// A /32.
+    V6([u16; 2]),
     /// All onion services, since they cost nothing to make.
     Onion,
 }
@@ -89,6 +89,16 @@ impl AddressBlock {
             Some(IpAddr::V6(ip)) => Self::V6(std::array::from_fn(|at| ip.segments()[at])),
             None if is_onion(address) => Self::Onion,
             None => Self::Local,
+        }
+    }
+
+    /// The network that the keeper counts its holders as. Local ones each count in full.
+    pub(crate) fn network(self) -> Option<u64> {
+        match self {
+            Self::Local => None,
+            Self::Onion => Some(0),
+            Self::V4(octets) => Some(4 << 32 | u64::from(u16::from_be_bytes(octets))),
+            Self::V6([high, low]) => Some(6 << 32 | u64::from(high) << 16 | u64::from(low)),
         }
     }
 }

@@ -106,6 +106,12 @@ impl Sources {
         self.all().is_empty()
     }
 
+    /// Whether a source has, or will come to have, every block from `base` on.
+    pub(crate) fn can_give_all_from(&self, base: u32) -> bool {
+        let has_all = |heights: RangeInclusive<u32>| *heights.start() <= base.max(1);
+        self.all().iter().any(|it| it.is_remote() || it.heights().is_some_and(has_all))
+    }
+
     pub(crate) fn is_catching_up(&self) -> bool {
         self.all().iter().any(|source| source.is_catching_up())
     }

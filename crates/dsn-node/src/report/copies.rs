@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use dsn_policy::{
     Coverage, Factor, Placement, SECTORS, SectorSet,
+    advice::{Holder, advise},
     keeper::Layer,
     parity::{self, PieceSet},
 };
@@ -25,6 +26,9 @@ pub(super) struct Copies {
     /// Whether a source outside the swarm has every block. It is no copy, but recovery turns to it.
     is_downloadable: bool,
     wanted: u16,
+    /// What the live DSNs mean to hold, and whether this node could make pieces without them.
+    claims: Vec<Holder>,
+    has_source: bool,
 }
 
 impl Copies {
@@ -36,8 +40,12 @@ impl Copies {
         let claimed =
             if view.is_current(&disk, &heights) { plan.claimed() } else { SectorSet::EMPTY };
         let reachable = presence.reachability != Reachability::Unreachable;
-        let mut blocks = presence.addresses.iter().map(AddressBlock::of);
-        let network = blocks.find(|it| *it != AddressBlock::Local).unwrap_or_default();
+        let network = view.own_network();
+        let own_claim = plan.layer().filter(|_| reachable).map(|layer| Holder {
+            layer,
+            claimed: plan.claimed(),
+            network: network.network(),
+        });
         let live = || neighbours.iter().filter(|it| it.is_live());
         let holders = |layer| {
             let own = holdings.through(layer, heights.clone()) & claimed;
@@ -58,6 +66,8 @@ impl Copies {
             is_downloadable: (view.sources.heights(true))
                 .any(|it| it.contains(heights.start()) && it.contains(heights.end())),
             wanted,
+            claims: live().filter_map(|it| it.sighting().holder()).chain(own_claim).collect(),
+            has_source: view.sources.can_give_all_from(view.chain.base.height),
         }
     }
 
@@ -78,10 +88,11 @@ impl Copies {
     pub(super) fn status(&self, factor: Factor, chain_bytes: Option<u64>) -> CoverageStatus {
         let (coverage, pieces) =
             (self.coverage(), Coverage::new(self.seats.iter().map(|it| it.numbers())));
-        let is_parity =
-            parity::has_seats(factor) && parity::does_more_good(factor, &coverage, &pieces);
+        let advice = advise(factor, self.has_source, &self.claims);
+        let is_parity = advice.layer() == Layer::Parity;
         let next_node = NextNode {
             placement: if is_parity { Placement::Parity } else { Placement::Sectors }.to_string(),
+            reason: advice.to_string(),
             factor: factor.get(),
             download_bytes: chain_bytes
                 .map(|all| if is_parity { all } else { all / u64::from(factor.get()) }),
@@ -168,19 +179,18 @@ mod tests {
                 whole: 0,
                 is_downloadable: false,
                 wanted: 3,
+                claims: Vec::new(),
+                has_source: false,
             };
             let status = copies.status(Factor::ONE, None);
             (status.min_copies, status.min_networks, copies.warnings().count())
         };
-        assert_eq!(verdict(["/ip4/192.0.2.1", "/ip4/192.0.2.200", "/ip4/198.51.100.1"]), (3, 2, 1));
+        assert_eq!(verdict(["/ip4/192.0.2.1", "/ip4/192.0.3.200", "/ip4/198.51.100.1"]), (3, 2, 1));
         assert_eq!(
-            verdict(["/ip6/2001:db8:1:1::1", "/ip6/2001:db8:1:2::1", "/ip6/2001:db8:1::9"]),
+            verdict(["/ip6/2001:db8:1:1::1", "/ip6/2001:db8:2:2::1", "/ip6/2001:db8:3::9"]),
             (3, 1, 1)
         );
-        assert_eq!(
-            verdict(["/ip4/192.0.2.1", "/ip6/2001:db8:1::1", "/ip6/2001:db8:2::1"]),
-            (3, 3, 0)
-        );
+        assert_eq!(verdict(["/ip4/192.0.2.1", "/ip6/2001:db8:1::1", "/ip6/3fff::1"]), (3, 3, 0));
         assert_eq!(verdict(["/ip4/10.0.0.1", "/ip4/10.0.1.1", "/ip4/127.0.0.1"]), (3, 1, 0));
     }
 }

@@ -179,6 +179,8 @@ pub struct CoverageStatus {
 pub struct NextNode {
     /// `sectors` or `parity`.
     pub placement: String,
+    /// Why, as part of a sentence.
+    pub reason: String,
     /// Its factor.
     pub factor: u32,
     /// About how much it would download to join, if the size of the chain is known.

@@ -1,12 +1,15 @@
 //! The other nodes, and which of them count.
 
-use std::{cell::OnceCell, time::Duration};
+use std::{cell::OnceCell, cmp::Reverse, collections::HashMap, time::Duration};
 
 use super::Patience;
-use crate::{Coverage, Member, SECTORS, SectorSet};
+use crate::{Coverage, Member, SECTORS, SectorSet, networks, parity::NEEDED};
 
 /// The index has an entry for each stretch of this many sectors.
 const STRETCH: u16 = 16;
+/// Parity stands in for copies only while this many pieces would be left. In a large swarm a few
+/// failures are a smaller margin than one night takes away.
+const PIECES_TO_RELY_ON: u16 = NEEDED + NEEDED / 4;
 
 /// The two ways in which history is kept. Each has seats and a census of its own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,9 +50,14 @@ pub struct Census {
     peers: Vec<Claimant>,
     keys: Vec<u64>,
     layer: Layer,
-    /// These three leave out the peers that cannot count, whoever looks.
+    /// The rest leave out the peers that cannot count, whoever looks. This one is by network.
     claims: Coverage,
     copies: Coverage,
+    /// The places of the peers in each network.
+    networks: HashMap<u64, Vec<usize>>,
+    /// The size of each network's parity seat, largest first, and the different pieces in them all.
+    seats: Vec<u16>,
+    pieces: u16,
     /// For each stretch, the DSNs that claim something in it.
     index: Vec<Vec<usize>>,
     archives: Vec<usize>,
@@ -69,12 +77,19 @@ impl Census {
         // A hole takes some blocks' manifests with it, so nobody can finish a fetch. Replacing
         // those who are stuck would only use up the swarm's room.
         let can_finish = copies.min_copies() > 0;
+        let on_parity = |it: &&Claimant| it.layer == Layer::Parity && it.reached;
+        let seats = peers.iter().filter(on_parity).map(|it| (it.member.network, it.member.held));
+        let mut seats = networks::seats(seats);
+        seats.sort_by_cached_key(|seat| Reverse(seat.len()));
         let mut census = Self {
             keys: peers.iter().map(|peer| peer.member.key).collect(),
             peers: Vec::new(),
             layer,
             claims: Coverage::new([]),
             copies,
+            networks: HashMap::new(),
+            pieces: SectorSet::in_at_least(1, seats.iter().copied()).len(),
+            seats: seats.iter().map(SectorSet::len).collect(),
             index: vec![Vec::new(); usize::from(SECTORS / STRETCH)],
             archives: Vec::new(),
         };
@@ -85,11 +100,17 @@ impl Census {
                 member.own &= member.held;
                 (member.max_sectors, member.movable) = (0, false);
             }
-            census.claims.add(member.claimed);
+            match member.network {
+                Some(network) => census.networks.entry(network).or_default().push(at),
+                None => census.claims.add(member.claimed),
+            }
             for stretch in stretches(member.claimed) {
                 census.index[stretch].push(at);
             }
             census.archives.extend(peer.archive.then_some(at));
+        }
+        for places in census.networks.values() {
+            census.claims.add(claimed_by(places.iter().map(|at| &peers[*at])));
         }
         Self { peers, ..census }
     }
@@ -99,6 +120,10 @@ impl Census {
         let excluded = doubted.chain([me]).filter_map(|key| self.keys.binary_search(&key).ok());
         Others { census: self, me, excluded: excluded.collect(), held: OnceCell::new() }
     }
+}
+
+fn claimed_by<'a>(peers: impl Iterator<Item = &'a Claimant>) -> SectorSet {
+    peers.fold(SectorSet::EMPTY, |all, it| all | it.member.claimed)
 }
 
 fn stretches(sectors: SectorSet) -> impl Iterator<Item = usize> {
@@ -120,35 +145,78 @@ impl<'a> Others<'a> {
         Claimant::counts(peer.reached, self.excluded.contains(&at)).then_some(peer)
     }
 
-    fn less_excluded(&self, all: &Coverage, part: impl Fn(&Member) -> SectorSet) -> Coverage {
-        let mut rest = all.clone();
+    /// The excluded peers of `layer` that the census has added up.
+    fn left_out(&self, layer: Layer) -> impl Iterator<Item = &'a Member> {
         let excluded = self.excluded.iter().map(|at| &self.census.peers[*at]);
-        let added = excluded.filter(|it| it.reached && it.layer == self.census.layer);
-        added.for_each(|it| rest.remove(part(&it.member)));
-        rest
+        excluded.filter(move |it| it.reached && it.layer == layer).map(|it| &it.member)
     }
 
-    pub(super) fn claims(&self) -> Coverage {
-        self.less_excluded(&self.census.claims, |member| member.claimed)
+    /// The networks that claim each sector, with `me` among them.
+    pub(super) fn claims(&self, me: &Member) -> Coverage {
+        let (mut claims, mut changed) = (self.census.claims.clone(), Vec::from_iter(me.network));
+        for member in self.left_out(self.layer()) {
+            match member.network {
+                Some(network) => changed.push(network),
+                None => claims.remove(member.claimed),
+            }
+        }
+        changed.sort_unstable();
+        changed.dedup();
+        let mine = |network| if me.network == network { me.claimed } else { SectorSet::EMPTY };
+        for network in changed {
+            let places = self.census.networks.get(&network).into_iter().flatten();
+            claims.remove(claimed_by(places.clone().map(|at| &self.census.peers[*at])));
+            claims.add(claimed_by(places.filter_map(|at| self.counted(*at))) | mine(Some(network)));
+        }
+        claims.add(mine(None));
+        claims
     }
 
     /// The sectors that at least one of them holds.
     pub(super) fn held(&self) -> SectorSet {
-        let copies = || self.less_excluded(&self.census.copies, |member| member.held);
-        *self.held.get_or_init(|| SectorSet::ALL - copies().below(1))
+        *self.held.get_or_init(|| {
+            let mut copies = self.census.copies.clone();
+            self.left_out(self.layer()).for_each(|it| copies.remove(it.held));
+            SectorSet::ALL - copies.below(1)
+        })
     }
 
-    pub(super) fn members(&self) -> impl Iterator<Item = &'a Member> {
+    /// How many copies, up to `most`, the swarm's parity is worth: the failures that it takes until
+    /// parity can no longer be relied on. Each failure is taken to cost all the pieces of a seat.
+    pub(super) fn parity_copies(&self, most: u16) -> u16 {
+        let doubted = self.left_out(Layer::Parity).map(|it| it.held.len());
+        let mut left = doubted.fold(self.census.pieces, u16::saturating_sub);
+        let failures = self.census.seats.iter().take(most.into()).take_while(|seat| {
+            let is_enough = left >= PIECES_TO_RELY_ON;
+            left = left.saturating_sub(**seat);
+            is_enough
+        });
+        failures.count() as u16
+    }
+
+    /// Those who share out repairs: `me` with the claims of its network, and each other network.
+    pub(super) fn takers(&self, me: &Member) -> (Member, Vec<Member>) {
         let counted = (0..self.census.peers.len()).filter_map(|at| self.counted(at));
-        counted.filter(|it| it.layer == self.census.layer).map(|it| &it.member)
+        let members = counted.filter(|it| it.layer == self.layer()).map(|it| &it.member);
+        let mut others = networks::members(members);
+        let is_near = |it: &mut Member| it.network.is_some() && it.network == me.network;
+        let near: Vec<_> = others.extract_if(.., is_near).collect();
+        (networks::beside(me, &near), others)
     }
 
-    /// Those to choose a seat around. A node that has just joined has reached hardly anyone, so
-    /// here an advert is enough.
+    /// The networks to choose a seat around. A node that has just joined has reached hardly anyone,
+    /// so here an advert is enough.
     pub(super) fn seated(&self) -> Vec<Member> {
         let peers = self.census.peers.iter().enumerate();
-        let peers = peers.filter(|(_, it)| it.layer == self.census.layer);
-        peers.filter(|(at, _)| !self.excluded.contains(at)).map(|(_, it)| it.member).collect()
+        let peers =
+            peers.filter(|(at, it)| it.layer == self.layer() && !self.excluded.contains(at));
+        networks::members(peers.map(|(_, it)| &it.member))
+    }
+
+    /// The networks that hold each of `sectors`.
+    pub(super) fn copies(&self, sectors: SectorSet) -> Coverage {
+        let holders = self.claiming(sectors).map(|it| (it.member.network, it.member.held));
+        Coverage::new(networks::sectors(holders))
     }
 
     fn claiming(&self, sectors: SectorSet) -> impl Iterator<Item = &'a Claimant> {

@@ -9,7 +9,7 @@ use std::time::Duration;
 use rand::{rngs::SmallRng, seq::SliceRandom};
 
 use super::{Audit, Change, Claimant, Layer, Purpose, Turn};
-use crate::{SectorSet, parity::NEEDED};
+use crate::{SectorSet, networks, parity::NEEDED};
 
 /// An audit that is older than this no longer permits anything.
 pub(super) const PROOF_LIFETIME: Duration = Duration::from_secs(300);
@@ -35,9 +35,9 @@ pub(super) struct Deletions {
 
 /// Those of `leaving` that may go, if `holders` have what they are listed with.
 ///
-/// Where the node has been a copy, `min_copies` other DSNs must remain. Archives do not count for
-/// that, since the swarm has to outlive them. What it never finished, or the operator told it to
-/// give up, must only not be the last of its kind.
+/// Where the node has been a copy, other DSNs in `min_copies` networks must remain. Archives do not
+/// count for that, since the swarm has to outlive them. What it never finished, or the operator told
+/// it to give up, must only not be the last of its kind.
 ///
 /// A piece may go if another node has it too, or if the others can rebuild every block without it.
 pub(super) fn droppable(
@@ -51,7 +51,8 @@ pub(super) fn droppable(
         let is_rebuilt = sectors == SectorSet::ALL || pieces.len() >= NEEDED;
         return if is_rebuilt { leaving } else { leaving & pieces };
     }
-    let dsns = holders.iter().filter(|(it, _)| !it.archive).map(|(_, sectors)| *sectors);
+    let dsns = holders.iter().filter(|(it, _)| !it.archive);
+    let dsns = networks::sectors(dsns.map(|(it, sectors)| (it.member.network, *sectors)));
     let copied = SectorSet::in_at_least(turn.settings.min_copies.max(1), dsns);
     let held_elsewhere = SectorSet::in_at_least(1, holders.iter().map(|(_, sectors)| *sectors));
     leaving & (copied | (held_elsewhere - turn.plan.vouched))
@@ -131,12 +132,17 @@ type Holders<'a> = Vec<(&'a Claimant, SectorSet)>;
 
 fn witnesses_for_sectors<'a>(turn: &Turn<'_>, holders: Holders<'a>) -> Holders<'a> {
     let droppable = |holders: &Holders<'_>| droppable(turn, turn.plan.leaving, holders);
-    let (possible, mut chosen) = (droppable(&holders), Vec::new());
+    let (possible, mut chosen) = (droppable(&holders), Holders::new());
     for (holder, sectors) in holders {
         let mut open = (possible - droppable(&chosen)) & sectors;
         if holder.archive {
             open -= turn.plan.vouched;
         }
+        // A second witness in one network adds nothing.
+        let network = holder.member.network;
+        let near =
+            chosen.iter().filter(|(it, _)| network.is_some() && it.member.network == network);
+        near.for_each(|(_, shown)| open -= *shown);
         chosen.extend((!open.is_empty()).then_some((holder, open)));
     }
     chosen

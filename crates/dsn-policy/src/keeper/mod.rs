@@ -41,6 +41,8 @@ pub struct Settings {
     pub key: u64,
     /// The holders that each sector should have.
     pub min_copies: u16,
+    /// Whether failures that the swarm's parity bears excuse a repair. They never permit a deletion.
+    pub relies_on_parity: bool,
     /// The most sectors to claim. By default, twice the run.
     pub max_sectors: Option<u16>,
     /// How long to wait before acting.
@@ -48,6 +50,11 @@ pub struct Settings {
 }
 
 impl Settings {
+    /// Those of a node whose operator has chosen nothing else.
+    pub fn new(key: u64, min_copies: u16, patience: Patience) -> Self {
+        Self { key, min_copies, relies_on_parity: false, max_sectors: None, patience }
+    }
+
     /// The same for a node of `layer`. A parity node repairs nothing, since any piece is as good as
     /// any other, and it lets a piece go once history is safe without it.
     #[must_use]
@@ -79,6 +86,8 @@ pub struct Stock {
     pub supply: SectorSet,
     /// How many sectors fit into its disk budget, if it has one.
     pub affordable: Option<u16>,
+    /// As [`Member::network`]: where the others see its copy.
+    pub network: Option<u64>,
 }
 
 /// Something that the caller must do.
@@ -215,6 +224,7 @@ impl Keeper {
             held: stock.held & plan.claimed(),
             max_sectors: most.min(stock.affordable.unwrap_or(SECTORS)).max(own),
             movable: now < self.movable_until,
+            network: stock.network,
         }
     }
 }
@@ -267,8 +277,7 @@ impl Turn<'_> {
             return None;
         }
         let factor = Factor::new(plan.factor.get() * 2).ok()?;
-        let holders = self.others.overlapping(plan.own);
-        let copies = crate::Coverage::new(holders.iter().map(|it| it.held));
+        let copies = self.others.copies(plan.own);
         let droppable = deletion::droppable(self, plan.own, &self.others.holders(plan.own));
         // Holders of one run that all have to shrink should keep different halves.
         let halves = (0..factor.get()).map(|seat| (factor.run(seat), seat));
@@ -287,8 +296,7 @@ impl Turn<'_> {
         if lacking.is_empty() || !self.has_own_run() {
             return self.plan.own;
         }
-        let (wanted, holders) = (lacking & self.obtainable(), self.others.overlapping(lacking));
-        let copies = crate::Coverage::new(holders.iter().map(|it| it.held));
+        let (wanted, copies) = (lacking & self.obtainable(), self.others.copies(lacking));
         copies.of(wanted).min().map_or(self.plan.own, |least| wanted & copies.below(least + 1))
     }
 }

@@ -23,9 +23,13 @@ pub(super) struct Repairs {
     taken_now: SectorSet,
 }
 
+/// The claims on each sector, with the copies that parity is worth if the node relies on it.
 fn claims(turn: &Turn<'_>) -> Coverage {
-    let mut claims = turn.others.claims();
-    claims.add(turn.me.claimed);
+    let mut claims = turn.others.claims(&turn.me);
+    if turn.settings.relies_on_parity {
+        (0..turn.others.parity_copies(turn.settings.min_copies))
+            .for_each(|_| claims.add(SectorSet::ALL));
+    }
     claims
 }
 
@@ -87,7 +91,11 @@ impl Repairs {
     fn take(&self, turn: &Turn<'_>) -> SectorSet {
         let (plan, me, min_copies) = (turn.plan, &turn.me, turn.settings.min_copies);
         // Released, and then the others turned out not to have it. It is on disk, so it needs no room.
-        let regretted = plan.leaving & plan.vouched & self.short.lasted(turn.now, Duration::ZERO);
+        let mut regretted = plan.leaving & plan.vouched;
+        if !regretted.is_empty() {
+            // Parity lets nothing go, so it is no reason to leave these unclaimed.
+            regretted &= turn.others.claims(me).below(min_copies);
+        }
         let limit = turn.settings.max_sectors.unwrap_or(u16::MAX);
         if !regretted.is_empty() && (me.claimed | regretted).len() <= limit {
             return regretted;
@@ -97,7 +105,8 @@ impl Repairs {
         if room(me) == 0 || (due(0) - me.claimed).is_empty() || is_busy() {
             return SectorSet::EMPTY;
         }
-        let assigned = assignment(me, turn.others.members(), claims(turn), min_copies, due);
+        let (me, others) = &turn.others.takers(me);
+        let assigned = assignment(me, others.iter(), claims(turn), min_copies, due);
         if !assigned.is_empty() {
             return assigned;
         }

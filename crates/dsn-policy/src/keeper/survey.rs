@@ -8,7 +8,7 @@
 use std::{collections::HashMap, ops::RangeInclusive, time::Duration};
 
 use super::{Census, Claimant, Layer, Patience};
-use crate::{HeightSet, Holdings, Member, SectorSet, Supply};
+use crate::{HeightSet, Holdings, Member, SectorSet, Supply, advice::Holder};
 
 /// Past this many runs of supply nothing is forgiven, since each holder is compared with them all.
 const MOST_RUNS: usize = 4096;
@@ -45,9 +45,17 @@ pub struct Sighting<'a> {
     pub reached: bool,
     /// It has failed an audit.
     pub doubted: bool,
+    /// As [`Member::network`].
+    pub network: Option<u64>,
 }
 
 impl Sighting<'_> {
+    /// What it adds to the advice for a new node, if anything.
+    pub fn holder(&self) -> Option<Holder> {
+        let Claim { layer, claimed, .. } = self.claim.filter(|_| self.counts())?;
+        Some(Holder { layer, claimed, network: self.network })
+    }
+
     fn counts(&self) -> bool {
         Claimant::counts(self.reached, self.doubted)
     }
@@ -157,6 +165,7 @@ impl Surveyor {
             let (mut idle, reached) = (Duration::ZERO, it.reached);
             let Some(claim) = it.claim else {
                 let (mut member, layer) = (Member::new(it.key, SectorSet::EMPTY), Layer::Sectors);
+                member.network = it.network;
                 member.held = it.archive.then(|| survey.held_whole(it.holdings))?;
                 let archive = Claimant { member, layer, archive: true, reached, idle };
                 return (!member.held.is_empty()).then_some(archive);
@@ -164,7 +173,7 @@ impl Surveyor {
             let mut member = Member::new(it.key, claim.own);
             member.held = survey.held(claim.layer, claim.claimed, it.holdings);
             (member.claimed, member.max_sectors) = (claim.claimed, claim.max_sectors);
-            member.movable = claim.movable;
+            (member.movable, member.network) = (claim.movable, it.network);
             if member.held != member.claimed {
                 let last = before.remove(&it.key).filter(|last| last.claimed == claim.claimed);
                 let up_to = last.as_ref().map_or(*survey.heights.end(), |last| last.up_to);
@@ -240,8 +249,8 @@ mod tests {
     fn dsn(seat: u32, holdings: &Holdings) -> Sighting<'_> {
         let (layer, own) = (Layer::Sectors, third(seat));
         let claim = Some(Claim { layer, own, claimed: own, max_sectors: 0, movable: false });
-        let (key, patchy) = (seat.into(), &NOTHING);
-        Sighting { key, holdings, patchy, claim, archive: false, reached: true, doubted: false }
+        let (key, patchy, archive, network) = (seat.into(), &NOTHING, false, None);
+        Sighting { key, holdings, patchy, claim, archive, reached: true, doubted: false, network }
     }
 
     #[test]

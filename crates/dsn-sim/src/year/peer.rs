@@ -102,6 +102,6 @@ impl Advert {
 
     pub(super) fn sighting(&self, doubted: bool) -> Sighting<'_> {
         let Self { key, claim, archive, ref holdings, ref patchy, .. } = *self;
-        Sighting { key, holdings, patchy, claim, archive, reached: true, doubted }
+        Sighting { key, holdings, patchy, claim, archive, reached: true, doubted, network: None }
     }
 }

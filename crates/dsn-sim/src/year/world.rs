@@ -119,7 +119,7 @@ impl World {
     pub(super) fn switch(&mut self, at: usize, on: bool) {
         let (peer, Rules { patience, min_copies, .. }) = (&mut self.peers[at], self.rules);
         if on && !peer.is_on() {
-            let settings = Settings { key: peer.key, min_copies, max_sectors: None, patience };
+            let settings = Settings::new(peer.key, min_copies, patience);
             peer.keeper = Some(Keeper::new(settings.in_layer(peer.layer), self.rng.random()));
             peer.fetch_first = SectorSet::EMPTY;
         } else if !on && peer.keeper.take().is_some() {
@@ -185,6 +185,7 @@ impl World {
             held: survey.held(peer.layer, disk.plan.kept(), &disk.exact),
             supply: survey.obtainable(),
             affordable: disk.affordable,
+            network: None,
         };
         let (plan, census) = (Some(disk.plan.sectors), Some(&view.census));
         let actions = keeper.step(self.now, &Snapshot { plan, stock: Some(stock), census });

@@ -24,7 +24,7 @@ impl Custodian {
     pub(super) fn new(node: &Node, min_copies: u16, seed: u64) -> Self {
         let layer = node.disk.snapshot().plan.layer().unwrap_or(Layer::Sectors);
         let patience = Patience::short(Duration::from_secs(20));
-        let settings = Settings { key: 0, min_copies, max_sectors: None, patience };
+        let settings = Settings::new(0, min_copies, patience);
         let keeper = Keeper::new(settings.in_layer(layer), seed);
         Self { keeper, surveyor: Surveyor::default(), patience, layer }
     }
@@ -42,6 +42,7 @@ impl Custodian {
                 held: survey.held(self.layer, plan.kept(), &disk.exact),
                 supply: survey.obtainable(),
                 affordable: disk.affordable,
+                network: None,
             });
             let plan = plan.layer().map(|_| plan.sectors);
             self.keeper.step(now, &keeper::Snapshot { plan, stock, census: census.as_ref() })

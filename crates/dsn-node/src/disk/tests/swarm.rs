@@ -101,6 +101,7 @@ impl Swarm {
             archive: peer.seat.is_none(),
             reached: true,
             doubted: peer.is_doubted,
+            network: None,
         });
         look(&Vec::from_iter(sightings))
     }

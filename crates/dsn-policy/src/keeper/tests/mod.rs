@@ -1,5 +1,7 @@
 //! One keeper against a swarm that each test sets up. `dsn-sim` runs many against each other.
 
+mod networks;
+
 use std::{collections::HashMap, ops::Range, time::Duration};
 
 use super::{deletion::PROOF_LIFETIME, *};
@@ -70,8 +72,7 @@ impl Rig {
     }
 
     fn with(owners: u64, change: impl FnOnce(&mut Settings)) -> Self {
-        let mut settings =
-            Settings { key: ME, min_copies: 3, max_sectors: None, patience: Patience::LONG };
+        let mut settings = Settings::new(ME, 3, Patience::LONG);
         change(&mut settings);
         let keys = [1, 2, 20, 21, 22, 30, 31, 32].into_iter().chain(10..10 + owners);
         Self {
@@ -79,7 +80,12 @@ impl Rig {
             layer: Layer::Sectors,
             now: Duration::ZERO,
             plan: Sectors { own: seat(0), vouched: seat(0), ..Sectors::new(factor(4)) },
-            stock: Some(Stock { held: seat(0), supply: SectorSet::EMPTY, affordable: None }),
+            stock: Some(Stock {
+                held: seat(0),
+                supply: SectorSet::EMPTY,
+                affordable: None,
+                network: None,
+            }),
             peers: Some(keys.map(|key| owner(key, seat(key as u32 / 10))).collect()),
             fetches: true,
             outcomes: HashMap::new(),
