@@ -38,7 +38,7 @@ fn main() -> ExitCode {
 }
 
 fn run() -> anyhow::Result<()> {
-    let (cli, matches) = settings::parse::<Cli>()?;
+    let (cli, given) = settings::parse::<Cli>()?;
     cli.logging.install(matches!(cli.command, commands::Command::Node(_)))?;
     // Each peer takes a descriptor, and macOS starts with 256. With fewer the node still runs.
     drop(rlimit::increase_nofile_limit(16_384));
@@ -51,7 +51,7 @@ fn run() -> anyhow::Result<()> {
         const SIGXFSZ: i32 = 25;
         runtime.block_on(async { signal(SignalKind::from_raw(SIGXFSZ)) })?
     };
-    let result = runtime.block_on(cli.command.run(&matches));
+    let result = runtime.block_on(cli.command.run(&given));
     runtime.shutdown_background();
     result
 }

@@ -118,8 +118,10 @@ pub struct Retention {
     /// window.
     pub factor: Option<Factor>,
     /// The bytes that the directory may take. It picks the factor and the window unless those are
-    /// given, and the node halves its run as the chain grows. A factor without this ends the budget.
+    /// given, and the node halves its run as the chain grows.
     pub disk: Option<NonZeroU64>,
+    /// Ends the budget that the directory remembers, unless [`disk`](Self::disk) gives a new one.
+    pub end_budget: bool,
     /// How many of the newest blocks to keep whole.
     pub window: Option<Window>,
     /// Takes this run of sectors instead of the least-held one.

@@ -7,12 +7,14 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use crate::disk::Disk;
 use crate::error::split;
+use crate::files::Mode;
 use crate::findings::Findings;
 use crate::record::Salt;
 use crate::scrub::Step;
 use crate::{Result, StoreError, directory};
 
 const BUFFER_BYTES: usize = 64 << 10;
+const PEEK_BYTES: u64 = 16 << 20;
 const EXTENSION: &str = ".dat";
 
 pub(crate) struct Snapshots {
@@ -62,7 +64,7 @@ impl Snapshots {
         let (disk, findings) = (&self.disk, &self.findings);
         let Some((file, len)) = findings.watch(disk.measure(&path))? else { return Ok(None) };
         let mut file = BufReader::with_capacity(BUFFER_BYTES, file);
-        let checked = findings.watch(disk.at(&path, self.check(&mut file, len)))?;
+        let checked = findings.watch(disk.at(&path, check(self.salt, &mut file, len)))?;
         findings.readable(&path);
         let Some(len) = checked else {
             disk.check()?;
@@ -72,16 +74,6 @@ impl Snapshots {
             return Err(StoreError::Corrupt { file: path });
         };
         disk.at(&path, file.rewind().and_then(|()| parse(&mut file.take(len))).map(Some))
-    }
-
-    /// The length of the contents, if they are intact.
-    fn check(&self, file: &mut impl Read, len: u64) -> io::Result<Option<u64>> {
-        let Some(len) = len.checked_sub(4) else { return Ok(None) };
-        let mut summed = Summed { inner: io::sink(), hasher: self.salt.hasher() };
-        io::copy(&mut file.take(len), &mut summed)?;
-        let mut checksum = [0; 4];
-        file.read_exact(&mut checksum)?;
-        Ok((summed.hasher.finalize().to_le_bytes() == checksum).then_some(len))
     }
 
     /// Checks the next snapshot, in the order of the checksums of their names.
@@ -122,6 +114,28 @@ impl Snapshots {
         }
         Ok(self.dir.join(format!("{name}{EXTENSION}")))
     }
+}
+
+/// The contents of a small snapshot, for a process that does not hold the directory's lock. So a
+/// damaged one is only reported.
+pub(crate) fn peek(disk: &Disk, salt: Salt, name: &str) -> Result<Option<Vec<u8>>> {
+    let path = disk.dir.join(directory::SNAPSHOTS).join(format!("{name}{EXTENSION}"));
+    let Some(file) = disk.open(&path, Mode::Read)? else { return Ok(None) };
+    let mut bytes = Vec::new();
+    disk.at(&path, file.take(PEEK_BYTES).read_to_end(&mut bytes))?;
+    let checked = disk.at(&path, check(salt, &mut bytes.as_slice(), bytes.len() as u64))?;
+    bytes.truncate(checked.ok_or(StoreError::Corrupt { file: path })? as usize);
+    Ok(Some(bytes))
+}
+
+/// The length of the contents, if they are intact.
+fn check(salt: Salt, file: &mut impl Read, len: u64) -> io::Result<Option<u64>> {
+    let Some(len) = len.checked_sub(4) else { return Ok(None) };
+    let mut summed = Summed { inner: io::sink(), hasher: salt.hasher() };
+    io::copy(&mut file.take(len), &mut summed)?;
+    let mut checksum = [0; 4];
+    file.read_exact(&mut checksum)?;
+    Ok((summed.hasher.finalize().to_le_bytes() == checksum).then_some(len))
 }
 
 /// Keeps the checksum of what is written through it.

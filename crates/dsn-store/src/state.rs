@@ -10,9 +10,11 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use crate::Result;
+use crate::disk::Disk;
 use crate::error::split;
 use crate::fields::{get_bytes, put_bytes};
-use crate::snapshots::Snapshots;
+use crate::record::Salt;
+use crate::snapshots::{self, Snapshots};
 use crate::tables::{Table, Tables};
 
 const SNAPSHOT: &str = "state-table";
@@ -41,6 +43,12 @@ impl State {
             (None, copy) => copy.map(|copy| (copy.clone(), !copy.is_empty()))?,
         };
         Ok(Self { entries: Mutex::new(entries), changed: changed.into(), uncopied: true.into() })
+    }
+
+    /// Reads one value from the snapshot, without the directory's lock.
+    pub(crate) fn peek(disk: &Disk, salt: Salt, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        let saved = snapshots::peek(disk, salt, SNAPSHOT)?;
+        Ok(saved.and_then(|bytes| decode(bytes.into())?.remove(key)))
     }
 
     pub(crate) fn get(&self, key: &[u8]) -> Option<Vec<u8>> {

@@ -131,6 +131,14 @@ impl Store {
         Ok(Meta::read(&SystemDrive, dir)?.map(|(meta, _)| meta.origin))
     }
 
+    /// A value of [`Table::State`] as it was last flushed. It changes nothing, and works while `dir`
+    /// is in use.
+    #[doc(hidden)]
+    pub fn peek_state(dir: &Path, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        let Some((meta, _)) = Meta::read(&SystemDrive, dir)? else { return Ok(None) };
+        State::peek(&Disk::new(Arc::new(SystemDrive), dir), meta.salt, key)
+    }
+
     /// What this directory was made for.
     pub fn origin(&self) -> Origin {
         self.meta.origin

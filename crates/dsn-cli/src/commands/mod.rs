@@ -2,6 +2,7 @@
 
 mod analyze;
 mod check;
+mod config;
 mod demo;
 mod import;
 mod mine;
@@ -17,7 +18,9 @@ mod verify;
 
 use std::io;
 
-use clap::{ArgMatches, CommandFactory, parser::ValueSource};
+use clap::CommandFactory;
+
+use crate::settings::Given;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -25,6 +28,8 @@ pub(crate) enum Command {
     Demo(demo::Flags),
     /// Run a node
     Node(Box<node::Flags>),
+    /// Print the node's settings, and where each came from, in the form of config.toml
+    Config(config::Flags),
     /// Add blocks from files, or from Bitcoin Core's blocks directory
     Import(import::Flags),
     /// Show what the running node holds, and how well the swarm covers history
@@ -57,15 +62,12 @@ pub(crate) enum Command {
 }
 
 impl Command {
-    pub(crate) async fn run(self, matches: &ArgMatches) -> anyhow::Result<()> {
-        let typed = |flag| {
-            matches
-                .subcommand()
-                .is_some_and(|(_, it)| it.value_source(flag) == Some(ValueSource::CommandLine))
-        };
+    pub(crate) async fn run(self, given: &Given) -> anyhow::Result<()> {
+        let typed = |flag| given.was_typed(flag);
         match self {
             Self::Demo(flags) => interruptible(demo::run(flags)).await,
-            Self::Node(flags) => node::run(*flags).await,
+            Self::Node(flags) => node::run(*flags, &given.record).await,
+            Self::Config(flags) => config::run(flags).await,
             Self::Import(flags) => import::run(flags).await,
             Self::Status(flags) => status::run(flags).await,
             Self::Peers(flags) => peers::run(flags).await,

@@ -2,13 +2,13 @@
 
 use std::{
     net::{Ipv4Addr, TcpListener as StdListener, UdpSocket},
-    num::NonZeroU64,
     path::PathBuf,
     pin::pin,
     time::Duration,
 };
 
 use anyhow::Context;
+use clap::builder::PossibleValuesParser;
 use dsn_api::{Options, Server};
 use dsn_bitcoin_p2p::{Peering, listen};
 use dsn_chain::Network;
@@ -19,8 +19,13 @@ use super::{import, mine::Miner, stop_signal};
 use crate::{
     first_start::undone_on_failure,
     flags::{Chain, DataDir, Meeting, Privacy, Retention},
-    values,
+    settings::{REMEMBERED, Record},
+    values::{self, Rate},
 };
+
+const FULL_BLOCK_BYTES: u64 = 2_000_000;
+/// In bytes a second. Below it, passing each new block to three peers takes all of the time.
+const USEFUL_UPLOAD: u64 = 3 * FULL_BLOCK_BYTES / 600;
 
 #[derive(clap::Args)]
 pub(crate) struct Flags {
@@ -41,6 +46,9 @@ pub(crate) struct Flags {
     /// Index the transactions that this node holds, so that `dsn tx` needs no --block
     #[arg(long)]
     txindex: bool,
+    /// Turn off these settings, which otherwise stay as the last start had them
+    #[arg(long, value_name = "FLAG", value_delimiter = ',', value_parser = forgettable())]
+    forget: Vec<String>,
     #[command(flatten)]
     privacy: Privacy,
     #[command(flatten)]
@@ -83,22 +91,27 @@ struct Swarm {
     /// and 20 seconds on regtest]
     #[arg(long, value_name = "SECONDS")]
     repair_delay: Option<u32>,
-    /// Answer peers with at most this many bytes a second, such as 2MB
-    #[arg(long, value_name = "BYTES", value_parser = values::byte_size)]
-    max_upload: Option<NonZeroU64>,
+    /// Answer peers no faster than this, in bits or bytes a second, such as 10Mbit or 2MB/s
+    #[arg(long, value_name = "RATE")]
+    max_upload: Option<Rate>,
     /// Ban a proven liar for this long [default: 86400]
     #[arg(long, value_name = "SECONDS")]
     ban_time: Option<u32>,
 }
 
-pub(crate) async fn run(flags: Flags) -> anyhow::Result<()> {
-    let config = flags.chain.config(&flags.data_dir)?;
-    undone_on_failure(&config.clone(), serve(flags, config)).await
+fn forgettable() -> PossibleValuesParser {
+    PossibleValuesParser::new(["disk"].into_iter().chain(REMEMBERED))
 }
 
-async fn serve(flags: Flags, mut config: Config) -> anyhow::Result<()> {
+pub(crate) async fn run(flags: Flags, record: &Record) -> anyhow::Result<()> {
+    let config = flags.chain.config(&flags.data_dir)?;
+    undone_on_failure(&config.clone(), serve(flags, config, record)).await
+}
+
+async fn serve(flags: Flags, mut config: Config, record: &Record) -> anyhow::Result<()> {
     let mut stop = pin!(stop_signal()?);
     flags.retention.apply(&mut config);
+    config.retention.end_budget = flags.forget.iter().any(|flag| flag == "disk");
     (config.txindex, config.proxy) = (flags.txindex, flags.privacy.proxy);
     flags.swarm.apply(&mut config)?;
     let mut options = Options::new(&config.data_dir);
@@ -136,6 +149,8 @@ async fn serve(flags: Flags, mut config: Config) -> anyhow::Result<()> {
     };
     let import = importing.then(|| node.import(flags.import, |_, _| ()));
     let mut listeners = bind_api(flags.api.as_deref(), network).await?;
+    // Only now, so that the settings of a start that fails are not remembered.
+    tokio::task::block_in_place(|| record.save(&data_dir));
     let mut server = Server::start(listeners.remove(0), node.clone(), options)
         .context("cannot start the HTTP interface")?;
     listeners.into_iter().for_each(|listener| server.serve_also(listener));
@@ -143,6 +158,10 @@ async fn serve(flags: Flags, mut config: Config) -> anyhow::Result<()> {
 
     let status = node.status();
     tracing::info!(%network, role = status.role.as_str(), data_dir = %data_dir.display(), "dsn {} started", status.version);
+    let carried = record.carried_over().join(" ");
+    if !carried.is_empty() {
+        tracing::info!("remembered from the last start: {carried}; --forget turns each off");
+    }
     status.addresses.iter().for_each(|address| tracing::info!("peers can join through {address}"));
     if let Some(proxy) = &status.proxy {
         tracing::info!("every outgoing connection goes through the proxy at {proxy}");
@@ -200,13 +219,30 @@ impl Swarm {
         };
         config.announce = self.announce;
         (config.discovery, config.relay) = (!self.no_discovery, self.relay);
-        (config.max_sectors, config.max_upload) = (self.max_share, self.max_upload);
+        config.max_sectors = self.max_share;
+        config.max_upload = self.max_upload.inspect(show_rate).map(|it| it.bytes_a_second);
         config.min_copies = self.min_copies.unwrap_or(config.min_copies);
         if let Some(delay) = self.repair_delay {
             config.set_repair_delay(seconds(delay));
         }
         config.ban_time = self.ban_time.map_or(config.ban_time, seconds);
         Ok(())
+    }
+}
+
+/// Says what `--max-upload` was taken for, since bits and bytes are easily confused.
+fn show_rate(rate: &Rate) {
+    tracing::info!("--max-upload is {rate}");
+    if rate.is_ambiguous {
+        tracing::warn!("--max-upload is taken for bytes, {rate}; write MB/s or Mbit/s to be sure");
+    }
+    if rate.bytes_a_second.get() < USEFUL_UPLOAD {
+        let seconds = FULL_BLOCK_BYTES / rate.bytes_a_second;
+        tracing::warn!(
+            "--max-upload of {rate} is too small to be of use to peers: one full block would take \
+             {seconds} seconds; give at least {}/s",
+            crate::output::size(USEFUL_UPLOAD)
+        );
     }
 }
 

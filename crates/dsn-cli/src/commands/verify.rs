@@ -9,6 +9,7 @@ use dsn_store::Store;
 use crate::{
     flags::{Chain, DataDir, Meeting, Privacy},
     output::{self, note, say, size},
+    settings::Record,
     values,
 };
 
@@ -64,6 +65,10 @@ pub(crate) async fn run(flags: Flags) -> anyhow::Result<()> {
             config.proxy = flags.privacy.proxy.clone();
             // It is gone again soon, so it takes on no repairs for others.
             config.repair_delay = Duration::from_secs(u32::MAX.into());
+            // With a lower number than the operator's, it could give back a repair too soon.
+            let last = Record::load(&config.data_dir).ok().flatten().unwrap_or_default();
+            let min_copies = last.value("min-copies").and_then(|it| it.parse().ok());
+            config.min_copies = min_copies.unwrap_or(config.min_copies);
             let node = Node::start(config).await?;
             if found > 0 {
                 drop(tokio::time::timeout(REJOIN, caught_up(&node)).await);

@@ -31,6 +31,7 @@ mod problems;
 mod real_blocks;
 mod releases;
 mod rot;
+mod settings;
 mod sim;
 mod swarm;
 mod transactions;

@@ -34,6 +34,7 @@ pub(crate) use self::{
     import::import,
     owner::{Item, Owner, Record},
     saved_plan::to_runs,
+    settings::stored_retention,
     snapshot::{Health, Snapshot},
     verify::verify,
 };

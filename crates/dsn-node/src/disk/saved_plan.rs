@@ -1,5 +1,7 @@
 //! The plan in the data directory.
 
+use std::path::Path;
+
 use dsn_policy::{Factor, SectorSet, budget::Budget, keeper::Sectors, parity, planner::Plan};
 use dsn_store::{Store, StoreError, Table};
 use serde::{Deserialize, Serialize};
@@ -7,9 +9,17 @@ use serde::{Deserialize, Serialize};
 const KEY: &[u8] = b"plan";
 
 pub(super) fn load(store: &Store) -> Result<Option<Plan>, StoreError> {
-    let Some(json) = store.get(Table::State, KEY)? else { return Ok(None) };
+    Ok(store.get(Table::State, KEY)?.and_then(|json| decode(&json)))
+}
+
+/// The plan of a directory that may be in use.
+pub(super) fn peek(dir: &Path) -> Result<Option<Plan>, StoreError> {
+    Ok(Store::peek_state(dir, KEY)?.and_then(|json| decode(&json)))
+}
+
+fn decode(json: &[u8]) -> Option<Plan> {
     let parse = || -> Result<Plan, Box<dyn std::error::Error>> {
-        let stored: Stored = serde_json::from_slice(&json)?;
+        let stored: Stored = serde_json::from_slice(json)?;
         let (own, repairs) = (from_runs(&stored.own), from_runs(&stored.repairs));
         let mut plan = Plan {
             archive: stored.archive,
@@ -26,6 +36,7 @@ pub(super) fn load(store: &Store) -> Result<Option<Plan>, StoreError> {
             },
             budget: stored.disk.map(Budget),
             seat: stored.seat,
+            given_factor: stored.given_factor.map(Factor::new).transpose()?,
         };
         if plan.is_parity() {
             let runs = parity::run_factor(plan.sectors.factor);
@@ -33,9 +44,7 @@ pub(super) fn load(store: &Store) -> Result<Option<Plan>, StoreError> {
         }
         Ok(plan)
     };
-    Ok(parse()
-        .inspect_err(|error| tracing::warn!("the stored settings do not parse: {error}"))
-        .ok())
+    parse().inspect_err(|error| tracing::warn!("the stored settings do not parse: {error}")).ok()
 }
 
 /// Saves `new` durably. If that fails, `old` is put back, so that no later flush saves a plan that
@@ -63,6 +72,7 @@ fn encode(plan: &Plan) -> Vec<u8> {
         vouched: Some(to_runs(plan.sectors.vouched)),
         disk: plan.budget.map(|it| it.0),
         seat: plan.seat,
+        given_factor: plan.given_factor.map(Factor::get),
     };
     // Numbers and text always serialise.
     serde_json::to_vec(&stored).unwrap_or_default()
@@ -82,6 +92,7 @@ struct Stored {
     vouched: Option<Vec<[u16; 2]>>,
     disk: Option<u64>,
     seat: Option<u32>,
+    given_factor: Option<u32>,
 }
 
 pub(crate) fn to_runs(sectors: SectorSet) -> Vec<[u16; 2]> {

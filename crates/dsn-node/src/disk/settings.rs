@@ -1,6 +1,6 @@
 //! How the operator's settings change the plan from one start to the next.
 
-use std::{cmp::Reverse, ops::RangeInclusive};
+use std::{cmp::Reverse, num::NonZeroU64, ops::RangeInclusive, path::Path};
 
 use dsn_chain::Network;
 use dsn_policy::{
@@ -41,9 +41,49 @@ pub(super) fn apply(
     }
     // Writing only on a change lets a node start, and serve, on a full disk.
     if old != Some(plan) {
-        saved_plan::replace(store, old.as_ref(), &plan)?;
+        // How the flags were given is no reason to refuse a start either.
+        let (seat, given_factor) = (plan.seat, plan.given_factor);
+        let keeps_the_same = old.is_some_and(|old| plan == Plan { seat, given_factor, ..old });
+        match saved_plan::replace(store, old.as_ref(), &plan) {
+            Err(error) if !keeps_the_same => return Err(error.into()),
+            _ => {}
+        }
     }
+    explain(old, &plan, wish);
     Ok(plan)
+}
+
+/// Logs what a start does to the budget, or the budget to a start, that the operator did not name.
+fn explain(old: Option<Plan>, plan: &Plan, wish: &Retention) {
+    let Some(Budget(bytes)) = old.and_then(|old| old.budget) else { return };
+    if plan.archive {
+        tracing::warn!("an archive keeps every block, so the --disk of {bytes} bytes has ended");
+    } else if plan.budget.is_some() && wish.factor.is_some() && wish.disk.is_none() {
+        tracing::info!("the --disk of {bytes} bytes still holds; `--forget disk` ends it");
+    }
+    if let Some(given) = wish.factor.filter(|given| given.get() < plan.factor().get()) {
+        tracing::info!("the factor is {}, not {given}, to stay within --disk", plan.factor());
+    }
+}
+
+/// The settings that give an empty directory the plan that `dir` has now, if it has one.
+pub(crate) fn stored_retention(dir: &Path) -> Result<Option<Retention>, Error> {
+    Ok(saved_plan::peek(dir)?.as_ref().map(retention_of))
+}
+
+fn retention_of(plan: &Plan) -> Retention {
+    let (runs, own) = (plan.sectors.factor, plan.sectors.own);
+    let nearest = (0..runs.get()).min_by_key(|seat| Reverse((runs.run(*seat) & own).len()));
+    let blocks = plan.window.and_then(|blocks| blocks.try_into().ok());
+    Retention {
+        archive: plan.archive,
+        factor: Some(plan.factor()),
+        disk: plan.budget.and_then(|budget| NonZeroU64::new(budget.0)),
+        window: Some(blocks.map_or(Window::Auto, Window::Blocks)),
+        seat: nearest.filter(|_| !own.is_empty()),
+        placement: Some(plan.placement),
+        ..Retention::default()
+    }
 }
 
 /// What is known at a start.
@@ -80,8 +120,9 @@ impl Start<'_> {
                     plan.sectors.apply(Change::Seat(runs, run));
                     // What the operator gives up must only not be the last of its kind.
                     plan.sectors.vouched -= claimed - run;
-                    plan.seat = wish.seat;
+                    plan.seat = None;
                 }
+                plan.seat = wish.seat.or(plan.seat);
             }
         }
         let Some(old) = old else { return Ok(plan) };
@@ -118,6 +159,7 @@ impl Start<'_> {
             sectors: Sectors::new(Factor::ONE),
             budget: None,
             seat: None,
+            given_factor: None,
         });
         if wish.placement.is_some_and(|placement| placement != plan.placement) {
             return Err(Error::Placement { stored: plan.placement });
@@ -125,7 +167,7 @@ impl Start<'_> {
         let asked = wish.disk.map(|bytes| Budget(bytes.get())).filter(|_| !wish.archive);
         let new_budget = asked.filter(|it| Some(*it) != plan.budget);
         plan.archive = wish.archive || (plan.archive && wish.factor.is_none() && asked.is_none());
-        plan.budget = asked.or(plan.budget.filter(|_| wish.factor.is_none() && !plan.archive));
+        plan.budget = asked.or(plan.budget.filter(|_| !wish.end_budget && !plan.archive));
         plan.window = match wish.window {
             Some(Window::Blocks(blocks)) => Some(blocks.get()),
             Some(Window::Auto) => None,
@@ -133,9 +175,14 @@ impl Start<'_> {
         };
 
         let had = old.filter(|old| old.archive == plan.archive).map(|old| old.factor());
+        // Earlier releases did not save the factor that was given, but took it with its budget.
+        let is_repeated = plan.given_factor.map_or(asked.is_some(), |it| Some(it) == wish.factor);
+        plan.given_factor = wish.factor.or(plan.given_factor);
         let factor = match (wish.factor, new_budget) {
             // The node may have halved its run since it was first given this factor.
-            (Some(given), None) if asked.is_some() => had.map_or(given, |had| had.max(given)),
+            (Some(given), None) if is_repeated && plan.budget.is_some() => {
+                had.map_or(given, |had| had.max(given))
+            }
             (Some(given), _) => given,
             // Shrinking is left to the keeper, which waits until others hold the rest.
             (None, Some(budget)) => match (self.fitting(budget, &plan)?, had) {
@@ -307,6 +354,54 @@ mod tests {
         assert_eq!(revise(Some(old), &wish, &[], CHAIN).ok(), Some(old));
         let smaller = Retention { window: wish.window, ..disk(10) };
         assert_eq!(revise(Some(old), &smaller, &[], CHAIN).unwrap().sectors, old.sectors);
+    }
+
+    #[test]
+    fn a_factor_leaves_the_budget_alone_and_only_a_new_one_undoes_a_halving() {
+        let mut old = first(&Retention { disk: disk(500).disk, ..wish(4, 1, Some(1)) }).unwrap();
+        let eighth = Factor::new(8).unwrap();
+        old.sectors.apply(Change::Halve(eighth, eighth.run(3)));
+        let after = |wish: Retention| {
+            let plan = revise(Some(old), &wish, &[], CHAIN).unwrap();
+            (plan.factor().get(), plan.budget)
+        };
+        assert_eq!(after(wish(4, 1, None)), (8, old.budget));
+        assert_eq!(after(wish(2, 1, None)), (2, old.budget));
+        assert_eq!(after(Retention { end_budget: true, ..wish(4, 1, None) }), (4, None));
+        assert_eq!(after(Retention { end_budget: true, ..Retention::default() }), (8, None));
+    }
+
+    #[test]
+    fn the_retention_of_a_plan_makes_it_anew_and_does_not_disturb_it() {
+        let eighth = Factor::new(8).unwrap();
+        let mut halved = first(&Retention { disk: disk(500).disk, ..wish(4, 1, Some(1)) }).unwrap();
+        halved.sectors.apply(Change::Halve(eighth, eighth.run(3)));
+        let others = [
+            Retention { archive: true, ..Retention::default() },
+            Retention { placement: Some(Placement::Parity), ..wish(4, 9, Some(13)) },
+            Retention { placement: Some(Placement::Soliton), ..wish(4, 9, None) },
+            wish(3, 5, Some(5)),
+            wish(1000, 5, Some(777)),
+        ];
+        let kept = |it: Plan| {
+            (it.archive, it.factor(), it.window, it.placement, it.sectors.own, it.budget)
+        };
+        for plan in others.iter().filter_map(first).chain([halved]) {
+            let wish = retention_of(&plan);
+            assert_eq!(first(&wish).map(kept), Some(kept(plan)));
+            assert_eq!(revise(Some(plan), &wish, &[], CHAIN).unwrap().sectors, plan.sectors);
+        }
+    }
+
+    #[test]
+    fn a_seat_that_names_the_present_run_does_not_move_the_node_after_a_halving() {
+        let mut plan = first(&Retention { disk: disk(500).disk, ..wish(4, 1, None) }).unwrap();
+        let [quarter, eighth] = [4, 8].map(|it| Factor::new(it).unwrap());
+        plan.sectors.apply(Change::Seat(quarter, quarter.run(1)));
+        let saved = retention_of(&plan);
+        plan = revise(Some(plan), &saved, &[], CHAIN).unwrap();
+        plan.sectors.apply(Change::Halve(eighth, eighth.run(3)));
+        assert_eq!(revise(Some(plan), &saved, &[], CHAIN).ok(), Some(plan));
     }
 
     #[test]

@@ -1,13 +1,16 @@
 //! A data directory while no node runs on it.
 
-use std::{path::PathBuf, sync::Arc};
+use std::{
+    path::{Path, PathBuf},
+    sync::Arc,
+};
 
 use dsn_policy::{choose_run, keeper::Change};
 use tokio_util::sync::CancellationToken;
 
 use super::open::{Opened, open};
 use crate::{
-    Config, Error, Imported, Verified,
+    Config, Error, Imported, Retention, Verified,
     chain::Chain,
     disk::{self, Disk},
 };
@@ -26,6 +29,17 @@ impl Offline {
     /// If the directory is in use or belongs to another network, or the settings cannot apply.
     pub fn open(config: &Config) -> Result<Self, Error> {
         open(config, None).map(|Opened { chain, disk, .. }| Self { chain, disk })
+    }
+
+    /// What `dir` keeps, as the settings that make an empty directory keep the same. It changes
+    /// nothing, and works while a node runs there.
+    ///
+    /// # Errors
+    ///
+    /// If the directory cannot be read.
+    #[doc(hidden)]
+    pub fn retention(dir: &Path) -> Result<Option<Retention>, Error> {
+        disk::stored_retention(dir)
     }
 
     /// Imports blocks, as [`Node::import`](crate::Node::import) does. A DSN that has no sectors

@@ -24,6 +24,8 @@ pub struct Plan {
     pub budget: Option<Budget>,
     /// The `--seat` that the run came from. The run may have been halved since.
     pub seat: Option<u32>,
+    /// The last `--factor` that was given. A budget may have raised the factor since.
+    pub given_factor: Option<Factor>,
 }
 
 impl Plan {

@@ -20,7 +20,15 @@ impl Node {
         let factor = Factor::new(4).unwrap();
         let sectors = Sectors { own: factor.run(0), ..Sectors::new(factor) };
         let (placement, window) = (Placement::Sectors, Some(10));
-        let plan = Plan { archive: false, window, placement, sectors, budget: None, seat: None };
+        let plan = Plan {
+            archive: false,
+            window,
+            placement,
+            sectors,
+            budget: None,
+            seat: None,
+            given_factor: None,
+        };
         let (stock, usage, awaited) = Default::default();
         let mut node = Self { plan, stock, usage, awaited };
         node.stock.set(0..=TIP, node.share());

@@ -39,8 +39,15 @@ impl Disk {
             Layer::Parity => Placement::Parity,
         };
         let sectors = Sectors { own: run, vouched: run, ..Sectors::new(factor) };
-        let plan =
-            Plan { archive: false, window: Some(1), placement, sectors, budget: None, seat: None };
+        let plan = Plan {
+            archive: false,
+            window: Some(1),
+            placement,
+            sectors,
+            budget: None,
+            seat: None,
+            given_factor: None,
+        };
         let (stock, fetches, exact) = Default::default();
         let mut disk = Self { plan, stock, fetches, affordable: None, exact, complete: run };
         if !run.is_empty() {

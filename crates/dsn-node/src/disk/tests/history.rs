@@ -577,6 +577,7 @@ fn wish(rng: &mut ChaCha8Rng, placement: Placement, has_large_blocks: bool) -> R
         archive,
         factor: Some(factor(rng, &[1, 2, 2, 4, 4, 8])),
         disk: has_budget.then(|| rng.random_range(60_000..160_000).try_into().unwrap()),
+        end_budget: !has_budget,
         window: Some(if is_auto { Window::Auto } else { Window::Blocks(blocks) }),
         seat: rng.random_ratio(1, 2).then(|| rng.random_range(0..8)),
         placement: Some(placement),
