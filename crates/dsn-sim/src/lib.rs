@@ -33,3 +33,5 @@ pub use findings::{Findings, Plot, Table};
 pub use strategies::{Scenario, compare, strategies};
 pub use swarm::{Finished, Keeps, Peer, Run, Swarm};
 pub use year::year;
+#[doc(hidden)]
+pub use year::{Disks, Year};

@@ -1,7 +1,8 @@
 //! How much of what the planners want arrives in one tick.
 //!
-//! Only the archive and the complete, real copies that are on serve anything. The holders of a
-//! sector share their uplinks among those who fetch it.
+//! Only the archive, the crowd and the complete, real copies that are on serve anything. The holders
+//! of a sector share their uplinks among those who fetch it. A peer with a source gets whole blocks
+//! from there when the swarm has none, and that does not make history available.
 
 use std::ops::RangeInclusive;
 
@@ -22,7 +23,7 @@ pub(super) struct Links {
     heights: HeightSet,
 }
 
-/// The bytes that one link carries in a tick, and that one sector of all history takes on it.
+/// The bytes that one link carries in a tick, and that one sector of all history takes.
 #[derive(Clone, Copy)]
 pub(super) struct Wire {
     pub tick_bytes: f64,
@@ -37,12 +38,13 @@ pub(super) struct Traffic {
 }
 
 impl Links {
-    pub(super) fn new(peers: &[Peer], archive: bool) -> Self {
+    /// `others` are the sectors that the archive or the crowd serves.
+    pub(super) fn new(peers: &[Peer], others: SectorSet) -> Self {
         let on = |layer| {
             let peers = peers.iter().filter(move |it| it.is_on() && it.layer == layer);
             peers.map(move |it| it.real(layer))
         };
-        let holders = Coverage::new(on(Layer::Sectors).chain(archive.then_some(SectorSet::ALL)));
+        let holders = Coverage::new(on(Layer::Sectors).chain([others]));
         let pieces = on(Layer::Parity).fold(SectorSet::EMPTY, |all, it| all | it);
         let uncoded = SectorSet::ALL - holders.below(1);
         let offered = if pieces.len() >= NEEDED { SectorSet::ALL } else { uncoded };
@@ -87,6 +89,9 @@ impl Links {
 
     /// The planner's fetches, at the heights that can be had.
     fn possible(&self, peer: &Peer) -> Vec<(RangeInclusive<u32>, SectorSet)> {
+        if peer.has_source {
+            return peer.disk.fetches.clone();
+        }
         let fetches = peer.disk.fetches.iter();
         let split = fetches.flat_map(|(heights, parts)| {
             self.heights.within(heights.clone()).map(|run| (run, *parts & self.offered))
@@ -96,7 +101,7 @@ impl Links {
 
     /// What `peer` asks for now: what its keeper puts first, while any of that can be had.
     fn next_parts(&self, peer: &Peer) -> Option<SectorSet> {
-        if peer.layer == Layer::Parity && !self.offer_everything() {
+        if peer.layer == Layer::Parity && !peer.has_source && !self.offer_everything() {
             return None;
         }
         let wanted = self.possible(peer).iter().fold(SectorSet::EMPTY, |all, (_, it)| all | *it);
@@ -116,8 +121,10 @@ impl Links {
         let mut has_stored = false;
         let fetches = self.possible(peer).into_iter().map(|(run, parts)| (run, parts & asked));
         for (heights, parts) in fetches.filter(|(_, parts)| !parts.is_empty()) {
-            let read = if reads_all { SECTORS } else { parts.len() };
-            let each = wire.sector_bytes * f64::from(read) / f64::from(HEIGHTS);
+            // The proofs that come with a share weigh more the smaller the share is.
+            let proofs = 1.0 + f64::from(peer.disk.plan.factor().get()) / 1000.0;
+            let read = if reads_all { SECTORS.into() } else { f64::from(parts.len()) * proofs };
+            let each = wire.sector_bytes * read / f64::from(HEIGHTS);
             let (first, all) = (*heights.start(), heights.end() - heights.start() + 1);
             let done = all.min((bytes / each) as u32);
             if done > 0 {

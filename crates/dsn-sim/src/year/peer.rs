@@ -16,6 +16,10 @@ pub(super) struct Peer {
     pub disk: Disk,
     /// The part of its blocks that it really has. Below 1 it is a liar, and never fetches.
     pub honesty: f64,
+    /// Whether it can get whole blocks from outside the swarm.
+    pub has_source: bool,
+    /// Only the crowd's identities share one.
+    pub network: Option<u64>,
     /// A peer that is off has none, so it comes back without its timers and doubts.
     pub keeper: Option<Keeper>,
     pub off_since: Duration,
@@ -36,6 +40,8 @@ impl Peer {
             layer,
             disk,
             honesty: 1.0,
+            has_source: false,
+            network: None,
             keeper: None,
             off_since: Duration::ZERO,
             terms: Terms::default(),
@@ -72,6 +78,7 @@ impl Peer {
             key: self.key,
             claim: plan.is_seated().then_some(Claim { layer, own, claimed, max_sectors, movable }),
             archive: false,
+            network: self.network,
             is_unfinished: !self.disk.complete.is_superset(&claimed),
             is_false: self.is_liar(),
             holdings,
@@ -86,6 +93,7 @@ pub(super) struct Advert {
     pub key: u64,
     pub claim: Option<Claim>,
     pub archive: bool,
+    network: Option<u64>,
     pub holdings: Holdings,
     patchy: Holdings,
     /// It claims more than it has, so its place in a census can change with time alone.
@@ -101,7 +109,7 @@ impl Advert {
     }
 
     pub(super) fn sighting(&self, doubted: bool) -> Sighting<'_> {
-        let Self { key, claim, archive, ref holdings, ref patchy, .. } = *self;
-        Sighting { key, holdings, patchy, claim, archive, reached: true, doubted, network: None }
+        let Self { key, claim, archive, network, ref holdings, ref patchy, .. } = *self;
+        Sighting { key, holdings, patchy, claim, archive, reached: true, doubted, network }
     }
 }

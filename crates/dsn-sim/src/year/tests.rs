@@ -1,8 +1,19 @@
 //! Seating and repair, when every keeper decides alone from adverts that arrive late.
 
-use dsn_policy::{Coverage, budget::Budget, keeper::Sectors};
+use std::time::Duration;
 
-use super::*;
+use dsn_policy::{
+    Coverage, SECTORS, SectorSet,
+    budget::Budget,
+    keeper::{Layer, Patience, Sectors},
+};
+use rand::RngExt;
+
+use super::{
+    life::run,
+    world::{Rules, Totals, World},
+    *,
+};
 
 const SEEDS: u64 = 6;
 const SECOND: Duration = Duration::from_secs(1);
@@ -12,6 +23,7 @@ fn world(seed: u64, min_copies: u16) -> World {
     let rules = Rules {
         patience: Patience::short(5 * SECOND),
         min_copies,
+        is_named: false,
         tick: SECOND,
         step_every: 1,
         advert_delay: 3,
@@ -19,6 +31,21 @@ fn world(seed: u64, min_copies: u16) -> World {
         link: 100e6,
     };
     World::new(rules, seed)
+}
+
+impl World {
+    fn join(&mut self, factor: Factor, seat: Option<u32>) -> usize {
+        self.join_layer(Layer::Sectors, factor, seat)
+    }
+}
+
+fn named(peers: u32, m: u32, days: u32) -> Year {
+    Year::new(peers, Disks::Factor(factor(m)), days)
+}
+
+/// Its operators have put `peers` on sectors, and `parity` more on parity.
+fn placed(peers: u32, parity: u32, m: u32, days: u32) -> Year {
+    Year { parity: Some(parity), sources: 0.0, ..named(peers, m, days) }
 }
 
 fn factor(factor: u32) -> Factor {
@@ -173,7 +200,7 @@ fn a_hole_stops_only_the_heights_whose_manifests_were_in_it() {
 
 #[test]
 fn four_months_of_nights_departures_and_liars_lose_nothing() {
-    let Run { totals, lost, days, .. } = run(64, 0, factor(16), 120, 1);
+    let Run { totals, lost, days, .. } = run(&placed(64, 0, 16, 120), 1);
     println!("{totals:?}");
     assert_eq!((lost, totals.unsafe_deletions), (SectorSet::EMPTY, 0));
     assert!(totals.deletions > 0 && days[119].fewest >= 3);
@@ -185,7 +212,27 @@ fn four_months_of_nights_departures_and_liars_lose_nothing() {
 
 #[test]
 fn parity_keeps_history_available_on_nights_when_copies_do_not() {
-    let unavailable = |parity| run(8, parity, factor(8), 20, 1).unavailable;
+    let unavailable = |parity| run(&placed(8, parity, 8, 20), 1).unavailable;
     let (without, with) = (unavailable(0), unavailable(24));
     assert!(with < without / 4.0, "{with} against {without}");
+}
+
+#[test]
+fn peers_that_choose_their_placement_keep_history_available_with_little_repair() {
+    let mixed = Year::new(50, Disks::Budgets(10_000_000_000..=1_000_000_000_000), 45);
+    for year in [named(64, 16, 45), mixed] {
+        let Run { totals, lost, unavailable, on_parity, .. } = run(&year, 1);
+        assert_eq!((lost, totals.unsafe_deletions), (SectorSet::EMPTY, 0), "{year}");
+        assert!(unavailable <= 0.001 && on_parity > 0, "{year}: {unavailable}, {on_parity}");
+        assert!(totals.repair_bytes <= 3.0 * totals.departed_bytes, "{year}: {totals:?}");
+    }
+}
+
+#[test]
+fn a_crowd_takes_history_with_it_only_if_each_identity_has_a_network_of_its_own() {
+    let lost = |crowd_networks| {
+        let year = Year { crowd: 600, crowd_networks, crowd_days: 8, ..named(64, 16, 9) };
+        run(&year, 1).lost.len()
+    };
+    assert_eq!((lost(4), lost(600)), (0, 512));
 }

@@ -3,14 +3,16 @@
 use std::{rc::Rc, time::Duration};
 
 use dsn_policy::{
-    Coverage, Factor, SectorSet,
+    Coverage, Factor, SECTORS, SectorSet,
+    advice::{Advice, advise},
     keeper::{Action, Audit, Change, Keeper, Layer, Outcome, Patience, Settings, Snapshot, Stock},
     parity::NEEDED,
 };
 use rand::{RngExt, SeedableRng, rngs::SmallRng};
 
 use super::{
-    disk::Disk,
+    crowd::Crowd,
+    disk::{Disk, HISTORY},
     links::{Links, Wire},
     peer::{Advert, Peer},
     views::Views,
@@ -27,6 +29,8 @@ const LAYERS: [Layer; 2] = [Layer::Sectors, Layer::Parity];
 pub(super) struct Rules {
     pub patience: Patience,
     pub min_copies: u16,
+    /// Whether it is a named swarm, whose nodes rely on parity.
+    pub is_named: bool,
     pub tick: Duration,
     /// Each keeper steps once in this many ticks.
     pub step_every: u64,
@@ -44,7 +48,7 @@ pub(super) struct Rules {
 pub(super) struct Totals {
     pub repair_bytes: f64,
     pub joining_bytes: f64,
-    /// The real copies on the disks of those who left for good.
+    /// The real copies and pieces on the disks of those who left for good.
     pub departed_bytes: f64,
     /// Sectors claimed as repairs, whether or not they were kept.
     pub taken: u32,
@@ -65,9 +69,10 @@ pub(super) struct World {
     pub peers: Vec<Peer>,
     /// While there is one, anything can be fetched. It is never counted as a copy.
     pub archive: bool,
-    /// What it takes to store one sector, and to fetch one.
+    /// It too serves, and is never counted as a real copy.
+    pub crowd: Crowd,
+    /// What it takes to store one sector.
     pub sector_bytes: f64,
-    pub sector_wire_bytes: f64,
     pub totals: Totals,
     archive_advert: Rc<Advert>,
     /// For each of [`LAYERS`].
@@ -86,7 +91,7 @@ impl World {
             peers: Vec::new(),
             archive: true,
             sector_bytes: 1e6,
-            sector_wire_bytes: 1e6,
+            crowd: Crowd::default(),
             totals: Totals::default(),
             archive_advert: Rc::new(Advert::of_archive(ARCHIVE)),
             views: LAYERS.map(Views::new),
@@ -94,12 +99,8 @@ impl World {
         }
     }
 
-    /// Starts a peer, and returns its place. With a `seat` it has that run already.
-    pub(super) fn join(&mut self, factor: Factor, seat: Option<u32>) -> usize {
-        self.join_layer(Layer::Sectors, factor, seat)
-    }
-
-    /// The same in either layer. `factor` is that of the layer's runs.
+    /// Starts a peer, and returns its place. `factor` is that of the layer's runs. With a `seat` it
+    /// has that run already.
     pub(super) fn join_layer(&mut self, layer: Layer, factor: Factor, seat: Option<u32>) -> usize {
         let (key, run) =
             (self.rng.random::<u64>() | 1, seat.map(|it| factor.run(it)).unwrap_or_default());
@@ -110,16 +111,35 @@ impl World {
         at
     }
 
-    pub(super) fn leave(&mut self, at: usize) {
+    /// Has a new peer choose its run, and hands that to it at once.
+    pub(super) fn seat_and_fill(&mut self, at: usize) {
+        self.look();
+        self.step(at);
+        let disk = &mut self.peers[at].disk;
+        disk.store(HISTORY, disk.plan.sectors.own);
+        disk.plan.sectors.apply(Change::Vouch(disk.plan.sectors.own));
+        self.peers[at].replan(self.now, self.sector_bytes);
+    }
+
+    /// Where a newcomer belongs, going by the peers that are on. It has dialled them all.
+    pub(super) fn advice(&self, factor: Factor, has_source: bool) -> Advice {
+        let on = self.peers.iter().filter(|it| it.is_on()).map(|it| &it.advert);
+        let holders = on.chain(&self.crowd.adverts).filter_map(|it| it.sighting(false).holder());
+        advise(factor, has_source, &Vec::from_iter(holders))
+    }
+
+    pub(super) fn leave(&mut self, at: usize) -> Peer {
         let gone = self.peers.remove(at);
-        self.totals.departed_bytes +=
-            f64::from(gone.real(Layer::Sectors).len()) * self.sector_bytes;
+        let sectors = gone.real(gone.layer).len() * (SECTORS / gone.disk.plan.parts_of_a_block());
+        self.totals.departed_bytes += f64::from(sectors) * self.sector_bytes;
+        gone
     }
 
     pub(super) fn switch(&mut self, at: usize, on: bool) {
         let (peer, Rules { patience, min_copies, .. }) = (&mut self.peers[at], self.rules);
         if on && !peer.is_on() {
-            let settings = Settings::new(peer.key, min_copies, patience);
+            let mut settings = Settings::new(peer.key, min_copies, patience);
+            settings.relies_on_parity = self.rules.is_named;
             peer.keeper = Some(Keeper::new(settings.in_layer(peer.layer), self.rng.random()));
             peer.fetch_first = SectorSet::EMPTY;
         } else if !on && peer.keeper.take().is_some() {
@@ -151,10 +171,11 @@ impl World {
     }
 
     fn fetch(&mut self) {
-        let links = Links::new(&self.peers, self.archive);
+        let links =
+            Links::new(&self.peers, if self.archive { SectorSet::ALL } else { self.crowd.sectors });
         self.is_available = links.offer_everything();
         let tick_bytes = self.rules.link * self.rules.tick.as_secs_f64();
-        let wire = Wire { tick_bytes, sector_bytes: self.sector_wire_bytes };
+        let wire = Wire { tick_bytes, sector_bytes: self.sector_bytes };
         let (traffic, changed) = links.carry(&mut self.peers, wire);
         self.totals.joining_bytes += traffic.joining;
         self.totals.repair_bytes += traffic.repair;
@@ -168,6 +189,7 @@ impl World {
         let mut adverts = Vec::with_capacity(self.peers.len() + 1);
         adverts.extend(self.archive.then_some(&self.archive_advert));
         adverts.extend(self.peers.iter().filter(seems_on).map(|it| &it.advert));
+        adverts.extend(&self.crowd.adverts);
         for (views, layer) in self.views.iter_mut().zip(LAYERS) {
             if self.peers.iter().any(|it| it.layer == layer) {
                 views.look(self.now, &adverts, patience, *advert_delay);
@@ -183,7 +205,7 @@ impl World {
         let (survey, disk) = (view.survey(keeper), &peer.disk);
         let stock = Stock {
             held: survey.held(peer.layer, disk.plan.kept(), &disk.exact),
-            supply: survey.obtainable(),
+            supply: if peer.has_source { SectorSet::ALL } else { survey.obtainable() },
             affordable: disk.affordable,
             network: None,
         };
@@ -235,7 +257,7 @@ impl World {
 
     /// Peer `at` asks the holder for its present advert, and then for samples.
     fn audit(&mut self, at: usize, audit: Audit) -> Outcome {
-        if audit.holder == ARCHIVE && self.archive {
+        if (audit.holder == ARCHIVE && self.archive) || self.crowd.has(audit.holder) {
             return Outcome::Passed(audit.sectors);
         }
         let place = self.peers.binary_search_by_key(&audit.holder, |it| it.key).ok();
