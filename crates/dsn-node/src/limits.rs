@@ -3,6 +3,8 @@
 use std::{num::NonZeroU32, time::Duration};
 
 pub(crate) const CONNECTIONS_IN: u32 = 384;
+/// Of those, and of the handshakes, from one network that is not local.
+pub(crate) const CONNECTIONS_IN_PER_NETWORK: usize = 48;
 pub(crate) const CONNECTIONS_OUT: u32 = 384;
 pub(crate) const HANDSHAKES_IN: u32 = 256;
 pub(crate) const CONNECTIONS_PER_PEER: u32 = 4;
@@ -17,6 +19,10 @@ pub(crate) const OWN_PEERS: usize = 16;
 pub(crate) const MOST_OWN_PEERS: usize = 20;
 /// Clients and nodes that cannot be dialled have fewer peers to turn to, and are counted apart.
 pub(crate) const KEPT_DEPENDENTS: usize = 128;
+/// Of the peers that a node wants and keeps, one network has a right to this many.
+pub(crate) const PEERS_PER_NETWORK: usize = 4;
+/// A connection is not closed to make room while it is younger than this, or was used as recently.
+pub(crate) const GRACE: Duration = Duration::from_secs(10);
 pub(crate) const ROLL_CALL_EVERY: Duration = Duration::from_secs(6);
 pub(crate) const ROLL_CALL_TIMEOUT: Duration = Duration::from_secs(20);
 pub(crate) const STREAMS_PER_CONNECTION: usize = 128;
@@ -27,6 +33,10 @@ pub(crate) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 pub(crate) const PROXY_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub(crate) const PEERS_REMEMBERED: usize = 4096;
+/// Of those, the peers that were seen in one network that is not local.
+pub(crate) const PEERS_SEEN_PER_NETWORK: usize = 512;
+/// And the peers not yet seen whose adverts came from one such network. It is one hello's worth.
+pub(crate) const PEERS_HEARD_PER_NETWORK: usize = ADVERTS_PER_HELLO;
 pub(crate) const BANS_REMEMBERED: usize = 4096;
 pub(crate) const ADDRESSES_PER_PEER: usize = 12;
 pub(crate) const ADDRESS_BYTES: usize = 256;

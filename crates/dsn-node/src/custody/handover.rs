@@ -22,7 +22,7 @@ const LONGEST_REST: Duration = Duration::from_secs(2);
 pub(crate) async fn hand_over(view: View, readiness: Readiness, runtime: Runtime) {
     let mut signals = readiness.signals().and(view.peers.changed.subscribe());
     let is_returning =
-        || view.peers.read(|table| table.values().any(|it| it.reach == Reach::Untried));
+        || view.peers.read(|table| table.values().any(|it| it.reach() == Reach::Untried));
     let returned = async {
         while is_returning() || readiness.is_catching_up() {
             signals.next().await;

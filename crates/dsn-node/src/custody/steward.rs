@@ -20,7 +20,7 @@ use tokio::sync::{Notify, watch};
 use super::{audit::Auditor, survey::survey};
 use crate::{
     Config, Error,
-    peers::{Neighbour, Reach, View, rank},
+    peers::{Event, Neighbour, Reach, View, rank},
     runtime::{Counters, Runtime},
     sync::Readiness,
 };
@@ -154,7 +154,7 @@ impl Steward {
         let now = Instant::now();
         let until = state.settling_until.get_or_insert(now + LONGEST_SETTLING);
         let is_untried =
-            |it: &Neighbour| it.peer.reach == Reach::Untried && !it.advert().unreachable;
+            |it: &Neighbour| it.peer.reach() == Reach::Untried && !it.advert().unreachable;
         if !self.discovers || !neighbours.iter().any(is_untried) {
             *until = now.min(*until);
         }
@@ -163,11 +163,13 @@ impl Steward {
 
     fn step(&self, state: &mut State) -> Result<Vec<OrderedAudit>, Error> {
         let mut neighbours = self.view.neighbours();
-        for it in &mut neighbours {
+        let is_news = |it: &&Neighbour| {
             let doubted = state.keeper.doubts(rank(it.id()));
-            if std::mem::replace(&mut it.peer.doubted, doubted) != doubted {
-                self.view.peers.set_doubted(it.id(), doubted);
-            }
+            doubted != it.peer.is_doubted()
+                && self.view.peers.tell(it.id(), Event::Doubted(doubted))
+        };
+        if neighbours.iter().filter(is_news).count() > 0 {
+            neighbours = self.view.neighbours();
         }
         // Asked first, so that the snapshot has all that an import brought.
         let has_final_tip = self.readiness.has_final_tip();

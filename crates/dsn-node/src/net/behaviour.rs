@@ -11,7 +11,7 @@ use libp2p::{
 };
 use sha2::{Digest, Sha256};
 
-use super::{codec::Codec, probe::Probe};
+use super::{codec::Codec, gate::Gate, probe::Probe};
 use crate::{
     Config, limits,
     protocol::{Service, Topic, address::Scope, protocol_name, swarm_name},
@@ -32,8 +32,9 @@ pub(super) type Exchange = request_response::Behaviour<Codec>;
 
 #[derive(NetworkBehaviour)]
 pub(super) struct Behaviour {
-    // These two come first so that they refuse a connection before the others prepare for it.
+    // These three come first so that they refuse a connection before the others prepare for it.
     pub bans: allow_block_list::Behaviour<allow_block_list::BlockedPeers>,
+    pub gate: Gate,
     limits: connection_limits::Behaviour,
     identify: identify::Behaviour,
     ping: ping::Behaviour,
@@ -96,6 +97,7 @@ impl Behaviour {
 
         Ok(Self {
             bans: allow_block_list::Behaviour::default(),
+            gate: Gate::new(config),
             limits: connection_limits::Behaviour::new(limits),
             identify: identify::Behaviour::new(identify),
             ping: ping::Behaviour::new(ping),

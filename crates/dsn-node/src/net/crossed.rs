@@ -8,7 +8,7 @@ use std::{collections::HashMap, time::Instant};
 use libp2p::{PeerId, swarm::ConnectionId};
 
 use super::Worker;
-use crate::{limits::HANDSHAKE_TIMEOUT, peers::connections::GRACE};
+use crate::limits::{GRACE, HANDSHAKE_TIMEOUT};
 
 /// The connections that go through no relay.
 #[derive(Default)]
@@ -50,7 +50,7 @@ impl Worker {
     pub(super) fn close_crossed_connections(&mut self) {
         let now = Instant::now();
         for (id, peer) in self.direct.crossed(*self.swarm.local_peer_id(), now) {
-            let used = self.peers.read(|table| table.get(&peer)?.used);
+            let used = self.peers.read(|table| table.get(&peer)?.usage().used);
             let relays = self.config.relay || self.relays.is_offered_by(peer);
             if !relays && used.is_none_or(|at| now >= at + GRACE) {
                 self.swarm.close_connection(id);

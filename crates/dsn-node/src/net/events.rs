@@ -12,8 +12,8 @@ use libp2p::{
 use super::{Gossip, MessageAcceptance, Worker, behaviour::BehaviourEvent, explain};
 use crate::{
     limits::ADDRESSES_PER_PEER,
-    peers::printable,
-    protocol::{Service, address, protocol_name, swarm_name},
+    peers::{Connection, Event},
+    protocol::{Service, address, printable, protocol_name, swarm_name},
 };
 
 impl Worker {
@@ -31,16 +31,15 @@ impl Worker {
                 tracing::debug!(peer = %peer_id, address = %endpoint.get_remote_address(), "connected");
                 let bootstrap = self.bootstraps.remove(&connection_id);
                 let (relayed, dialled) = (endpoint.is_relayed(), endpoint.is_dialer());
-                self.peers.connected(
-                    peer_id,
+                let gate = &self.swarm.behaviour().gate;
+                let connection = Connection {
                     relayed,
                     dialled,
-                    bootstrap.map(address::without_peer_id),
-                );
-                let network = address::AddressBlock::of(endpoint.get_remote_address());
-                if network != address::AddressBlock::Local {
-                    self.peers.update(peer_id, |peer| peer.network = network);
-                }
+                    network: gate.network(&endpoint, self.resolved.lock().pop(&peer_id)),
+                    bootstrap: bootstrap.map(address::without_peer_id),
+                    named: gate.is_named(peer_id, &endpoint),
+                };
+                self.peers.tell(peer_id, Event::Connected(connection));
                 if relayed {
                     self.relays.circuit_opened(connection_id, peer_id);
                 } else {
@@ -53,7 +52,7 @@ impl Worker {
             }
             SwarmEvent::ConnectionClosed { peer_id, connection_id, endpoint, cause, .. } => {
                 tracing::debug!(peer = %peer_id, ?cause, "disconnected");
-                self.peers.disconnected(peer_id, endpoint.is_relayed());
+                self.peers.tell(peer_id, Event::Disconnected { relayed: endpoint.is_relayed() });
                 self.relays.connection_closed(connection_id);
                 self.direct.closed(connection_id);
             }
@@ -82,7 +81,7 @@ impl Worker {
             BehaviourEvent::Ping(event) => {
                 self.metrics.record(&event);
                 if let Ok(round_trip) = event.result {
-                    self.peers.measured(event.peer, round_trip);
+                    self.peers.tell(event.peer, Event::Measured(round_trip));
                 }
             }
             BehaviourEvent::Kademlia(event) => self.metrics.record(&event),
@@ -107,7 +106,7 @@ impl Worker {
         let Some(peer) = peer else { return };
         if !matches!(error, DialError::DialPeerConditionFalse(_) | DialError::Aborted) {
             tracing::trace!(%peer, "dial failed: {error}");
-            self.peers.dial_failed(peer);
+            self.peers.tell(peer, Event::DialFailed);
         }
     }
 
@@ -127,7 +126,7 @@ impl Worker {
             let _ = self.swarm.disconnect_peer_id(peer);
             return;
         }
-        peers.identified(peer, &info.agent_version);
+        peers.tell(peer, Event::Identified(info.agent_version));
 
         let allowed = info
             .listen_addrs

@@ -6,6 +6,7 @@ mod codec;
 mod crossed;
 mod events;
 mod explain;
+mod gate;
 mod presence;
 mod probe;
 mod proxy;

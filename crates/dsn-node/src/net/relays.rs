@@ -14,7 +14,10 @@ use libp2p::{
 use rand::seq::IteratorRandom;
 
 use super::Worker;
-use crate::{peers::Peers, protocol::address};
+use crate::{
+    peers::{Event, Peers, Standing},
+    protocol::address,
+};
 
 /// Two, so that losing a relay does not take the node out of the swarm.
 const WANTED_RELAYS: usize = 2;
@@ -92,14 +95,14 @@ impl Worker {
             if let Some(address) = circuit_through(peers, held.relay).filter(|_| needed) {
                 held.address = address;
                 // Otherwise the dialler would take the connection for a spare one.
-                peers.update(held.relay, |relay| relay.used = Some(Instant::now()));
+                peers.tell(held.relay, Event::Used);
             } else {
                 // libp2p panics if a listener is removed while its relay is about to answer.
                 // Hanging up ends the reservation too, and the dialler reconnects.
                 let _ = self.swarm.disconnect_peer_id(held.relay);
             }
         }
-        peers.read(|table| offers.retain(|peer, _| table.contains_key(peer)));
+        peers.read(|table| offers.retain(|peer, _| table.get(peer).is_some()));
 
         let choice = (needed && reservations.len() < WANTED_RELAYS).then(|| {
             offers
@@ -169,9 +172,9 @@ impl Worker {
 
 /// This node's address at `relay`, if others can dial that relay directly.
 fn circuit_through(peers: &Peers, relay: PeerId) -> Option<Multiaddr> {
-    let lifetime = peers.advert_lifetime();
-    let signed = peers
-        .read(|table| table.get(&relay).filter(|it| it.is_plausible(lifetime))?.signed.clone())?;
+    let signed = peers.read(|table| {
+        table.get(&relay).filter(|it| table.standing(it) > Standing::Absent)?.signed().cloned()
+    })?;
     // An advert lists its best address first.
     let best = signed
         .advert

@@ -12,7 +12,11 @@ use super::{
     Command, Responder, Unanswered, Worker,
     codec::{Request, Response},
 };
-use crate::{protocol::Service, runtime::Counters};
+use crate::{
+    peers::Event::{Exchanged, Used},
+    protocol::Service,
+    runtime::Counters,
+};
 
 impl Worker {
     pub(super) fn on_exchange(
@@ -29,7 +33,8 @@ impl Worker {
             Event::Message {
                 peer, message: Message::Response { request_id, response }, ..
             } => {
-                self.peers.traffic(peer, service, response.bytes.len(), 0);
+                self.peers
+                    .tell(peer, Exchanged { service, received: response.bytes.len(), sent: 0 });
                 (request_id, Ok(response.bytes))
             }
             Event::OutboundFailure { request_id, error, .. } => (request_id, Err(error)),
@@ -45,7 +50,7 @@ impl Worker {
         let asked = self.requests.iter().filter(|((service, _), _)| *service != Service::Hello);
         for peer in asked.map(|(_, (peer, _))| *peer).chain(self.net.uplink.readers(Instant::now()))
         {
-            self.peers.update(peer, |peer| peer.used = Some(Instant::now()));
+            self.peers.tell(peer, Used);
         }
     }
 
@@ -58,7 +63,7 @@ impl Worker {
     ) {
         let (net, peers, runtime) = (self.net.clone(), self.peers.clone(), self.runtime.clone());
         let (responder, counters) = (self.responder.clone(), self.counters.clone());
-        peers.traffic(peer, service, request.len(), 0);
+        peers.tell(peer, Exchanged { service, received: request.len(), sent: 0 });
         let refusal = move |responder: &dyn Responder, counters: &Counters| {
             counters.refused_requests.fetch_add(1, Ordering::Relaxed);
             responder.refusal(service).map(|bytes| Response { bytes, room: None })
@@ -83,7 +88,7 @@ impl Worker {
             let response = answer.and_then(|bytes| {
                 let upload = net.uplink.start(peer, service, bytes.len(), Instant::now());
                 let room = Some((ticket, upload.ok_or(Unanswered::Busy)?));
-                peers.traffic(peer, service, 0, bytes.len());
+                peers.tell(peer, Exchanged { service, received: 0, sent: bytes.len() });
                 if service != Service::Hello {
                     counters.uploaded_bytes.fetch_add(bytes.len() as u64, Ordering::Relaxed);
                 }

@@ -6,7 +6,9 @@
 use std::{
     io,
     net::{SocketAddr, TcpListener, UdpSocket},
+    num::NonZeroUsize,
     pin::Pin,
+    sync::Arc,
     task::{Context, Poll},
     time::Duration,
 };
@@ -25,11 +27,13 @@ use libp2p::{
     multiaddr::Protocol,
     noise, quic, relay, tcp, yamux,
 };
+use lru::LruCache;
+use parking_lot::Mutex;
 
 use crate::{
     Proxy,
     limits::{HANDSHAKE_TIMEOUT, PROXY_TIMEOUT, STREAMS_PER_CONNECTION},
-    protocol::address::{self, Scope},
+    protocol::address::{self, AddressBlock, Scope},
 };
 
 /// Often enough for a NAT, which may forget a UDP port after 30 s.
@@ -39,6 +43,11 @@ const QUIC_IDLE_MILLIS: u32 = 45_000;
 /// into its send buffer.
 const QUIC_STREAM_WINDOW: u32 = 1 << 20;
 
+const RESOLVED_PEERS: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
+
+/// Where the latest dials led. The swarm itself reports a name as it was given.
+pub(super) type Resolved = Arc<Mutex<LruCache<PeerId, AddressBlock>>>;
+
 type Link = (PeerId, StreamMuxerBox);
 
 pub(super) fn build(
@@ -47,7 +56,7 @@ pub(super) fn build(
     scope: Scope,
     proxy: Option<Proxy>,
     registry: &mut Registry,
-) -> io::Result<Boxed<Link>> {
+) -> io::Result<(Boxed<Link>, Resolved)> {
     let noise = noise::Config::new(key).map_err(io::Error::other)?;
     let mut yamux = yamux::Config::default();
     yamux.set_max_num_streams(STREAMS_PER_CONNECTION);
@@ -65,26 +74,34 @@ pub(super) fn build(
         .timeout(HANDSHAKE_TIMEOUT + patience)
         .map(|(peer, muxer), _| (peer, StreamMuxerBox::new(muxer)))
         .boxed();
-    let inner = if proxy.is_some() { streams } else { with_quic_and_names(streams, key) };
+    let resolved = Arc::new(Mutex::new(LruCache::new(RESOLVED_PEERS)));
+    let inner =
+        if proxy.is_some() { streams } else { with_quic_and_names(streams, key, resolved.clone()) };
     let counted = BandwidthTransport::new(Scoped { inner, scope }, registry);
-    Ok(counted.map(|(peer, muxer), _| (peer, StreamMuxerBox::new(muxer))).boxed())
+    Ok((counted.map(|(peer, muxer), _| (peer, StreamMuxerBox::new(muxer))).boxed(), resolved))
 }
 
-fn with_quic_and_names(streams: Boxed<Link>, key: &Keypair) -> Boxed<Link> {
+fn with_quic_and_names(streams: Boxed<Link>, key: &Keypair, resolved: Resolved) -> Boxed<Link> {
     let mut quic = quic::Config::new(key);
     quic.max_concurrent_stream_limit = STREAMS_PER_CONNECTION as u32;
     (quic.keep_alive_interval, quic.max_idle_timeout) = (QUIC_KEEP_ALIVE, QUIC_IDLE_MILLIS);
     quic.max_stream_data = QUIC_STREAM_WINDOW;
     let quic =
         quic::tokio::Transport::new(quic).map(|(peer, link), _| (peer, StreamMuxerBox::new(link)));
-    let direct = streams.or_transport(quic).map(|either, _| either.into_inner()).boxed();
+    let direct = streams.or_transport(quic).map(move |either, endpoint| {
+        let link: Link = either.into_inner();
+        if endpoint.is_dialer() {
+            resolved.lock().put(link.0, AddressBlock::of(endpoint.get_remote_address()));
+        }
+        link
+    });
 
     // Without resolv.conf, as in a bare container, addresses with IPs must still work.
     let (resolvers, options) =
         hickory_resolver::system_conf::read_system_conf().unwrap_or_else(|_| {
             (dns::ResolverConfig::from_parts(None, vec![], vec![]), Default::default())
         });
-    dns::tokio::Transport::custom(direct, resolvers, options).boxed()
+    dns::tokio::Transport::custom(direct.boxed(), resolvers, options).boxed()
 }
 
 /// Fails if the port is taken. libp2p listens with `SO_REUSEPORT`, so by itself it would share the

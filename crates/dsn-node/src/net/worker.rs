@@ -27,7 +27,7 @@ use super::{
 };
 use crate::{
     Config, Error, limits,
-    peers::Peers,
+    peers::{Event, Peers},
     protocol::{Service, address::Scope},
     runtime::{Counters, Runtime},
 };
@@ -69,6 +69,7 @@ pub(crate) struct Worker {
     pub(super) presence: Tracker,
     pub(super) relays: Relays,
     pub(super) direct: Direct,
+    pub(super) resolved: transport::Resolved,
     pub(super) inboxes: HashMap<TopicHash, Inbox>,
     pub(super) requests: HashMap<(Service, OutboundRequestId), (PeerId, Waiting)>,
     pub(super) bootstraps: HashMap<ConnectionId, Multiaddr>,
@@ -82,8 +83,9 @@ impl Worker {
         let (peer_id, scope) = (key.public().to_peer_id(), Scope::of(&config));
         let failed = |cause| Error::System { context: "cannot set up libp2p", cause };
         let (relayed, relay_client) = relay::client::new(peer_id);
-        let transport = transport::build(&key, relayed, scope, config.proxy.clone(), registry)
-            .map_err(failed)?;
+        let (transport, resolved) =
+            transport::build(&key, relayed, scope, config.proxy.clone(), registry)
+                .map_err(failed)?;
         let behaviour = Behaviour::new(&key, &config, relay_client).map_err(failed)?;
         // Lazily, a request travels with its protocol's name instead of a round trip after it.
         let settings = swarm::Config::with_tokio_executor()
@@ -122,6 +124,7 @@ impl Worker {
             presence,
             relays: Relays::default(),
             direct: Direct::default(),
+            resolved,
             inboxes: HashMap::new(),
             requests: HashMap::new(),
             bootstraps: HashMap::new(),
@@ -154,7 +157,10 @@ impl Worker {
         let behaviour = self.swarm.behaviour_mut();
         match command {
             Command::Request { service, peer, request, reply } => {
-                peers.traffic(peer, service, 0, request.bytes.len());
+                peers.tell(
+                    peer,
+                    Event::Exchanged { service, received: 0, sent: request.bytes.len() },
+                );
                 let exchange = behaviour.exchange(service);
                 let addresses =
                     if exchange.is_connected(&peer) { Vec::new() } else { peers.addresses(peer) };

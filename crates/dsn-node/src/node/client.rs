@@ -116,7 +116,7 @@ async fn join(config: Config) -> Result<Node, Error> {
 /// Waits until the dialler has heard back from everyone that it is going to dial.
 async fn dialled(peers: &Peers) {
     let mut changes = peers.changed.subscribe();
-    let pending = || peers.read(|table| table.values().any(|peer| peer.reach == Reach::Untried));
+    let pending = || peers.read(|table| table.values().any(|peer| peer.reach() == Reach::Untried));
     while pending() && peers.connected_count() < crate::limits::WANTED_PEERS {
         drop(changes.changed().await);
     }

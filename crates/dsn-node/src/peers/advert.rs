@@ -90,10 +90,9 @@ impl Signed {
 
     /// As a node sees it that has a proxy or not. A peer that can be dialled only at an onion address
     /// says that it is unreachable, so that nodes which cannot dial it do not count it as a copy.
-    pub(super) fn seen_with(mut self, has_proxy: bool) -> Self {
+    pub(super) fn see_with(&mut self, has_proxy: bool) {
         self.advert.unreachable &=
             !(has_proxy && self.advert.addresses.iter().any(address::is_onion));
-        self
     }
 
     /// The peer in the keeper's terms, taking it at its word.

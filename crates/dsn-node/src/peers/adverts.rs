@@ -7,7 +7,10 @@ use std::{
 
 use dsn_policy::keeper::Claim;
 use dsn_wire::SignedAdvert;
-use libp2p::{PeerId, identity::Keypair};
+use libp2p::{
+    PeerId,
+    identity::{Keypair, PublicKey},
+};
 use parking_lot::Mutex;
 use prost::Message;
 use tokio::sync::watch;
@@ -15,7 +18,8 @@ use tokio::sync::watch;
 use super::{
     advert::{Advert, BadAdvert, Signed},
     bans::Bans,
-    table::{CLOCK_TOLERANCE, Peers},
+    shared::Peers,
+    table::{CLOCK_TOLERANCE, Event, Table},
     view::View,
 };
 use crate::{
@@ -73,7 +77,7 @@ impl Adverts {
         let (mut published, mut news_due) = (to_all.sequence, None);
         loop {
             let (signed, now) = (self.current(), Instant::now());
-            let old_peers = self.peers.renewal_for_old_peers();
+            let old_peers = self.peers.read(Table::renewal_for_old_peers);
             let is_news = match old_peers {
                 Some(_) => signed.sequence != to_all.sequence,
                 None => !signed.advert.follows(&to_all.advert, ADVERT_BLOCKS_BEHIND),
@@ -102,7 +106,7 @@ impl Adverts {
 
     /// When to tell the whole swarm of a change.
     fn time_for_news(&self, last: Instant, now: Instant) -> Instant {
-        let peers = self.peers.read(|table| table.len());
+        let peers = self.peers.read(Table::len);
         // A block can make everyone's advert news at once, and gossip drops part of such a burst.
         let spread = GAP_PER_PEER * peers.saturating_sub(KEPT_PEERS) as u32;
         now.max(last + GAP_PER_PEER * peers as u32) + spread.mul_f64(rand::random())
@@ -145,7 +149,7 @@ impl Adverts {
         let snapshot = self.view.disk.snapshot();
         let plan = snapshot.plan;
         let (presence, terms) = (self.net.presence.borrow().clone(), self.orders.borrow().terms);
-        let is_large = self.peers.read(|table| table.len()) > LARGE_SWARM;
+        let is_large = self.peers.read(Table::len) > LARGE_SWARM;
         Advert {
             unreachable: presence.reachability == Reachability::Unreachable
                 || presence.addresses.iter().all(address::is_onion),
@@ -193,11 +197,10 @@ impl Adverts {
     ///
     /// Honest peers check before they pass one on, so a bad one gets its sender banned.
     pub(super) fn take(&self, from: PeerId, wire: &SignedAdvert) -> Result<bool, BadAdvert> {
-        if let Some((heard, signed)) = self.peers.heard(wire) {
+        if let Some((heard, signed)) = self.heard(wire) {
             if signed.peer == from {
                 // After a step of this clock, the roll call so compares it with the peers' again.
-                self.peers
-                    .update(from, |peer| peer.dated = Some((signed.sequence, Reading::now())));
+                self.peers.tell(from, Event::Repeated);
             }
             return Ok(heard.elapsed() < ECHO && !signed.advert.local);
         }
@@ -212,8 +215,18 @@ impl Adverts {
             }
             return Ok(false);
         }
-        let (first_hand, local) = (signed.peer == from, signed.advert.local);
+        let (peer, local) = (signed.peer, signed.advert.local);
         let current = unix_time().abs_diff(Duration::from_millis(signed.sequence)) < CLOCK_SKEW;
-        Ok((first_hand || current) && self.peers.learn(signed, first_hand) && !local)
+        let event = Event::Advertised { signed: Box::new(signed), from };
+        Ok((peer == from || current) && self.peers.tell(peer, event) && !local)
+    }
+
+    /// When exactly this advert arrived, if it has. It saves checking the signature again.
+    fn heard(&self, wire: &SignedAdvert) -> Option<(Instant, Arc<Signed>)> {
+        let id = PublicKey::try_decode_protobuf(&wire.public_key).ok()?.to_peer_id();
+        self.peers.read(|table| {
+            let peer = table.get(&id)?;
+            peer.heard().zip(peer.signed().filter(|it| it.wire == *wire).cloned())
+        })
     }
 }

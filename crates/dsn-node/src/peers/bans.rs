@@ -7,7 +7,8 @@ use tokio::time::Instant;
 
 use super::{
     memory::Memory,
-    table::{Ban, Peers},
+    shared::Peers,
+    table::{Ban, Event},
 };
 use crate::{
     disk::Disk,
@@ -35,7 +36,7 @@ impl Bans {
     pub(crate) fn ban(&self, peer: PeerId, reason: impl ToString) {
         let until = unix_time().saturating_add(self.ban_time).as_secs();
         let ban = Ban { until, reason: reason.to_string() };
-        if !self.peers.ban(peer, ban.clone()) {
+        if !self.peers.tell(peer, Event::Banned(ban.clone())) {
             return;
         }
         let net = self.net.clone();
@@ -51,12 +52,12 @@ impl Bans {
         let mut changes = Signals::default().and(self.peers.changed.subscribe());
         loop {
             tokio::time::sleep(SAVE_REST).await;
-            for peer in self.peers.lift_bans() {
+            for peer in self.peers.expire() {
                 tracing::info!(%peer, "ban lifted");
                 self.net.send(Command::Unblock(peer)).await;
             }
             if self.runtime.blocking(&self, Self::save).await.unwrap_or(true) {
-                let ends = self.peers.bans().into_iter().map(|(_, ban)| ban.until).min();
+                let ends = self.peers.read(|table| table.bans().values().map(|it| it.until).min());
                 let wait = ends.map(|at| Duration::from_secs(at).saturating_sub(unix_time()));
                 let wait = wait.map(|wait| wait.saturating_sub(SAVE_REST).min(LONGEST_WAIT));
                 changes.next_or(wait.map(|wait| Instant::now() + wait)).await;

@@ -6,8 +6,9 @@ use std::{
 };
 
 use super::{
-    connections::{LONGEST_BACKOFF_ALONE, Wants},
-    table::Peers,
+    connections::{LONGEST_BACKOFF_ALONE, Wants, next_change},
+    shared::Peers,
+    table::Event,
 };
 use crate::{
     Config,
@@ -51,25 +52,23 @@ impl Dialler {
             undialable: matches!(reachability, Reachability::Relayed | Reachability::Unreachable),
             is_client: self.is_client,
             probes: self.probes,
-            advert_lifetime: self.peers.advert_lifetime(),
-            now: Instant::now(),
         };
-        let (dials, hang_ups) = self.peers.read(|table| {
+        let (dials, hang_ups, due) = self.peers.read(|table| {
             let dials = if self.config.discovery { wants.dials(table) } else { Vec::new() };
-            (dials, wants.hang_ups(table))
+            (dials, wants.hang_ups(table), next_change(table))
         });
         let has_dialled = !dials.is_empty();
         for (peer, probe) in dials {
-            self.peers.dialling(peer, probe);
+            self.peers.tell(peer, Event::Dialling { probe });
             self.net.send(Command::Dial(peer)).await;
         }
         for peer in hang_ups {
-            self.peers.update(peer, |peer| peer.hanging_up = true);
+            self.peers.tell(peer, Event::HangingUp);
             self.net.send(Command::Disconnect(peer)).await;
         }
         // Only a few are dialled at once, so more may be waiting.
-        let more = has_dialled.then(|| wants.now + REST);
-        self.peers.read(|table| wants.next_change(table)).into_iter().chain(more).min()
+        let more = has_dialled.then(|| Instant::now() + REST);
+        due.into_iter().chain(more).min()
     }
 }
 
@@ -86,7 +85,7 @@ impl Bootstrap {
     async fn tend(&mut self, dialler: &Dialler) -> Option<Instant> {
         let in_swarm = dialler
             .peers
-            .read(|table| table.values().any(|it| it.is_connected() && it.signed.is_some()));
+            .read(|table| table.values().any(|it| it.is_connected() && it.signed().is_some()));
         if dialler.config.bootstrap.is_empty() || (in_swarm && self.last.is_some()) {
             (self.attempts, self.warned) = (0, false);
             return None;

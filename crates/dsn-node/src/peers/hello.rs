@@ -79,7 +79,8 @@ impl Hello {
         if !request.with_peers {
             // Its two connections may be two nodes with one key, which only it can tell.
             let echo = self.view.peers.read(|table| {
-                table.get(&asker).filter(|it| it.connections > 1).and_then(|it| it.signed.clone())
+                let peer = table.get(&asker)?;
+                peer.session().filter(|it| it.connections > 1).and(peer.signed().cloned())
             });
             return HelloResponse { peers: Vec::from_iter(echo.map(|it| it.wire.clone())), advert };
         }

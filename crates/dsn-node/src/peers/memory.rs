@@ -1,13 +1,8 @@
 //! What is remembered of peers across restarts: their last adverts, and bans.
 
-use std::{
-    collections::HashMap,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{collections::HashMap, sync::Arc};
 
 use dsn_chain::Network;
-use dsn_policy::keeper::Claimant;
 use dsn_store::{StoreError, Table};
 use dsn_wire::SignedAdvert;
 use libp2p::PeerId;
@@ -16,17 +11,14 @@ use prost::Message;
 
 use super::{
     advert::Signed,
-    peer::{Peer, Reach},
-    table::{Ban, Peers},
+    shared::Peers,
+    table::{Ban, Event, Peer, Standing},
 };
 use crate::{
     Config, Error,
     disk::{Contents, Disk, Record},
-    runtime::unix_time,
 };
 
-/// A peer that has signed nothing for this long is forgotten.
-const FORGET_AFTER: Duration = Duration::from_secs(14 * 24 * 3600);
 /// Between starts and stops an advert is rewritten no more often, to keep sled small.
 const REWRITE_AFTER_MILLIS: u64 = 3_600_000;
 
@@ -68,20 +60,14 @@ impl Memory {
 
     /// The table to start with.
     pub(crate) fn peers(&self, config: &Config) -> Peers {
-        let has_proxy = config.proxy.is_some();
-        let (peers, saved) = (Peers::new(has_proxy), self.0.lock());
-        for (id, (signed, live)) in &saved.adverts {
-            let mut peer = Peer::default();
-            // A peer that was live is worth asking at once, for as long as its advert would last.
-            let age = unix_time().saturating_sub(Duration::from_millis(signed.sequence));
-            peer.heard = Instant::now().checked_sub(age).filter(|_| *live);
-            peer.signed = Some(Arc::new(Signed::clone(signed).seen_with(has_proxy)));
-            if !peer.is_fresh(peers.advert_lifetime()) {
-                peer.heard = None;
-            }
-            peers.table.lock().insert(*id, peer);
+        let (peers, saved) = (Peers::new(config.proxy.is_some()), self.0.lock());
+        for (id, (signed, counted)) in &saved.adverts {
+            let signed = Box::new(Signed::clone(signed));
+            peers.tell(*id, Event::Remembered { signed, counted: *counted });
         }
-        saved.bans.iter().for_each(|(id, ban)| _ = peers.ban(*id, ban.clone()));
+        for (id, ban) in &saved.bans {
+            peers.tell(*id, Event::Banned(ban.clone()));
+        }
         peers
     }
 
@@ -106,7 +92,7 @@ impl Memory {
                 now.adverts.insert(signed.peer, (signed, live));
             }
         }
-        now.bans = peers.bans().into_iter().collect();
+        now.bans = peers.read(|table| table.bans().clone());
         for (id, ban) in now.bans.iter().filter(|(id, ban)| saved.bans.get(id) != Some(ban)) {
             let value = [&ban.until.to_le_bytes(), ban.reason.as_bytes()].concat();
             records.push((Table::Bans, id.to_bytes(), Some(value)));
@@ -124,23 +110,10 @@ impl Memory {
     }
 }
 
-/// Forgets the peers that are long gone, and gives each other one's advert with whether it counts.
+/// Each peer's advert, with whether it counts. The next start may delete on the strength of that.
 fn current_adverts(peers: &Peers) -> Vec<(Arc<Signed>, bool)> {
-    let lifetime = peers.advert_lifetime();
-    // By a clock that is far ahead, everyone would be long gone.
-    let now = if peers.is_clock_confirmed() { unix_time() } else { Duration::ZERO };
-    let oldest = now.saturating_sub(FORGET_AFTER).as_millis() as u64;
-    let mut table = peers.table.lock();
-    table.retain(|_, peer| {
-        peer.is_plausible(lifetime) || peer.signed.as_ref().is_some_and(|it| it.sequence >= oldest)
-    });
-    let advert = |peer: &Peer| {
-        // The next start may delete on the strength of this, so it follows the keeper's own rule.
-        let signed = peer.signed.clone()?;
-        let is_reached = peer.is_plausible(lifetime)
-            && peer.reach == Reach::Reached
-            && !signed.advert.unreachable;
-        Some((signed, Claimant::counts(is_reached, peer.doubted)))
-    };
-    table.values().filter_map(advert).collect()
+    peers.read(|table| {
+        let advert = |it: &Peer| Some((it.signed()?.clone(), table.standing(it) == Standing::Live));
+        table.values().filter_map(advert).collect()
+    })
 }

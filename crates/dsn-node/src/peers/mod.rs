@@ -3,12 +3,12 @@
 pub(crate) mod advert;
 mod adverts;
 mod bans;
-pub(crate) mod connections;
+mod connections;
 mod dialler;
 mod hello;
 mod memory;
-mod peer;
 mod roll_call;
+mod shared;
 mod table;
 mod twin;
 mod view;
@@ -20,8 +20,8 @@ pub(crate) use self::{
     dialler::Dialler,
     hello::Hello,
     memory::Memory,
-    peer::{Peer, Reach},
     roll_call::RollCall,
-    table::{Peers, printable},
+    shared::Peers,
+    table::{Connection, Event, Peer, Reach, Standing},
     view::{Holders, Neighbour, View},
 };

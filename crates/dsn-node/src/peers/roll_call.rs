@@ -10,7 +10,11 @@ use std::{
 
 use libp2p::PeerId;
 
-use super::{hello::Hello, peer::Peer, table::Peers};
+use super::{
+    hello::Hello,
+    shared::Peers,
+    table::{Event, Table},
+};
 use crate::{
     limits::{ROLL_CALL_EVERY, ROLL_CALL_TIMEOUT},
     net::{Command, Net},
@@ -31,29 +35,17 @@ impl RollCall {
     pub(crate) async fn run(self: Arc<Self>) {
         loop {
             tokio::time::sleep(ROLL_CALL_EVERY).await;
-            if let Some(peer) = self.next() {
-                self.peers.update(peer, |peer| peer.called = Some(Instant::now()));
+            if let Some(peer) = self.peers.read(next) {
+                self.peers.tell(peer, Event::Called);
                 self.runtime.spawn(self.clone().call(peer));
             }
         }
     }
 
-    fn next(&self) -> Option<PeerId> {
-        let order = |peer: &Peer| {
-            let suspect =
-                peer.misses() >= 0.5 && peer.called.is_none_or(|at| at.elapsed() > RECALL_AFTER);
-            (!suspect, peer.called.max(peer.connected_at))
-        };
-        self.peers.read(|table| {
-            let connected = table.iter().filter(|(_, peer)| peer.is_connected());
-            connected.min_by_key(|(_, peer)| order(peer)).map(|(id, _)| *id)
-        })
-    }
-
     async fn call(self: Arc<Self>, peer: PeerId) {
         let began = Instant::now();
         match tokio::time::timeout(ROLL_CALL_TIMEOUT, self.hello.ask(peer, false)).await {
-            Ok(true) => self.peers.measured(peer, began.elapsed()),
+            Ok(true) => _ = self.peers.tell(peer, Event::Measured(began.elapsed())),
             // A refusal is an answer too.
             Ok(false) => {}
             Err(_) => {
@@ -62,4 +54,15 @@ impl RollCall {
             }
         }
     }
+}
+
+/// Whose turn it is.
+fn next(table: &Table) -> Option<PeerId> {
+    let ranked = table.iter().filter_map(|(id, peer)| {
+        let (usage, since, now) = (peer.usage(), peer.session()?.since, table.now());
+        let suspect =
+            usage.misses(now) >= 0.5 && usage.called.is_none_or(|at| now > at + RECALL_AFTER);
+        Some((!suspect, usage.called.max(Some(since)), *id))
+    });
+    ranked.min().map(|(.., id)| id)
 }

@@ -5,7 +5,7 @@ use std::{ops::RangeInclusive, sync::Arc};
 use dsn_chain::HeaderChain;
 use dsn_policy::{
     Holdings, Offer, SectorSet, Supply,
-    keeper::{Claimant, Layer, Sighting},
+    keeper::{Layer, Sighting},
 };
 use dsn_recovery::Holder;
 use libp2p::PeerId;
@@ -13,8 +13,8 @@ use tokio::sync::watch;
 
 use super::{
     advert::{Advert, Signed},
-    peer::{Peer, Reach},
-    table::Peers,
+    shared::Peers,
+    table::{Peer, Reach, Standing},
 };
 use crate::{
     chain::{Chain, LAG},
@@ -29,6 +29,9 @@ use crate::{
 pub(crate) struct Neighbour {
     pub peer: Peer,
     pub signed: Arc<Signed>,
+    standing: Standing,
+    /// How many answers it has missed lately.
+    misses: f64,
     /// Without the heights at which it is on another branch, and with those that it is presumed
     /// to have fetched since its last advert to the whole swarm.
     pub holdings: Holdings,
@@ -45,21 +48,16 @@ impl Neighbour {
         &self.signed.advert
     }
 
-    /// Whether this node has reached it, and it says that others can too.
-    pub(crate) fn is_reached(&self) -> bool {
-        self.peer.reach == Reach::Reached && !self.advert().unreachable
-    }
-
     /// An onion service's own connections come out of any of Tor's exits, so those say nothing.
     pub(crate) fn network(&self) -> AddressBlock {
         let addresses = &self.advert().addresses;
         let is_hidden = !addresses.is_empty() && addresses.iter().all(address::is_onion);
-        if is_hidden { AddressBlock::Onion } else { self.peer.network }
+        if is_hidden { AddressBlock::Onion } else { self.peer.network().unwrap_or_default() }
     }
 
-    /// Whether it counts as a copy, by the keeper's rule.
+    /// Whether it counts as a copy.
     pub(crate) fn is_live(&self) -> bool {
-        Claimant::counts(self.is_reached(), self.peer.doubted)
+        self.standing == Standing::Live
     }
 
     /// The sectors or pieces that it holds at all of `heights` and means to go on holding.
@@ -97,21 +95,21 @@ impl Neighbour {
     /// The peer in the keeper's terms.
     pub(crate) fn sighting(&self) -> Sighting<'_> {
         let (holdings, patchy) = (&self.holdings, &self.patchy);
-        let (reached, doubted) = (self.is_reached(), self.peer.doubted);
+        let (reached, doubted) = (self.standing >= Standing::Doubted, self.peer.is_doubted());
         // The operator knows who runs a peer that it names.
-        let network = self.network().network().filter(|_| self.peer.bootstrap.is_none());
+        let network = self.network().network().filter(|_| !self.peer.is_named());
         Sighting { holdings, patchy, reached, doubted, network, ..self.signed.sighting() }
     }
 
     /// The peer as a recovery sees it. That asks wherever it may have something.
     pub(crate) fn holder(&self) -> Holder<PeerId> {
-        let unproven = !self.peer.is_connected() && self.peer.reach != Reach::Reached;
+        let unproven = !self.peer.is_connected() && self.peer.reach() != Reach::Reached;
         let handicaps =
-            [unproven, self.advert().unreachable || self.peer.doubted, self.peer.is_relayed()];
+            [unproven, self.advert().unreachable || self.peer.is_doubted(), self.peer.is_relayed()];
         let mut holder = Holder::new(self.id(), self.holdings.clone().with_all(&self.patchy));
-        holder.latency = self.peer.latency.filter(|_| self.peer.is_connected());
+        holder.latency = self.peer.usage().latency.filter(|_| self.peer.is_connected());
         holder.misses =
-            self.peer.misses().round() as u32 + handicaps.into_iter().map(u32::from).sum::<u32>();
+            self.misses.round() as u32 + handicaps.into_iter().map(u32::from).sum::<u32>();
         holder
     }
 }
@@ -130,21 +128,19 @@ pub(crate) struct View {
 
 impl View {
     pub(crate) fn neighbours(&self) -> Vec<Neighbour> {
-        let lifetime = self.peers.advert_lifetime();
-        let peers: Vec<Peer> = self.peers.read(|table| {
-            table
-                .values()
-                .filter(|peer| peer.heard.is_some() && peer.is_plausible(lifetime))
-                .cloned()
-                .collect()
+        let mut neighbours: Vec<_> = self.peers.read(|table| {
+            let neighbour = |peer: &Peer| {
+                let standing = Some(table.standing(peer)).filter(|it| *it > Standing::Absent)?;
+                let (signed, misses) = (peer.signed()?.clone(), peer.usage().misses(table.now()));
+                let (holdings, patchy) = Default::default();
+                Some(Neighbour { peer: peer.clone(), signed, standing, misses, holdings, patchy })
+            };
+            table.values().filter_map(neighbour).collect()
         });
         let chain = self.chain.headers();
-        let neighbour = |peer: Peer| {
-            let signed = peer.signed.clone()?;
-            let [holdings, patchy] = on_best_chain(&signed.advert, &chain);
-            Some(Neighbour { holdings, patchy, signed, peer })
-        };
-        let mut neighbours: Vec<_> = peers.into_iter().filter_map(neighbour).collect();
+        for it in &mut neighbours {
+            [it.holdings, it.patchy] = on_best_chain(it.advert(), &chain);
+        }
         drop(chain);
 
         // Nobody is presumed to have a block that is still spreading, or that never came.

@@ -79,12 +79,15 @@ pub(crate) enum AddressBlock {
     V6([u16; 2]),
     /// All onion services, since they cost nothing to make.
     Onion,
+    /// All that come through a relay. The relay's address says nothing of theirs, and anyone can use
+    /// relays in many networks.
+    Relayed,
 }
 
 impl AddressBlock {
-    /// A relayed address is in its relay's block.
     pub(crate) fn of(address: &Multiaddr) -> Self {
         match ip(address).filter(|_| Distance::of(address) == Distance::Public) {
+            _ if is_relayed(address) => Self::Relayed,
             Some(IpAddr::V4(ip)) => Self::V4(std::array::from_fn(|at| ip.octets()[at])),
             Some(IpAddr::V6(ip)) => Self::V6(std::array::from_fn(|at| ip.segments()[at])),
             None if is_onion(address) => Self::Onion,
@@ -92,11 +95,17 @@ impl AddressBlock {
         }
     }
 
+    /// Whether it takes a public address to be in it.
+    pub(crate) fn is_public(self) -> bool {
+        matches!(self, Self::V4(_) | Self::V6(_))
+    }
+
     /// The network that the keeper counts its holders as. Local ones each count in full.
     pub(crate) fn network(self) -> Option<u64> {
         match self {
             Self::Local => None,
             Self::Onion => Some(0),
+            Self::Relayed => Some(1),
             Self::V4(octets) => Some(4 << 32 | u64::from(u16::from_be_bytes(octets))),
             Self::V6([high, low]) => Some(6 << 32 | u64::from(high) << 16 | u64::from(low)),
         }

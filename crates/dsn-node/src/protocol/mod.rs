@@ -70,6 +70,14 @@ impl Topic {
     }
 }
 
+/// Text from a peer, made safe for a terminal or a log.
+pub(crate) fn printable(text: &str, most: usize) -> String {
+    text.chars()
+        .take(most)
+        .map(|c| if c == ' ' || c.is_ascii_graphic() { c } else { '?' })
+        .collect()
+}
+
 pub(crate) fn protocol_name(network: Network, what: &str) -> String {
     format!("/dsn/{network}/{what}/1")
 }
@@ -77,4 +85,12 @@ pub(crate) fn protocol_name(network: Network, what: &str) -> String {
 /// What identify tells peers, so that a node on the wrong network can be told so.
 pub(crate) fn swarm_name(network: Network) -> String {
     format!("/dsn/{network}")
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_peers_text_cannot_steer_a_terminal() {
+        assert_eq!(super::printable("a\u{1b}[2J\n\u{202e}b and more", 8), "a?[2J??b");
+    }
 }

@@ -19,7 +19,7 @@ use super::holder_news::HolderNews;
 use crate::{
     limits::STRAGGLER_TIMEOUT,
     net::{Arrived, Net},
-    peers::{Bans, Holders, View},
+    peers::{Bans, Event::Missed, Holders, View},
     protocol::Service,
     runtime::Runtime,
 };
@@ -81,7 +81,7 @@ impl Decoder {
                 Some(Ok(bytes)) => self.recovery.handle_response(id, bytes, self.origin.elapsed()),
                 Some(Err(error)) => {
                     tracing::debug!(%peer, "a recovery request failed: {error}");
-                    view.peers.missed(peer);
+                    view.peers.tell(peer, Missed);
                     self.recovery.handle_failure(id, self.origin.elapsed());
                 }
                 None => self.recovery.handle_failure(id, self.origin.elapsed()),
@@ -160,7 +160,7 @@ impl Fetch {
                     decoder.arriving.insert(id, arrived);
                 }
                 Event::Liar { peer, lie, .. } => self.fetcher.bans.ban(peer, lie),
-                Event::Silent { peer, .. } => view.peers.missed(peer),
+                Event::Silent { peer, .. } => _ = view.peers.tell(peer, Missed),
                 Event::Done { id, result, report, .. } => done.push(Done { id, result, report }),
                 _ => {}
             }

@@ -36,7 +36,8 @@ impl HolderNews {
             drop(self.changes.changed().await);
             let now = Instant::now();
             let since = Some(std::mem::replace(&mut self.looked, now));
-            let changed = self.view.neighbours().into_iter().filter(|it| it.peer.changed >= since);
+            let changed =
+                self.view.neighbours().into_iter().filter(|it| it.peer.changed() >= since);
             let holders: Vec<_> = changed.map(|it| it.holder()).collect();
             self.next_look = now + (now.elapsed() * REST_PER_LOOK).max(SHORTEST_REST);
             if !holders.is_empty() {

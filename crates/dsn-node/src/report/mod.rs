@@ -226,15 +226,14 @@ impl Reporter {
         let table = self.peers.read(Clone::clone);
 
         let known = table.iter().map(|(id, peer)| {
-            let (advert, neighbour) =
-                (peer.signed.as_ref().map(|it| &it.advert), neighbours.get(id));
+            let (advert, neighbour) = (peer.advert(), neighbours.get(id));
             let held = |layer| {
                 to_runs(neighbour.map(|it| it.held(layer, heights.clone())).unwrap_or_default())
             };
             PeerStatus {
                 peer_id: id.to_string(),
                 role: role(advert.is_some(), advert.is_some_and(|advert| advert.archive)),
-                agent: peer.agent.clone(),
+                agent: peer.agent().map(Into::into),
                 addresses: advert
                     .iter()
                     .flat_map(|it| &it.addresses)
@@ -245,18 +244,18 @@ impl Reporter {
                 unreachable: advert.is_some_and(|advert| advert.unreachable),
                 live: neighbour.is_some_and(|it| it.is_live()),
                 height: advert.and_then(|advert| advert.tip).map(|tip| tip.height),
-                doubted: peer.doubted,
+                doubted: peer.is_doubted(),
                 sectors: held(Layer::Sectors),
                 pieces: held(Layer::Parity),
-                latency_ms: peer.latency.map(|latency| latency.as_secs_f64() * 1e3),
-                received_bytes: peer.received,
-                sent_bytes: peer.sent,
+                latency_ms: peer.usage().latency.map(|latency| latency.as_secs_f64() * 1e3),
+                received_bytes: peer.usage().received,
+                sent_bytes: peer.usage().sent,
                 ..PeerStatus::default()
             }
         });
-        let banned = self.peers.bans().into_iter().map(|(id, ban)| PeerStatus {
+        let banned = table.bans().iter().map(|(id, ban)| PeerStatus {
             peer_id: id.to_string(),
-            ban_reason: Some(ban.reason),
+            ban_reason: Some(ban.reason.clone()),
             banned_until: Some(ban.until),
             ..PeerStatus::default()
         });

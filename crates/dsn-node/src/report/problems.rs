@@ -34,7 +34,7 @@ fn no_source(view: &View, neighbours: &[Neighbour]) -> Option<Problem> {
 fn wrong_clock(view: &View) -> Option<Problem> {
     let hours = |seconds: u64| format!("{:.1} hours", seconds as f64 / 3600.0);
     let stalled = view.chain.future.lead(view.chain.tip());
-    let finding = match (stalled, view.peers.clock_lead()) {
+    let finding = match (stalled, view.peers.read(|table| table.clock_lead())) {
         (Some(lead), _) => format!(
             "The next block is dated {} ahead, so the node cannot take it",
             hours(lead.as_secs())

@@ -17,7 +17,7 @@ pub(crate) fn unix_time() -> Duration {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Reading {
     pub wall: Duration,
-    at: Instant,
+    pub at: Instant,
 }
 
 impl Reading {
@@ -27,8 +27,13 @@ impl Reading {
 
     /// By how many seconds the wall clock has been put forward since, or back if negative.
     pub(crate) fn step(&self) -> Option<i64> {
-        let expected = self.wall + self.at.elapsed();
-        let step = unix_time().as_secs() as i64 - expected.as_secs() as i64;
+        self.step_to(Self::now())
+    }
+
+    /// The same, up to a `later` reading.
+    pub(crate) fn step_to(&self, later: Self) -> Option<i64> {
+        let expected = self.wall + (later.at - self.at);
+        let step = later.wall.as_secs() as i64 - expected.as_secs() as i64;
         (step.unsigned_abs() >= LEAST_STEP).then_some(step)
     }
 }

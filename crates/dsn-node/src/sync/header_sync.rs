@@ -19,7 +19,7 @@ use crate::{
     chain::{Chain, Trust},
     limits::{HEADERS_PER_RESPONSE, HEADERS_TIMEOUT, LOCATOR_HASHES},
     net::Net,
-    peers::{Bans, Peers},
+    peers::{Bans, Event, Peer, Peers, Standing},
     protocol::Service,
     runtime::Runtime,
 };
@@ -117,18 +117,16 @@ impl HeaderSync {
 
     /// The peers whose tip is unknown here, the most promising first.
     fn ahead(&self) -> Vec<PeerId> {
-        let lifetime = self.peers.advert_lifetime();
         let mut peers: Vec<_> = self.peers.read(|table| {
-            let plausible = table
-                .iter()
-                .filter(|(_, peer)| peer.heard.is_some() && peer.is_plausible(lifetime));
-            let rank = |peer: &crate::peers::Peer| {
+            let plausible =
+                table.iter().filter(|(_, peer)| table.standing(peer) > Standing::Absent);
+            let rank = |peer: &Peer| {
                 // Anyone can connect and answer pings quickly, but the operator chose the bootstrap peers.
-                let misses = peer.misses().round() as u32;
-                (!peer.is_connected(), misses, peer.bootstrap.is_none(), peer.latency)
+                let misses = peer.usage().misses(table.now()).round() as u32;
+                (!peer.is_connected(), misses, !peer.is_named(), peer.usage().latency)
             };
             plausible
-                .filter_map(|(id, peer)| Some((rank(peer), *id, peer.signed.as_ref()?.advert.tip?)))
+                .filter_map(|(id, peer)| Some((rank(peer), *id, peer.advert()?.tip?)))
                 .collect()
         });
         let chain = self.chain.headers();
@@ -150,7 +148,7 @@ impl HeaderSync {
             let response = self.net.ask::<HeadersResponse>(Service::Headers, peer, &request);
             let response = tokio::time::timeout(HEADERS_TIMEOUT, response).await.ok().flatten();
             let Some(response) = response.filter(|response| !response.busy) else {
-                self.peers.missed(peer);
+                self.peers.tell(peer, Event::Missed);
                 return Some(RETRY_AFTER_SILENCE);
             };
             let chunks = response.headers.chunks(Header::SIZE).take(HEADERS_PER_RESPONSE);
@@ -181,7 +179,7 @@ impl HeaderSync {
                 }
                 Some(Err(error)) => {
                     tracing::debug!(%peer, "refused a header: {error}");
-                    if self.peers.clock_lead().is_some_and(|lead| lead > 0) {
+                    if self.peers.read(|table| table.clock_lead()).is_some_and(|lead| lead > 0) {
                         self.chain.future.believe();
                     }
                     blame(&self.bans, &self.chain, peer, &error);
@@ -195,7 +193,7 @@ impl HeaderSync {
         }
         let delivered = claimed.is_some_and(|tip| self.chain.headers().locate(&tip.hash).is_some());
         (fresh == 0 && !delivered).then(|| {
-            self.peers.missed(peer);
+            self.peers.tell(peer, Event::Missed);
             RETRY_AFTER_NOTHING
         })
     }

@@ -14,7 +14,7 @@ use super::{
 use crate::{
     Error, Retention,
     disk::Item,
-    peers::{Memory, Peers, advert::tests::sample},
+    peers::{Connection, Event, Memory, Peers, advert::tests::sample},
 };
 
 /// More than one step or one flush has.
@@ -87,12 +87,15 @@ fn a_peer_that_failed_its_audit_does_not_permit_a_smaller_window_after_a_restart
         let node = Node::open(&drive, &quarter(2), &[]).unwrap();
         node.hear_of(&BRANCHES[0][..=9]);
         // It says that it has block 8 whole, which a window of 1 would cut down.
-        let (peers, advert) = (Peers::default(), sample(&Keypair::generate_ed25519(), 1));
-        peers.connected(advert.peer, false, true, None);
-        peers.learn(advert.clone(), true);
+        let (peers, advert) = (Peers::new(false), sample(&Keypair::generate_ed25519(), 1));
+        peers.tell(advert.peer, Event::Connected(Connection::default()));
+        peers.tell(
+            advert.peer,
+            Event::Advertised { signed: advert.clone().into(), from: advert.peer },
+        );
         let memory = Memory::load(&node.disk.contents, NETWORK).unwrap();
         memory.save(&peers, &node.disk, false).unwrap();
-        peers.set_doubted(advert.peer, is_doubted);
+        peers.tell(advert.peer, Event::Doubted(is_doubted));
         memory.save(&peers, &node.disk, false).unwrap();
         drop(node);
 
