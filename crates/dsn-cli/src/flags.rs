@@ -142,12 +142,20 @@ pub(crate) struct Retention {
     /// Keep every block, to seed a swarm
     #[arg(long)]
     archive: bool,
-    /// `sectors`, `parity`, or the paper's `soliton` [default: sectors]
-    #[arg(long)]
-    placement: Option<Placement>,
+    /// `sectors`, `parity`, `auto` for the more useful of those, or the paper's `soliton` [default: auto with --swarm, else sectors]
+    #[arg(long, value_parser = placement)]
+    placement: Option<GivenOrAuto>,
     /// Allow a change that drops the last known copy of a sector
     #[arg(long)]
     force: bool,
+}
+
+/// `None` stands for `auto`.
+type GivenOrAuto = Option<Placement>;
+
+fn placement(text: &str) -> Result<GivenOrAuto, &'static str> {
+    let given = (text != "auto").then(|| text.parse());
+    given.transpose().or(Err("expected auto, sectors, parity or soliton"))
 }
 
 impl Retention {
@@ -155,7 +163,9 @@ impl Retention {
         let keep = &mut config.retention;
         (keep.factor, keep.window, keep.seat) = (self.factor, self.window, self.seat);
         keep.disk = self.disk;
-        (keep.archive, keep.placement, keep.force) = (self.archive, self.placement, self.force);
+        (keep.archive, keep.force) = (self.archive, self.force);
+        (keep.placement, keep.auto_placement) =
+            (self.placement.flatten(), self.placement == Some(None));
     }
 
     pub(crate) fn wants_archive(&self) -> bool {

@@ -96,6 +96,11 @@ impl Config {
         (self.repair_delay, self.delay_is_chosen) = (delay, true);
     }
 
+    pub(crate) fn chooses_placement(&self) -> bool {
+        let Retention { placement, auto_placement, .. } = self.retention;
+        placement.is_none() && (auto_placement || self.swarm.is_some())
+    }
+
     pub(crate) fn patience(&self) -> Patience {
         if self.network == Network::Regtest {
             Patience::short(self.repair_delay)
@@ -128,6 +133,9 @@ pub struct Retention {
     pub seat: Option<u32>,
     /// How the share is chosen. It cannot change once the directory exists.
     pub placement: Option<Placement>,
+    /// Without a [`placement`](Self::placement), a new directory takes sectors or parity, whichever
+    /// does the swarm more good. It does so anyway in a [named swarm](Config::swarm).
+    pub auto_placement: bool,
     /// Allows a change that drops the last known copy of a sector.
     pub force: bool,
 }

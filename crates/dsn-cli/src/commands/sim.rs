@@ -3,6 +3,7 @@
 use std::{
     collections::VecDeque,
     fs,
+    ops::RangeInclusive,
     path::{Path, PathBuf},
     time::Duration,
 };
@@ -12,10 +13,13 @@ use clap::value_parser;
 use dsn_analysis::Chart;
 use dsn_chain::{Block, Network};
 use dsn_policy::{Factor, Placement};
-use dsn_sim::{Findings, Plot, Scenario};
+use dsn_sim::{Disks, Findings, Plot, Scenario, Year};
 use dsn_testchain::Generator;
 
-use crate::output::{self, note};
+use crate::{
+    output::{self, note},
+    values::byte_size,
+};
 
 /// The transactions in each generated block: about as many as a recent mainnet block has.
 const GENERATED_TRANSACTIONS: usize = 2800;
@@ -63,15 +67,24 @@ enum Experiment {
 
 #[derive(clap::Args)]
 struct YearFlags {
-    /// The number of DSNs [default: 64 at factor 16, and then 1000 at factor 256]
-    #[arg(long, value_name = "N", requires = "factor", value_parser = value_parser!(u32).range(1..=10_000))]
+    /// The number of DSNs [default: 64 at factor 16, 1000 at factor 256, and 100 with 10GB to 1TB]
+    #[arg(long, value_name = "N", requires = "disks", value_parser = value_parser!(u32).range(1..=10_000))]
     peers: Option<u32>,
     /// Each keeps 1/M of history
-    #[arg(long, value_name = "M", requires = "peers")]
+    #[arg(long, value_name = "M", requires = "peers", group = "disks")]
     factor: Option<Factor>,
-    /// Add this many parity nodes at the same factor
-    #[arg(long, value_name = "N", requires = "peers", value_parser = value_parser!(u32).range(0..=10_000))]
+    /// Each has a budget in this range instead, such as 10GB..1TB
+    #[arg(long, value_name = "SIZES", requires = "peers", group = "disks", value_parser = budgets)]
+    disk: Option<RangeInclusive<u64>>,
+    /// Put them all on sectors, and add this many parity nodes [default: each peer chooses]
+    #[arg(long, value_name = "N", requires = "factor", value_parser = value_parser!(u32).range(0..=10_000))]
     parity: Option<u32>,
+    /// The peers that have a source of whole blocks
+    #[arg(long, value_name = "FRACTION", default_value_t = 0.5, value_parser = fraction)]
+    sources: f64,
+    /// Add this many identities in four networks, which pass every audit and vanish on day 90
+    #[arg(long, value_name = "N", default_value_t = 0, value_parser = value_parser!(u32).range(0..=10_000))]
+    crowd: u32,
     /// How many days to run
     #[arg(long, value_name = "N", default_value_t = 365, value_parser = value_parser!(u32).range(1..=3650))]
     days: u32,
@@ -114,6 +127,13 @@ struct SwarmFlags {
 fn fraction(text: &str) -> Result<f64, &'static str> {
     let fraction = text.parse().ok().filter(|fraction| (0.0..=1.0).contains(fraction));
     fraction.ok_or("expected a number from 0 to 1, such as 0.25")
+}
+
+fn budgets(text: &str) -> Result<RangeInclusive<u64>, &'static str> {
+    let (least, most) = text.split_once("..").unwrap_or((text, text));
+    let [least, most] = [byte_size(least)?, byte_size(most)?].map(u64::from);
+    let is_usable = (3_000_000_000..=most).contains(&least);
+    is_usable.then_some(least..=most).ok_or("expected a rising range from 3GB, such as 10GB..1TB")
 }
 
 pub(crate) fn run(flags: &Flags) -> anyhow::Result<()> {
@@ -198,21 +218,30 @@ impl SwarmFlags {
 
 impl YearFlags {
     fn run(&self, runs: u32, seed: u64) -> anyhow::Result<Findings> {
-        if let Some((peers, factor)) = self.peers.zip(self.factor) {
-            let parity = self.parity.unwrap_or(0);
+        if let Some((factor, 1..)) = self.factor.zip(self.parity) {
             anyhow::ensure!(
-                parity == 0 || dsn_policy::parity::has_seats(factor),
+                dsn_policy::parity::has_seats(factor),
                 "--parity needs a factor of 1, 2, 4 and so on up to 256, not {factor}"
             );
-            return Ok(dsn_sim::year(peers, parity, factor, self.days, runs, seed));
         }
-        let mut findings = dsn_sim::year(64, 0, Factor::new(16)?, self.days, runs, seed);
-        let mut large = dsn_sim::year(1000, 0, Factor::new(256)?, self.days, runs, seed);
-        for (plot, name) in large.plots.iter_mut().zip(["year-copies-large", "year-traffic-large"])
-        {
-            plot.name = name;
+        let run = |peers, disks| {
+            let Self { parity, sources, crowd, days, .. } = *self;
+            Year { parity, sources, crowd, ..Year::new(peers, disks, days) }.run(runs, seed)
+        };
+        let disks = self.factor.map(Disks::Factor).or(self.disk.clone().map(Disks::Budgets));
+        if let Some((peers, disks)) = self.peers.zip(disks) {
+            return Ok(run(peers, disks));
         }
-        findings.append(large);
+        let mut findings = run(64, Disks::Factor(Factor::new(16)?));
+        let large = run(1000, Disks::Factor(Factor::new(256)?));
+        let mixed = run(100, Disks::Budgets(10_000_000_000..=1_000_000_000_000));
+        for (mut more, names) in [
+            (large, ["year-copies-large", "year-traffic-large"]),
+            (mixed, ["year-copies-mixed", "year-traffic-mixed"]),
+        ] {
+            more.plots.iter_mut().zip(names).for_each(|(plot, name)| plot.name = name);
+            findings.append(more);
+        }
         Ok(findings)
     }
 }

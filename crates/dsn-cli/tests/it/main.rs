@@ -27,6 +27,7 @@ mod mine;
 mod mistakes;
 mod operations;
 mod parity;
+mod placing;
 mod problems;
 mod real_blocks;
 mod releases;

@@ -39,3 +39,17 @@ fn real_blocks_come_from_files() {
     let ratio = |row: usize| json[0]["tables"][0]["rows"][row]["bytes_ratio"].as_f64().unwrap();
     assert!(ratio(3) < ratio(2) && ratio(2) < ratio(0) && 2.0 * ratio(0) < ratio(1));
 }
+
+#[test]
+fn simulated_peers_choose_their_placement_unless_they_are_told() {
+    let on_parity = |words: &str| {
+        let words = format!("sim year --days 1 --json --peers 40 {words}");
+        json_lines(&succeed(dsn().args(words.split(' '))))[0]["tables"][0]["rows"][0]["on_parity"]
+            .as_u64()
+            .unwrap()
+    };
+    assert_eq!((on_parity("--factor 8 --parity 0"), on_parity("--factor 8 --sources 1")), (0, 32));
+    assert!(on_parity("--disk 50GB..1TB --crowd 8") > 0);
+    let backwards = ["sim", "year", "--peers", "9", "--disk", "1TB..10GB"];
+    assert!(fail(dsn().args(backwards)).contains("rising range"));
+}

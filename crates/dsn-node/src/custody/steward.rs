@@ -8,9 +8,10 @@ use std::{
 
 use dsn_policy::{
     SectorSet,
+    advice::advise,
     keeper::{
-        Action, Audit, Change, Keeper, Layer, Outcome, Patience, Purpose, Settings, Snapshot,
-        Stock, Surveyor, Terms,
+        Action, Audit, Change, Keeper, Layer, Outcome, Purpose, Settings, Snapshot, Stock,
+        Surveyor, Terms,
     },
 };
 use libp2p::PeerId;
@@ -43,7 +44,9 @@ pub(crate) struct Orders {
 pub(crate) struct Steward {
     view: View,
     readiness: Readiness,
-    patience: Patience,
+    settings: Settings,
+    /// Whether a new directory asks the swarm if it should take sectors or parity.
+    chooses_placement: bool,
     /// Whether the node dials the peers that it hears of.
     discovers: bool,
     counters: Arc<Counters>,
@@ -85,6 +88,7 @@ impl Steward {
         let layer = layer.unwrap_or(Layer::Sectors);
         let mut settings = Settings::new(rank(peer_id), config.min_copies, patience);
         settings.max_sectors = config.max_sectors;
+        settings.relies_on_parity = config.swarm.is_some();
         let state = State {
             keeper: Keeper::new(settings.in_layer(layer), rand::random()),
             surveyor: Surveyor::default(),
@@ -96,7 +100,8 @@ impl Steward {
         Self {
             view,
             readiness,
-            patience,
+            settings,
+            chooses_placement: config.chooses_placement(),
             discovers: config.discovery,
             counters,
             orders,
@@ -123,7 +128,7 @@ impl Steward {
                 });
             }
             let peers = self.view.peers.read(|table| table.len()) as u32;
-            let timers_due = tokio::time::Instant::now() + self.patience.resolution();
+            let timers_due = tokio::time::Instant::now() + self.settings.patience.resolution();
             let rested = async {
                 tokio::time::sleep(SHORTEST_REST + REST_PER_PEER * peers).await;
                 signals.next_or(Some(timers_due)).await;
@@ -139,6 +144,8 @@ impl Steward {
     pub(crate) fn take_seat(&self) -> Result<(), Error> {
         let state = &mut *self.state.lock();
         if !self.view.disk.snapshot().plan.is_seated() {
+            // An import does not wait for every peer to have been dialled.
+            state.settling_until = Some(Instant::now());
             // Nobody runs these audits, so they must not look as if they were under way.
             self.step(state)?.iter().for_each(|it| _ = state.auditing.remove(&it.audit.holder));
         }
@@ -161,6 +168,30 @@ impl Steward {
         now >= *until
     }
 
+    /// Takes sectors or parity, if that is still to be chosen. Returns false while it waits to hear
+    /// from the peers: the choice is for good, and an advert alone costs nothing.
+    fn place(&self, state: &mut State, neighbours: &[Neighbour]) -> Result<bool, Error> {
+        let plan = self.view.disk.snapshot().plan;
+        if !self.chooses_placement || !plan.is_unplaced() {
+            return Ok(true);
+        }
+        if !self.has_settled(state, neighbours) && state.settling_until.is_some() {
+            return Ok(false);
+        }
+        let holders = Vec::from_iter(neighbours.iter().filter_map(|it| it.sighting().holder()));
+        let has_source = self.view.sources.can_give_all_from(self.view.chain.base.height);
+        let advice = advise(plan.factor(), has_source, &holders);
+        if advice.layer() == Layer::Parity {
+            self.view.disk.owner().take_parity()?;
+            state.keeper = Keeper::new(self.settings.in_layer(Layer::Parity), rand::random());
+        }
+        tracing::info!(
+            "chose {} placement, since {advice}",
+            self.view.disk.snapshot().plan.placement
+        );
+        Ok(true)
+    }
+
     fn step(&self, state: &mut State) -> Result<Vec<OrderedAudit>, Error> {
         let mut neighbours = self.view.neighbours();
         let is_news = |it: &&Neighbour| {
@@ -170,6 +201,9 @@ impl Steward {
         };
         if neighbours.iter().filter(is_news).count() > 0 {
             neighbours = self.view.neighbours();
+        }
+        if !self.place(state, &neighbours)? {
+            return Ok(Vec::new());
         }
         // Asked first, so that the snapshot has all that an import brought.
         let has_final_tip = self.readiness.has_final_tip();
@@ -184,7 +218,7 @@ impl Steward {
         let census = is_known.then(|| {
             let reachable = neighbours.iter().filter(|it| !it.advert().unreachable);
             let peers: Vec<_> = reachable.map(Neighbour::sighting).collect();
-            state.surveyor.census(now, &survey, &peers, layer, &self.patience)
+            state.surveyor.census(now, &survey, &peers, layer, &self.settings.patience)
         });
         let has_stock = has_final_tip && !disk.is_away && self.view.is_current(&disk, &heights);
         let stock = has_stock.then(|| Stock {

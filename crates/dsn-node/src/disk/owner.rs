@@ -139,6 +139,15 @@ impl Owner {
     pub(crate) fn change_plan(&mut self, changes: &[Change]) -> Result<(), Error> {
         let mut plan = self.plan;
         changes.iter().for_each(|change| plan.sectors.apply(*change));
+        self.adopt(plan)
+    }
+
+    /// Makes this a parity node, unless it has shares already.
+    pub(crate) fn take_parity(&mut self) -> Result<(), Error> {
+        self.plan.on_parity().map_or(Ok(()), |plan| self.adopt(plan))
+    }
+
+    fn adopt(&mut self, plan: Plan) -> Result<(), Error> {
         let saved = saved_plan::replace(self.contents.store(), Some(&self.plan), &plan);
         self.written(saved)?;
         self.plan = plan;

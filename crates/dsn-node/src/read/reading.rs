@@ -28,7 +28,7 @@ const HANDFUL_TIME: Duration = Duration::from_millis(20);
 #[derive(Clone, Copy)]
 pub(crate) struct Ask {
     pub id: BlockId,
-    /// What to ask the swarm for. `None` if it is known not to have it.
+    /// What to ask the swarm for. With `None` a remote source is asked instead.
     pub goal: Option<Goal>,
     /// What to ask the swarm for if that fails.
     pub second_try: Option<Goal>,
@@ -95,6 +95,7 @@ struct Queues {
     local: VecDeque<Ask>,
     swarm: Vec<(BlockId, Target)>,
     remote: VecDeque<(BlockId, Miss, Report<PeerId>)>,
+    second_tries: HashMap<BlockId, Goal>,
 }
 
 /// A batch under way. Dropping it ends it.
@@ -104,15 +105,14 @@ pub(crate) struct Reading {
     is_bulk: bool,
     queues: Queues,
     fetch: Option<Fetch>,
-    second_tries: HashMap<BlockId, Goal>,
 }
 
 impl Reading {
     fn new(reader: Reader, asks: Vec<Ask>, is_filling: bool) -> Self {
         let second_tries = asks.iter().filter_map(|it| Some((it.id, it.second_try?))).collect();
         let is_bulk = is_filling || asks.len() > 1;
-        let queues = Queues { local: asks.into(), ..Queues::default() };
-        Self { reader, is_filling, is_bulk, queues, fetch: None, second_tries }
+        let queues = Queues { local: asks.into(), second_tries, ..Queues::default() };
+        Self { reader, is_filling, is_bulk, queues, fetch: None }
     }
 
     /// The recovery from the swarm, while there is one.
@@ -193,7 +193,7 @@ impl Reading {
         let (local, mut answers) = (&self.reader.local, Vec::new());
         let remote_before = self.queues.remote.len();
         for Done { id, result, report } in done {
-            match result.map_err(|failure| (failure, self.second_tries.remove(&id))) {
+            match result.map_err(|failure| (failure, self.queues.second_tries.remove(&id))) {
                 Err((_, Some(goal))) => self.queues.local.push_back(Ask::new(id, goal)),
                 // A block that is known not to have a transaction need not be downloaded.
                 Err((failure, _))
@@ -247,7 +247,13 @@ impl Queues {
                 report.wire_bytes += block.bytes().len() as u64;
                 (Ok(Output::Block(block)), source)
             }
-            None => (Err(miss), "swarm"),
+            None => match self.second_tries.remove(&id) {
+                Some(goal) => {
+                    self.local.push_back(Ask::new(id, goal));
+                    return Some(None);
+                }
+                None => (Err(miss), "swarm"),
+            },
         };
         Some(Some(Answer { id, result, report, source, is_recovered: true }))
     }

@@ -94,6 +94,12 @@ impl Downloads {
         // Whoever had it whole may have cut it down since, or lied.
         let second_try = matches!(goal, Some(Goal::Block(Strategy::Whole)))
             .then_some(Goal::Block(Strategy::Direct));
+        // Pieces take the whole chain, which Bitcoin's network can spare more easily than the swarm.
+        let is_piece = self.layout.plan.is_parity() && height < self.layout.whole_from;
+        let (goal, second_try) = match is_piece && has_remote {
+            true => (None, second_try.or(goal)),
+            false => (goal, second_try),
+        };
         let is_obtainable = goal.is_some() || has_remote || self.local.has_block(id);
         is_obtainable.then_some(Ask { id, goal, second_try })
     }

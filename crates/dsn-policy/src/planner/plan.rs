@@ -55,6 +55,17 @@ impl Plan {
         self.layer().is_none() || !self.sectors.own.is_empty()
     }
 
+    /// Whether no share has been made yet, so that it could still take parity in place of sectors.
+    pub fn is_unplaced(&self) -> bool {
+        self.layer() == Some(Layer::Sectors) && self.kept().is_empty()
+    }
+
+    /// The same plan on parity, if it [is unplaced](Self::is_unplaced) and its factor has seats.
+    pub fn on_parity(&self) -> Option<Self> {
+        let runs = parity::run_factor(self.factor()).filter(|_| self.is_unplaced())?;
+        Some(Self { placement: Placement::Parity, sectors: Sectors::new(runs), ..*self })
+    }
+
     /// The sectors to fetch.
     pub fn claimed(&self) -> SectorSet {
         self.sectors.claimed()

@@ -59,6 +59,27 @@ fn a_lone_node_syncs_from_a_server_follows_it_and_brings_its_blocks_into_a_swarm
 }
 
 #[test]
+fn a_parity_node_reads_the_chain_from_bitcoin_peers_and_from_the_swarm_only_if_they_fail() {
+    let chain = Chain::new(4, 10, 30);
+    let mut archive = Swarm::seed(REGTEST, chain.file().path(), chain.tip()).archive;
+    let bytes = chain.blocks.iter().map(Vec::len).sum::<usize>() as u64;
+    for conduct in [Conduct::Honest, Conduct::HangsUp] {
+        let fake = FakePeer::start(&chain, conduct);
+        // It takes no seat before it has joined, so both sources are there when it starts to fill.
+        let node = Node::start(&format!(
+            "{REGTEST} --factor 2 --window 1 --placement parity --bitcoin-peer {} --bootstrap {}",
+            fake.address, "/ip4/127.0.0.1/tcp/1"
+        ));
+        wait_for(|| bitcoin_peers(&node).pop().ok_or("no Bitcoin peer".into()));
+        archive.stop();
+        archive.restart(&format!("--archive --bootstrap {}", node.address()));
+        node.wait_synced(chain.tip());
+        let served = archive.status()["uploaded_bytes"].as_u64().unwrap();
+        assert_eq!(served < bytes / 2, matches!(conduct, Conduct::Honest), "{served} of {bytes}");
+    }
+}
+
+#[test]
 fn in_a_swarm_bitcoin_peers_supply_only_what_the_swarm_cannot_and_get_its_transactions() {
     let mut chain = Chain::new(3, 10, 30);
     let mut swarm = Swarm::seed(REGTEST, chain.file().path(), chain.tip());

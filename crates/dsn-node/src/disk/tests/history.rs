@@ -581,6 +581,7 @@ fn wish(rng: &mut ChaCha8Rng, placement: Placement, has_large_blocks: bool) -> R
         window: Some(if is_auto { Window::Auto } else { Window::Blocks(blocks) }),
         seat: rng.random_ratio(1, 2).then(|| rng.random_range(0..8)),
         placement: Some(placement),
+        auto_placement: false,
         force: false,
     }
 }
