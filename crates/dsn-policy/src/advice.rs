@@ -110,11 +110,12 @@ pub fn advise(factor: Factor, has_source: bool, holders: &[Holder]) -> Advice {
     }
 }
 
-/// How many nodes of `factor` it takes to give the thinnest sector `more` copies.
+/// How many disks of `factor` it takes to give the thinnest sector `more` copies. The gaps need not
+/// line up with runs, since repairs fill what a run leaves.
 fn nodes_on_sectors(sectors: &Coverage, factor: Factor, more: u32) -> u32 {
     let wanted = u32::from(sectors.min_copies()) + more;
-    let thinnest = (0..factor.get()).filter_map(|seat| sectors.of(factor.run(seat)).min());
-    thinnest.map(|copies| wanted.saturating_sub(copies.into())).sum()
+    let lacking = sectors.copies().iter().map(|copies| wanted.saturating_sub((*copies).into()));
+    lacking.sum::<u32>().div_ceil(factor.run_len().into())
 }
 
 /// The failures that it takes to lose the parity, once `more` nodes have taken the emptiest seats.
@@ -155,9 +156,12 @@ mod tests {
 
     #[test]
     fn a_quarter_on_one_copy_is_finished_by_a_node_of_any_size() {
-        let swarm = [runs(2, 0..3), runs(4, 2..3)].concat();
-        let advice = [2, 4, 8].map(|m| advise(factor(m), true, &swarm));
-        assert_eq!(advice, [Advice::Sectors(1), Advice::Sectors(1), Advice::Sectors(2)]);
+        let in_one_run = [runs(2, 0..3), runs(4, 2..3)].concat();
+        let in_both_halves = [runs(2, 0..2), runs(8, 0..3), runs(8, 4..7)].concat();
+        for swarm in [in_one_run, in_both_halves] {
+            let advice = [2, 4, 8].map(|m| advise(factor(m), true, &swarm));
+            assert_eq!(advice, [Advice::Sectors(1), Advice::Sectors(1), Advice::Sectors(2)]);
+        }
     }
 
     #[test]

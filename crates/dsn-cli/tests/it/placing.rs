@@ -39,19 +39,21 @@ fn nodes_fill_the_sectors_first_and_then_take_parity_for_good() {
 fn the_advice_is_to_finish_a_copy_that_is_nearly_whole_and_following_it_helps() {
     let chain = Chain::new(222, 10, 30);
     let mut swarm = Swarm::seed(REGTEST, chain.file().path(), chain.tip());
-    // Only the last quarter has one copy.
-    let seats = [(2, 0), (2, 0), (2, 1), (4, 2), (8, 0)];
+    // The fourth and the last eighth have one copy, so no single run would give both a second.
+    let seats = [(2, 0), (4, 0), (4, 2), (8, 2), (8, 6), (2, 1)];
     swarm.join(seats.len(), |at| {
         format!("--factor {} --seat {} --window 1 --min-copies 1", seats[at].0, seats[at].1)
     });
-    for node in &swarm.dsns[2..] {
+    for node in &swarm.dsns {
         let status = node.wait(|it| it["coverage"]["holders"] == seats.len());
         assert_eq!(status["coverage"]["tolerates"], 0);
         assert_eq!(status["coverage"]["next_node"]["placement"], "sectors", "{status}");
     }
-    assert!(succeed(swarm.dsns[3].command("status")).contains("since 1 such node(s) on sectors"));
+    assert!(succeed(swarm.dsns[1].command("status")).contains("since 1 such node(s) on sectors"));
 
-    swarm.join(1, |_| "--factor 4 --window 1 --min-copies 1 --placement auto".into());
-    let status = swarm.dsns[5].wait(|it| it["coverage"]["tolerates"] == 1);
-    assert_eq!(status["sectors"], json!([[768, 1023]]));
+    swarm.join(1, |_| {
+        "--factor 4 --window 1 --min-copies 2 --repair-delay 1 --placement auto".into()
+    });
+    let status = swarm.dsns[6].wait(|it| it["coverage"]["tolerates"] == 1);
+    assert_eq!(status["placement"], "sectors");
 }

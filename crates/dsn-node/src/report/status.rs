@@ -151,7 +151,7 @@ pub struct CoverageStatus {
     pub tolerated_failures: u16,
     /// The same with nothing lost, counting parity too. It is 0 also if something is missing already.
     pub tolerates: u32,
-    /// The fewest distinct public /24 and /48 networks that hold any one sector. All other
+    /// The fewest distinct public /16 and /32 networks that hold any one sector. All other
     /// addresses together count as one.
     pub min_networks: u16,
     /// The parity nodes that were counted.

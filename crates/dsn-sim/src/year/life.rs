@@ -154,6 +154,7 @@ fn newcomer(world: &mut World, disks: &Disks, given: Option<Layer>, has_source: 
     let runs: Option<Factor> = run_factor(factor).filter(|_| layer == Layer::Parity);
     let at = world.join_layer(runs.map_or(Layer::Sectors, |_| layer), runs.unwrap_or(factor), None);
     (world.peers[at].has_source, world.peers[at].disk.plan.budget) = (has_source, budget);
+    world.look();
     at
 }
 

@@ -32,7 +32,7 @@ pub(super) struct Rules {
     /// Whether it is a named swarm, whose nodes rely on parity.
     pub is_named: bool,
     pub tick: Duration,
-    /// Each keeper steps once in this many ticks.
+    /// Each keeper steps, and progress is advertised, once in this many ticks.
     pub step_every: u64,
     /// Each peer sees the adverts as they were up to this many ticks ago. With 0, a change of plan
     /// is seen at once.
@@ -113,7 +113,6 @@ impl World {
 
     /// Has a new peer choose its run, and hands that to it at once.
     pub(super) fn seat_and_fill(&mut self, at: usize) {
-        self.look();
         self.step(at);
         let disk = &mut self.peers[at].disk;
         disk.store(HISTORY, disk.plan.sectors.own);
@@ -160,7 +159,9 @@ impl World {
 
     pub(super) fn tick(&mut self) {
         self.fetch();
-        self.look();
+        if self.ticks.is_multiple_of(self.rules.step_every) {
+            self.look();
+        }
         for at in 0..self.peers.len() {
             if ((self.peers[at].key >> 32) + self.ticks).is_multiple_of(self.rules.step_every) {
                 (0..STEPS_AT_ONCE).all(|_| self.step(at));
@@ -183,7 +184,7 @@ impl World {
     }
 
     /// Lets the adverts of all who seem to be there get round.
-    fn look(&mut self) {
+    pub(super) fn look(&mut self) {
         let Rules { patience, advert_delay, absence_noticed, .. } = &self.rules;
         let seems_on = |it: &&Peer| it.is_on() || self.now - it.off_since < *absence_noticed;
         let mut adverts = Vec::with_capacity(self.peers.len() + 1);
