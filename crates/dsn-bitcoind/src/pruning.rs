@@ -44,7 +44,8 @@ impl Pruner {
             return Err(format!("it {now}; set prune=1 in its bitcoin.conf"));
         }
         let old_enough = info.height.saturating_sub(self.keep);
-        if old_enough <= self.asked.max(info.first_kept) || Instant::now() < self.next_turn {
+        let has_nothing_to_prune = old_enough <= self.asked || old_enough < info.first_kept;
+        if has_nothing_to_prune || Instant::now() < self.next_turn {
             return Ok(());
         }
         let unread = node.first_lacking(info.first_kept..=old_enough).await;

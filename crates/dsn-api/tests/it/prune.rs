@@ -74,6 +74,9 @@ async fn a_bitcoind_that_downloads_the_chain_again_is_pruned_again() {
     let (chain, mut core) = (chain(), Core::start().await);
     core.submit(&chain.blocks).await;
     let dsn = Dsn::seat(0, 1).start().await;
+    dsn.add(&chain.blocks[..159]).await;
+    // That leaves exactly one block that is old enough.
+    core.call("pruneblockchain", json!([159])).await;
     tokio::spawn(core.client().follow_and_prune(dsn.node.clone(), 300));
     until("pruning", async || core.asked("pruneblockchain").contains(&json!([160]))).await;
 

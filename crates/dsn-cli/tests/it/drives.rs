@@ -148,7 +148,9 @@ fn an_unreadable_block_that_leaves_the_window_is_logged_once_and_fetched_again()
     let node = chain.load(Node::new(), DSN, 4);
     let file = large_file(&node, 3);
     make_unreadable(&file);
-    node.import(chain.file(5));
+    // Only the new block, since an import of the others would mend the bad one.
+    fs::write(node.scratch("5.bin"), chain.block(5)).unwrap();
+    node.import(node.scratch("5.bin"));
     let assert_quiet = |status: &Value| {
         // The failure, the problem that it raises, and their ends may each have a line.
         let (lines, healthy) = (node.log().matches(name_of(&file)).count(), &status["healthy"]);
