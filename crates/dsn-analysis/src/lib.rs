@@ -19,6 +19,8 @@
 mod analysis;
 mod axis;
 mod chart;
+#[doc(hidden)]
+pub mod group;
 mod plan;
 mod plots;
 mod tracker;

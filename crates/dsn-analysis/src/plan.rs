@@ -56,6 +56,13 @@ impl ChainSize {
     pub const fn new(height: u32, bytes: u64, recent_block_bytes: u64) -> Self {
         Self { height, bytes, recent_block_bytes }
     }
+
+    /// After a year of blocks like the recent ones.
+    pub(crate) fn a_year_later(self) -> Self {
+        let added = self.recent_block_bytes.saturating_mul(BLOCKS_PER_YEAR.into());
+        let height = self.height.saturating_add(BLOCKS_PER_YEAR);
+        Self { height, bytes: self.bytes.saturating_add(added), ..self }
+    }
 }
 
 /// A node's settings, and the disk that they take.
@@ -140,7 +147,7 @@ impl Plan {
         let window_bytes = chain.recent_block_bytes.saturating_mul(blocks.into());
         let factor = Budget(budget).factor_for(chain.height, chain.bytes, window_bytes)?;
         let plan = Self::new(chain, factor, Some(blocks));
-        let excess = plan.total_bytes().saturating_sub(budget - budget / 10);
+        let excess = plan.total_bytes().saturating_sub(Budget(budget).usable());
         Some(Self { repair_bytes: plan.repair_bytes.saturating_sub(excess), ..plan })
     }
 
@@ -152,10 +159,7 @@ impl Plan {
 
     /// How much the total grows in a year of blocks like the recent ones.
     pub fn yearly_bytes(&self, chain: ChainSize) -> u64 {
-        let added = chain.recent_block_bytes.saturating_mul(BLOCKS_PER_YEAR.into());
-        let (height, bytes) =
-            (chain.height.saturating_add(BLOCKS_PER_YEAR), chain.bytes.saturating_add(added));
-        let later = Self::new(ChainSize { height, bytes, ..chain }, self.factor, self.fixed_window);
+        let later = Self::new(chain.a_year_later(), self.factor, self.fixed_window);
         later.total_bytes().saturating_sub(self.total_bytes())
     }
 

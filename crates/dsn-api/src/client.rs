@@ -19,7 +19,7 @@ use crate::{
     BlockReport, BlockStream, Selection, TransactionReport, VerdictReport,
     auth::COOKIE_FILE,
     frame::{Frame, Refusal},
-    native::{ImportRequest, RecoverRequest},
+    native::{ImportRequest, LeaveRequest, RecoverRequest},
     server::{API_FILE, DIRECTORY_HEADER, directory_id},
     transactions::{FindRequest, Raw},
 };
@@ -139,6 +139,16 @@ impl Client {
     /// If the directory cannot be read, or the node does not answer.
     pub async fn verify(&self, progress: impl FnMut(u64, u64)) -> Result<Verified, ClientError> {
         Frames::new(self.post("verify", &()).await?).result(progress).await
+    }
+
+    /// Has the node hand over all that it holds, or call that off. [`Status::hand_over`] says how
+    /// far it has got.
+    ///
+    /// # Errors
+    ///
+    /// If the node's share cannot be handed over, or the node does not answer.
+    pub async fn set_leaving(&self, leaves: bool) -> Result<(), ClientError> {
+        self.post("leave", &LeaveRequest { cancel: !leaves }).await.map(drop)
     }
 
     /// Has the node rescan a wallet of its bitcoind. `progress` gets the heights done and in all.

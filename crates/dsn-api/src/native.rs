@@ -48,6 +48,12 @@ pub(crate) struct ImportRequest {
     pub paths: Vec<PathBuf>,
 }
 
+#[derive(Serialize, Deserialize)]
+pub(crate) struct LeaveRequest {
+    #[serde(default)]
+    pub cancel: bool,
+}
+
 pub(crate) fn router(
     node: Node,
     url: &str,
@@ -58,6 +64,7 @@ pub(crate) fn router(
         .route("/api/v1/recover", post(recover))
         .route("/api/v1/import", post(import))
         .route("/api/v1/verify", post(verify))
+        .route("/api/v1/leave", post(leave))
         .route_layer(from_fn_with_state(credentials, guard::authenticated))
         .route("/api/v1/status", get(status))
         .route("/api/v1/peers", get(peers))
@@ -141,6 +148,13 @@ async fn verify(State(api): State<Api>) -> Response {
     let (report, progress) = watch::channel((0, 0));
     let total = api.node.status().disk_bytes;
     job(progress, async move { api.node.verify(move |done| _ = report.send((done, total))).await })
+}
+
+async fn leave(State(api): State<Api>, Json(request): Json<LeaveRequest>) -> Response {
+    match api.node.set_leaving(!request.cancel).await {
+        Ok(()) => StatusCode::NO_CONTENT.into_response(),
+        Err(error) => refuse(StatusCode::CONFLICT, error),
+    }
 }
 
 /// Streams the progress of `work`, and then its result.

@@ -47,13 +47,24 @@ pub struct BlockReport {
     pub source: String,
 }
 
-impl From<&Recovered> for BlockReport {
-    fn from(Recovered { block, report, elapsed, source, .. }: &Recovered) -> Self {
+impl BlockReport {
+    /// For a block that was found in a file, and so cost nothing.
+    #[doc(hidden)]
+    pub fn of_file(block: &dsn_chain::Block) -> Self {
         Self {
             height: block.id().height,
             hash: block.id().hash.to_string(),
             bytes: block.bytes().len() as u64,
             transactions: block.transaction_count(),
+            source: "file".into(),
+            ..Self::default()
+        }
+    }
+}
+
+impl From<&Recovered> for BlockReport {
+    fn from(Recovered { block, report, elapsed, source, .. }: &Recovered) -> Self {
+        Self {
             wire_bytes: report.wire_bytes,
             codewords: report.codewords,
             coded: report.coded,
@@ -63,6 +74,7 @@ impl From<&Recovered> for BlockReport {
             seconds: elapsed.as_secs_f64(),
             degrees: report.degrees.clone(),
             source: (*source).into(),
+            ..Self::of_file(block)
         }
     }
 }

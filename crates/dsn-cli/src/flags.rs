@@ -151,9 +151,9 @@ pub(crate) struct Retention {
 }
 
 /// `None` stands for `auto`.
-type GivenOrAuto = Option<Placement>;
+pub(crate) type GivenOrAuto = Option<Placement>;
 
-fn placement(text: &str) -> Result<GivenOrAuto, &'static str> {
+pub(crate) fn placement(text: &str) -> Result<GivenOrAuto, &'static str> {
     let given = (text != "auto").then(|| text.parse());
     given.transpose().or(Err("expected auto, sectors, parity or soliton"))
 }

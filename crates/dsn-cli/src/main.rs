@@ -12,7 +12,9 @@ mod flags;
 mod logging;
 mod output;
 mod paths;
+mod resume;
 mod settings;
+mod supplier;
 mod values;
 
 use std::process::ExitCode;

@@ -43,10 +43,11 @@ pub(crate) fn byte_size(text: &str) -> Result<NonZeroU64, &'static str> {
         .ok_or("expected a number of bytes, such as 500k, 2MB or 1GiB")
 }
 
-/// The shortest decimal form that [`byte_size`] reads as exactly `bytes`.
+/// A short form that [`byte_size`] reads as exactly `bytes`.
 pub(crate) fn exact_size(bytes: NonZeroU64) -> String {
     let units = [(4, "TB"), (3, "GB"), (2, "MB"), (1, "kB")];
-    let mut units = units.into_iter().map(|(power, unit)| (1000_u64.pow(power), unit));
+    let decimal = units.into_iter().map(|(power, unit)| (1000_u64.pow(power), unit));
+    let mut units = decimal.chain([(1 << 30, "GiB"), (1 << 20, "MiB")]);
     let (size, unit) = units.find(|(size, _)| bytes.get().is_multiple_of(*size)).unwrap_or((1, ""));
     format!("{}{unit}", bytes.get() / size)
 }
@@ -122,7 +123,7 @@ mod tests {
             ["500", "500k", "2 MB", "1GiB", "1.5t"].map(|text| byte_size(text).unwrap().get());
         assert_eq!(sizes, [500, 500_000, 2_000_000, 1 << 30, 1_500_000_000_000]);
         assert!(["0", "-5k", "k", "5 parsecs", "inf"].iter().all(|text| byte_size(text).is_err()));
-        for text in ["1", "1001", "1500kB", "50GB", "2TB"] {
+        for text in ["1", "1001", "1500kB", "50GB", "2TB", "3GiB"] {
             assert_eq!(exact_size(byte_size(text).unwrap()), text);
         }
     }

@@ -11,7 +11,7 @@ use dsn_chain::{BlockId, Network};
 use dsn_policy::{Factor, Placement, keeper::Patience};
 use libp2p::Multiaddr;
 
-use crate::{NamedSwarm, Proxy};
+use crate::{Label, NamedSwarm, Proxy};
 
 /// How to run a node.
 #[derive(Clone, Debug)]
@@ -23,6 +23,8 @@ pub struct Config {
     pub network: Network,
     /// Starts history at this trusted block instead of at genesis. The directory remembers it.
     pub checkpoint: Option<BlockId>,
+    /// What peers show this node as.
+    pub name: Option<Label>,
     /// What to keep.
     pub retention: Retention,
     /// Where to accept connections. If all of these and all of [`bootstrap`](Self::bootstrap) are
@@ -43,6 +45,11 @@ pub struct Config {
     pub discovery: bool,
     /// Whether to relay connections for peers that nobody can dial.
     pub relay: bool,
+    /// Whether a node of a [named swarm](Self::swarm) relays anyway once peers have dialled it
+    /// directly. True by default.
+    pub relay_when_public: bool,
+    /// Asks the router to forward the node's port, by PCP, NAT-PMP or UPnP.
+    pub map_port: bool,
     /// Takes on sectors that have fewer live holders than this. 3 by default.
     pub min_copies: u16,
     /// The most sectors to hold, repairs included. By default, twice the node's own.
@@ -53,6 +60,10 @@ pub struct Config {
     pub(crate) delay_is_chosen: bool,
     /// Bytes a second to spend on answering peers. Unlimited by default.
     pub max_upload: Option<NonZeroU64>,
+    /// The bytes that it may send in a calendar month, by UTC. Unlimited by default.
+    pub monthly_upload: Option<NonZeroU64>,
+    /// The same for the bytes that it receives.
+    pub monthly_download: Option<NonZeroU64>,
     /// How long a proven liar stays banned. A day by default.
     pub ban_time: Duration,
     /// Whether to index the transactions that it holds, and tell peers which block has one.
@@ -69,6 +80,7 @@ impl Config {
             data_dir: data_dir.into(),
             network,
             checkpoint: None,
+            name: None,
             retention: Retention::default(),
             listen: Vec::new(),
             announce: Vec::new(),
@@ -77,6 +89,8 @@ impl Config {
             proxy: None,
             discovery: true,
             relay: false,
+            relay_when_public: true,
+            map_port: false,
             txindex: false,
             validator: false,
             min_copies: 3,
@@ -87,6 +101,8 @@ impl Config {
             },
             delay_is_chosen: false,
             max_upload: None,
+            monthly_upload: None,
+            monthly_download: None,
             ban_time: Duration::from_secs(24 * 3600),
         }
     }
@@ -99,6 +115,16 @@ impl Config {
     pub(crate) fn chooses_placement(&self) -> bool {
         let Retention { placement, auto_placement, .. } = self.retention;
         placement.is_none() && (auto_placement || self.swarm.is_some())
+    }
+
+    /// Whether it offers to relay, given whether peers can dial it directly.
+    pub(crate) fn relays(&self, is_public: bool) -> bool {
+        self.relay || (is_public && self.relay_when_public && self.swarm.is_some())
+    }
+
+    /// The key of the named swarm, in the DHT and in adverts.
+    pub(crate) fn swarm_key(&self) -> Option<[u8; 20]> {
+        self.swarm.as_ref().map(|it| it.info_hash(self.network))
     }
 
     pub(crate) fn patience(&self) -> Patience {

@@ -134,6 +134,25 @@ pub enum Error {
         "on regtest --swarm needs --swarm-dht HOST:PORT, so that a test cannot reach the public DHT"
     )]
     NoDhtRouter,
+    /// The router was to forward a port, and the node has none that it could reach.
+    #[error(
+        "--map-port needs a --listen address that the router can reach, such as /ip4/0.0.0.0/tcp/8433"
+    )]
+    NoPortToMap,
+    /// A monthly cap is less than it takes to follow the tip.
+    #[error("{flag} is too small to follow the tip for a month; give at least {}", size(*least))]
+    CapTooSmall {
+        /// Which cap.
+        flag: &'static str,
+        /// The smallest that would do, in bytes.
+        least: u64,
+    },
+    /// A node whose share nobody else can reproduce was asked to hand it over.
+    #[error(
+        "under `soliton` placement each share is random, so no other node can take this one over; \
+         add a node before you stop this one"
+    )]
+    CannotHandOver,
 }
 
 /// A failure to get a block back.
@@ -161,9 +180,22 @@ pub enum RecoverError {
         /// What is missing.
         failure: Failure,
     },
+    /// A monthly cap leaves nothing for it.
+    #[error("block {} has to wait: {CAPPED}", .0.height)]
+    Capped(BlockId),
     /// The node is shutting down.
     #[error("the node is shutting down")]
     Stopped,
+}
+
+pub(crate) const CAPPED: &str =
+    "a monthly cap of this node is nearly used up; raise it, or wait for the next month";
+
+/// A size as flags take it, such as `12.4 GB`.
+pub(crate) fn size(bytes: u64) -> String {
+    let units = [(1e12, "TB"), (1e9, "GB"), (1e6, "MB")];
+    let (scale, unit) = units.into_iter().find(|it| bytes as f64 >= it.0).unwrap_or((1e3, "kB"));
+    format!("{} {unit}", bytes as f64 / scale)
 }
 
 fn span(base: u32, tip: Option<u32>) -> String {

@@ -47,13 +47,18 @@ pub use disk::{Damage, Imported, ScrubPass, ScrubStatus, Verified};
 pub use error::{Error, RecoverError};
 pub use ledger::{AccuracyStatus, FindError, Found, IndexStatus, LedgerStatus};
 pub use libp2p::{Multiaddr, PeerId};
-pub use net::{Proxy, ProxyError};
+pub use net::{MonthStatus, MonthlyUse, PortMappingStatus, Proxy, ProxyError};
 pub use node::{Node, Offline};
 #[doc(hidden)]
 pub use protocol::address::is_loopback;
-pub use protocol::named_swarm::{DhtRouter, NamedSwarm, NamedSwarmError};
+pub use protocol::{
+    Label, LabelError,
+    named_swarm::{DhtRouter, NamedSwarm, NamedSwarmError},
+};
 pub use read::{BlockSource, Recovered, Recovering};
 #[doc(hidden)]
 pub use report::BitcoinReport;
-pub use report::{BitcoinStatus, CoverageStatus, Heights, NextNode, PeerStatus, Role, Status};
+pub use report::{
+    BitcoinStatus, CoverageStatus, HandOverStatus, Heights, NextNode, PeerStatus, Role, Status,
+};
 pub use runtime::{Problem, Progress};

@@ -41,6 +41,7 @@ pub(crate) const BANS_REMEMBERED: usize = 4096;
 pub(crate) const ADDRESSES_PER_PEER: usize = 12;
 pub(crate) const ADDRESS_BYTES: usize = 256;
 pub(crate) const AGENT_CHARS: usize = 64;
+pub(crate) const LABEL_CHARS: usize = 32;
 
 pub(crate) const ADVERT_BYTES: usize = 8 << 10;
 /// Applies to the sector ranges and to the whole-block ranges, each.
@@ -112,7 +113,13 @@ pub(crate) const LOOKUP_TIME: Duration = Duration::from_secs(45);
 
 pub(crate) const SWARM_NAME_CHARS: usize = 40;
 
+/// Of the addresses that one visit to the DHT brings, these are read, and these are dialled.
+pub(crate) const DHT_ADDRESSES_READ: usize = 8192;
+pub(crate) const DHT_ADDRESSES: usize = 256;
+pub(crate) const DHT_ADDRESSES_PER_NETWORK: usize = 8;
+
 pub(crate) const RELAY_RESERVATIONS: usize = 64;
+pub(crate) const RELAY_RESERVATIONS_PER_NETWORK: usize = 16;
 pub(crate) const RELAY_CIRCUITS: usize = 256;
 /// New circuits from one IP address. After these it gets one a second.
 pub(crate) const RELAY_CIRCUIT_BURST: NonZeroU32 = NonZeroU32::new(128).unwrap();

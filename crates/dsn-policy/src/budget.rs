@@ -53,12 +53,20 @@ impl Budget {
         (self.0 / 16 / RECENT_BLOCK_BYTES).clamp(1, LONGEST_WINDOW) as u32
     }
 
-    /// How many sectors of `sector_bytes` fit beside `fixed_bytes`.
-    ///
-    /// A tenth is left free. On mainnet that is about a year of growth, so a node starts to shrink,
-    /// or warns that it cannot, long before it is full.
+    /// What a node plans with. A tenth is left free. On mainnet that is about a year of growth, so
+    /// a node starts to shrink, or warns that it cannot, long before it is full.
+    pub fn usable(self) -> u64 {
+        self.0 - self.0 / 10
+    }
+
+    /// Whether `bytes` are within what is [usable](Self::usable).
+    pub fn has_room_for(self, bytes: u64) -> bool {
+        bytes <= self.usable()
+    }
+
+    /// How many sectors of `sector_bytes` are [usable](Self::usable) beside `fixed_bytes`.
     pub fn sectors(self, fixed_bytes: u64, sector_bytes: u64) -> u16 {
-        let free = (self.0 - self.0 / 10).saturating_sub(fixed_bytes);
+        let free = self.usable().saturating_sub(fixed_bytes);
         free.checked_div(sector_bytes).map_or(SECTORS, |count| count.min(SECTORS.into()) as u16)
     }
 

@@ -56,14 +56,36 @@ pub fn pieces_of(span: Span) -> PieceSet {
 
 /// The fewest holders whose failure leaves too few different pieces: 0 if there are too few now.
 ///
-/// Each of `seats` is one holder's. A set that is not a seat is not counted.
-pub fn failures_to_lose(seats: impl IntoIterator<Item = PieceSet>) -> u32 {
+/// Each of `sets` is one holder's. The result is exact if they are all seats or none overlap, and
+/// otherwise it may be too low.
+pub fn failures_to_lose(sets: impl IntoIterator<Item = PieceSet>) -> u32 {
     // Seats are nodes of a binary tree over the pieces, with node 1 at the top.
     let mut holders = vec![0; 2 * usize::from(PIECES)];
-    for (factor, number) in seats.into_iter().filter_map(seat_of) {
-        holders[(self::seats(factor) + number) as usize] += 1;
+    let (mut all, mut sizes) = (PieceSet::EMPTY, Vec::new());
+    for set in sets {
+        let largest = spans(set).max_by_key(|span| span.count());
+        if let Some((factor, number)) = largest.and_then(|span| seat_of(pieces_of(span))) {
+            holders[(seats(factor) + number) as usize] += 1;
+        }
+        all |= set;
+        sizes.push(set.len());
     }
-    cheapest(&holders, 1, PIECES.into())[usize::from(NEEDED) - 1]
+    if all.len() < NEEDED {
+        return 0;
+    }
+    let by_seats = cheapest(&holders, 1, PIECES.into())[usize::from(NEEDED) - 1];
+    by_seats.max(failures_by_size(all.len(), sizes))
+}
+
+/// The same among `distinct` pieces, if each failure takes as many with it as its holder has.
+pub(crate) fn failures_by_size(mut distinct: u16, mut sizes: Vec<u16>) -> u32 {
+    sizes.sort_unstable();
+    let needed = sizes.into_iter().rev().take_while(|size| {
+        let was_enough = distinct >= NEEDED;
+        distinct = distinct.saturating_sub(*size);
+        was_enough
+    });
+    needed.count() as u32
 }
 
 /// Entry n is the fewest failures after which at most n of the `size` pieces under `node` remain.

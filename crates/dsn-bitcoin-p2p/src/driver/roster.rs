@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use dsn_node::{BitcoinReport, BitcoinStatus, PeerStatus, Role};
+use dsn_node::{BitcoinReport, BitcoinStatus, Node, PeerStatus, Role};
 use parking_lot::Mutex;
 
 use crate::{
@@ -34,6 +34,8 @@ struct State {
 pub(crate) struct Entry {
     roster: Arc<Roster>,
     key: u64,
+    /// The node, if the connection counts towards its monthly caps.
+    metered: Option<Node>,
 }
 
 fn peer_at(address: String) -> PeerStatus {
@@ -43,13 +45,14 @@ fn peer_at(address: String) -> PeerStatus {
 }
 
 impl Roster {
-    pub(crate) fn enter(self: &Arc<Self>, address: String, inbound: bool) -> Entry {
+    pub(crate) fn enter(self: &Arc<Self>, node: &Node, address: String, inbound: bool) -> Entry {
+        let metered = node.is_metered(&address, inbound).then(|| node.clone());
         let mut peer = peer_at(address);
         peer.inbound = Some(inbound);
         let state = &mut *self.0.lock();
         state.entered += 1;
         state.peers.insert(state.entered, peer);
-        Entry { roster: self.clone(), key: state.entered }
+        Entry { roster: self.clone(), key: state.entered, metered }
     }
 
     pub(crate) fn update(&self, change: impl FnOnce(&mut BitcoinStatus)) {
@@ -98,7 +101,12 @@ impl BitcoinReport for Roster {
 }
 
 impl Entry {
+    pub(crate) fn is_metered(&self) -> bool {
+        self.metered.is_some()
+    }
+
     pub(crate) fn count(&self, received: usize, sent: usize) {
+        self.metered.iter().for_each(|node| node.count_traffic(sent, received));
         let State { totals, peers, .. } = &mut *self.roster.0.lock();
         totals.received_bytes += received as u64;
         totals.sent_bytes += sent as u64;

@@ -4,11 +4,14 @@ mod analyze;
 mod check;
 mod config;
 mod demo;
+mod export;
 mod import;
+mod leave;
 mod mine;
 mod node;
 mod peers;
 mod plan;
+mod plan_group;
 mod recover;
 mod rescan;
 mod sim;
@@ -38,6 +41,10 @@ pub(crate) enum Command {
     Peers(peers::Flags),
     /// Get blocks back from the swarm, or from Bitcoin peers
     Recover(recover::Flags),
+    /// Write blocks in order to a file that `bitcoind -loadblock` and `dsn import` read
+    Export(export::Flags),
+    /// Hand all that the running node holds to the others, and wait until it can be switched off
+    Leave(leave::Flags),
     /// Get one transaction from the swarm, proven against its block's header
     Tx(tx::Flags),
     /// Find a wallet's old coins on the pruned bitcoind that the running node follows
@@ -52,7 +59,7 @@ pub(crate) enum Command {
     Sim(sim::Flags),
     /// Measure a chain's spend ages, and the broadcast accuracy that each factor would have
     Analyze(analyze::Flags),
-    /// Find the factor and window that fit a disk budget
+    /// Find what fits one disk, or share history out among several
     Plan(plan::Flags),
     /// Print a completion script for a shell
     Completions {
@@ -63,7 +70,8 @@ pub(crate) enum Command {
 
 impl Command {
     pub(crate) async fn run(self, given: &Given) -> anyhow::Result<()> {
-        let typed = |flag| given.was_typed(flag);
+        let ways_in = ["bootstrap", "swarm", "bitcoin_peer", "bitcoin_seeds"];
+        let joins_itself = || ways_in.into_iter().any(|flag| given.was_typed(flag));
         match self {
             Self::Demo(flags) => interruptible(demo::run(flags)).await,
             Self::Node(flags) => node::run(*flags, &given.record).await,
@@ -71,11 +79,9 @@ impl Command {
             Self::Import(flags) => import::run(flags).await,
             Self::Status(flags) => status::run(flags).await,
             Self::Peers(flags) => peers::run(flags).await,
-            Self::Recover(flags) => {
-                let joins_itself =
-                    ["bootstrap", "swarm", "bitcoin_peer", "bitcoin_seeds"].into_iter().any(typed);
-                interruptible(recover::run(flags, joins_itself)).await
-            }
+            Self::Recover(flags) => interruptible(recover::run(flags, joins_itself())).await,
+            Self::Export(flags) => interruptible(export::run(flags, joins_itself())).await,
+            Self::Leave(flags) => leave::run(flags).await,
             Self::Tx(flags) => tx::run(flags).await,
             Self::Rescan(flags) => rescan::run(flags).await,
             Self::Check(flags) => check::check(flags).await,

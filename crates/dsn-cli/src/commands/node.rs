@@ -2,6 +2,7 @@
 
 use std::{
     net::{Ipv4Addr, TcpListener as StdListener, UdpSocket},
+    num::NonZeroU64,
     path::PathBuf,
     pin::pin,
     time::Duration,
@@ -12,7 +13,7 @@ use clap::builder::PossibleValuesParser;
 use dsn_api::{Options, Server};
 use dsn_bitcoin_p2p::{Peering, listen};
 use dsn_chain::Network;
-use dsn_node::{Config, Multiaddr, Node, Proxy};
+use dsn_node::{Config, Label, Multiaddr, Node, Proxy};
 use tokio::net::TcpListener;
 
 use super::{import, mine::Miner, stop_signal};
@@ -33,6 +34,9 @@ pub(crate) struct Flags {
     data_dir: DataDir,
     #[command(flatten)]
     chain: Chain,
+    /// What peers show this node as, in up to 32 characters
+    #[arg(long, value_name = "TEXT")]
+    name: Option<Label>,
     /// Import these blocks at the start
     #[arg(long, value_name = "PATH")]
     import: Vec<PathBuf>,
@@ -81,6 +85,12 @@ struct Swarm {
     /// Relay connections for peers that nobody can dial
     #[arg(long)]
     relay: bool,
+    /// Do not relay, as a node of a named swarm otherwise does once peers can dial it
+    #[arg(long, conflicts_with = "relay")]
+    no_relay: bool,
+    /// Ask the router to forward this node's ports, by PCP, NAT-PMP or UPnP
+    #[arg(long)]
+    map_port: bool,
     /// Take on sectors that have fewer live holders than this [default: 3]
     #[arg(long, value_name = "N")]
     min_copies: Option<u16>,
@@ -94,6 +104,12 @@ struct Swarm {
     /// Answer peers no faster than this, in bits or bytes a second, such as 10Mbit or 2MB/s
     #[arg(long, value_name = "RATE")]
     max_upload: Option<Rate>,
+    /// Send at most this much in a calendar month, such as 200GB
+    #[arg(long, value_name = "SIZE", value_parser = values::byte_size)]
+    monthly_upload: Option<NonZeroU64>,
+    /// Receive at most this much in a calendar month
+    #[arg(long, value_name = "SIZE", value_parser = values::byte_size)]
+    monthly_download: Option<NonZeroU64>,
     /// Ban a proven liar for this long [default: 86400]
     #[arg(long, value_name = "SECONDS")]
     ban_time: Option<u32>,
@@ -113,6 +129,7 @@ async fn serve(flags: Flags, mut config: Config, record: &Record) -> anyhow::Res
     flags.retention.apply(&mut config);
     config.retention.end_budget = flags.forget.iter().any(|flag| flag == "disk");
     (config.txindex, config.proxy) = (flags.txindex, flags.privacy.proxy);
+    config.name = flags.name;
     flags.swarm.apply(&mut config)?;
     let mut options = Options::new(&config.data_dir);
     let prune = flags.core.bitcoind_prune;
@@ -208,6 +225,9 @@ impl Swarm {
     fn apply(self, config: &mut Config) -> anyhow::Result<()> {
         let seconds = |seconds: u32| Duration::from_secs(seconds.into());
         (config.bootstrap, config.swarm) = (self.bootstrap, self.meeting.swarm()?);
+        (config.map_port, config.relay_when_public) = (self.map_port, !self.no_relay);
+        (config.monthly_upload, config.monthly_download) =
+            (self.monthly_upload, self.monthly_download);
         config.listen = match config.proxy {
             _ if !self.listen.is_empty() => self.listen,
             None => default_listen(config)?,
@@ -261,6 +281,7 @@ fn default_listen(config: &Config) -> anyhow::Result<Vec<Multiaddr>> {
     // Anyone can mine on regtest, so it stays on this machine unless it is pointed elsewhere.
     let mut routers = config.swarm.iter().flat_map(|it| &it.routers);
     let local = config.network == Network::Regtest
+        && !config.map_port
         && config.bootstrap.iter().all(dsn_node::is_loopback)
         && routers.all(|it| dsn_node::is_loopback(&it.host_address()));
     let ip = if local { Ipv4Addr::LOCALHOST } else { Ipv4Addr::UNSPECIFIED };

@@ -23,10 +23,11 @@ pub(crate) async fn run(flags: Flags) -> anyhow::Result<()> {
     }
     if peers.is_empty() {
         return Ok(say!(
-            "No peers yet. A node joins a swarm with --bootstrap, and Bitcoin's network with --bitcoin-seeds."
+            "No peers yet. A node joins a swarm with --swarm or --bootstrap, and Bitcoin's network with --bitcoin-seeds."
         )?);
     }
-    let head = ["PEER", "ROLE", "STATE", "SECTORS", "HEIGHT", "LATENCY", "RECEIVED", "SENT"];
+    let head =
+        ["PEER", "ROLE", "STATE", "SECTORS", "HEIGHT", "LATENCY", "RECEIVED", "SENT", "NAME"];
     output::table(head, 4, peers.iter().map(row))?;
     for (peer, reason) in peers.iter().filter_map(|it| Some((&it.peer_id, it.ban_reason.as_ref()?)))
     {
@@ -35,11 +36,13 @@ pub(crate) async fn run(flags: Flags) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn row(peer: &PeerStatus) -> [String; 8] {
+fn row(peer: &PeerStatus) -> [String; 9] {
     let state = match peer {
         PeerStatus { ban_reason: Some(_), .. } => "banned",
         PeerStatus { doubted: true, .. } => "failed audit",
         PeerStatus { connected: true, unreachable: true, .. } => "unreachable",
+        PeerStatus { live: true, .. } if !peer.handing_over.is_empty() => "handing over",
+        PeerStatus { live: true, sparing: true, .. } => "near its cap",
         PeerStatus { inbound: Some(true), .. } => "inbound",
         PeerStatus { inbound: Some(false), .. } => "outbound",
         PeerStatus { relayed: true, .. } => "relayed",
@@ -60,5 +63,6 @@ fn row(peer: &PeerStatus) -> [String; 8] {
         peer.latency_ms.map_or("-".into(), |latency| format!("{latency:.1} ms")),
         size(peer.received_bytes),
         size(peer.sent_bytes),
+        peer.name.clone().unwrap_or_default(),
     ]
 }

@@ -2,30 +2,44 @@
 
 use std::num::NonZeroU64;
 
-use anyhow::anyhow;
-use dsn_analysis::{ChainSize, Plan, mainnet_accuracy};
+use anyhow::{anyhow, ensure};
+use dsn_analysis::{ChainSize, Plan, group::Wish, mainnet_accuracy};
+use dsn_chain::Network;
 use dsn_policy::Factor;
 use serde_json::json;
 
 use crate::{
+    flags::GivenOrAuto,
     output::{self, say, size},
-    values::byte_size,
+    values::{byte_size, exact_size},
 };
+
+/// What a node on mainnet sizes itself for.
+const MAINNET: ChainSize = ChainSize::new(920_000, 700_000_000_000, 1_700_000);
 
 #[derive(clap::Args)]
 pub(crate) struct Flags {
-    /// The disk space to give the node, such as 50GB or 1.5TiB
-    #[arg(value_name = "BUDGET", value_parser = byte_size)]
-    budget: NonZeroU64,
+    /// The disk space to give the node, such as 50GB or 1.5TiB. For a group, give one for each node
+    #[arg(value_name = "BUDGET", value_parser = byte_size, required = true)]
+    budget: Vec<NonZeroU64>,
+    /// Plan for a group that loses nothing when any N of its nodes fail [default: 1 for several disks]
+    #[arg(long, value_name = "N")]
+    survive: Option<u32>,
+    /// Use only `sectors` or only `parity` [default: whichever takes less disk]
+    #[arg(long, value_parser = crate::flags::placement)]
+    placement: Option<GivenOrAuto>,
+    /// The network to name in the commands
+    #[arg(long)]
+    network: Option<Network>,
     /// Use this factor, instead of the lowest power of two that fits
     #[arg(long, value_name = "M")]
     factor: Option<Factor>,
     /// Use a window of this many blocks, instead of the one that --disk picks
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
     window: Option<u32>,
-    /// Count the peers needed for this many copies of all history
-    #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..))]
-    min_copies: u16,
+    /// Count the peers needed for this many copies of all history [default: 3]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..))]
+    min_copies: Option<u16>,
     /// Print the result as JSON
     #[arg(long)]
     json: bool,
@@ -37,7 +51,7 @@ pub(crate) struct Flags {
 #[command(next_help_heading = "The chain (the defaults are round figures for mainnet in 2025)")]
 struct Chain {
     /// The height of its tip
-    #[arg(long, value_name = "HEIGHT", default_value_t = 920_000)]
+    #[arg(long, value_name = "HEIGHT", default_value_t = MAINNET.height)]
     chain_height: u32,
     /// The size of all its blocks
     #[arg(long, value_name = "SIZE", default_value = "700GB", value_parser = byte_size)]
@@ -50,13 +64,28 @@ struct Chain {
 pub(crate) fn run(flags: Flags) -> anyhow::Result<()> {
     let Chain { chain_height, chain_size, block_size } = flags.chain;
     let chain = ChainSize::new(chain_height, chain_size.get(), block_size.get());
-    let budget = flags.budget.get();
+    let network = flags.network.filter(|it| *it != Network::Mainnet);
+    let node = network.map_or("dsn node".into(), |it| format!("dsn node --network {it}"));
+    let window = |blocks: Option<u32>| blocks.map_or(String::new(), |it| format!(" --window {it}"));
+    let ([disk], None) = (&flags.budget[..], flags.survive) else {
+        ensure!(flags.factor.is_none(), "a group's plan picks each factor, so leave out --factor");
+        let copies = flags.min_copies.map_or(1, |it| u32::from(it) - 1);
+        let (survive, placement) = (flags.survive.unwrap_or(copies), flags.placement.flatten());
+        let wish = Wish { chain, survive, placement, window: flags.window };
+        return super::plan_group::run(
+            &wish,
+            &flags.budget,
+            &(node + &window(flags.window)),
+            flags.json,
+        );
+    };
+    let (budget, min_copies) = (disk.get(), flags.min_copies.unwrap_or(3));
     let for_disk = Plan::for_disk(budget, chain, flags.window).filter(|_| flags.factor.is_none());
     let plan = for_disk.map_or_else(|| Plan::within(budget, chain, flags.factor, flags.window), Ok);
     let plan = plan.map_err(|least| {
         anyhow!(
             "{} is too little: factor {} with a window of {} takes {}; give a larger budget{}",
-            size(flags.budget.get()),
+            size(budget),
             least.factor,
             least.window,
             size(least.total_bytes()),
@@ -67,13 +96,22 @@ pub(crate) fn run(flags: Flags) -> anyhow::Result<()> {
             },
         )
     })?;
-    let (accuracy, peers) = (mainnet_accuracy(plan.window), plan.peers_for(flags.min_copies));
-    let window = |blocks: Option<u32>| blocks.map_or(String::new(), |it| format!(" --window {it}"));
-    let command = match for_disk {
-        Some(_) => format!("dsn node --disk {}{}", exact_size(budget), window(flags.window)),
-        None => format!("dsn node --factor {}{}", plan.factor, window(plan.fixed_window)),
+    let (accuracy, peers) = (mainnet_accuracy(plan.window), plan.peers_for(min_copies));
+    let keeps = match for_disk {
+        Some(_) if chain == MAINNET && network.is_none() => {
+            format!("--disk {}{}", exact_size(*disk), window(flags.window))
+        }
+        // A node knows the size of no other chain in advance.
+        Some(_) => {
+            format!("--disk {} --factor {}{}", exact_size(*disk), plan.factor, window(flags.window))
+        }
+        None => format!("--factor {}{}", plan.factor, window(plan.fixed_window)),
     };
-    let with_parity = plan.peers_with_parity_for(flags.min_copies);
+    let copies = flags.min_copies.map_or(String::new(), |it| format!(" --min-copies {it}"));
+    let placement =
+        flags.placement.flatten().map_or(String::new(), |it| format!(" --placement {it}"));
+    let command = format!("{node} {keeps}{placement}{copies}");
+    let with_parity = plan.peers_with_parity_for(min_copies);
     let download = plan.share_bytes + plan.window_bytes;
 
     if flags.json {
@@ -99,7 +137,7 @@ pub(crate) fn run(flags: Flags) -> anyhow::Result<()> {
     say!("Factor    {}", plan.factor)?;
     say!("Window    {} blocks", plan.window)?;
     say!("Accuracy  about {:.0}% of mainnet's inputs are within that window", 100.0 * accuracy)?;
-    say!("Peers     {peers} such nodes hold all history {} time(s) over", flags.min_copies)?;
+    say!("Peers     {peers} such nodes hold all history {min_copies} time(s) over")?;
     if let Some(fewer) = with_parity.filter(|fewer| *fewer < peers) {
         say!(
             "          {fewer} bear as many failures, if all after the first {} use --placement parity",
@@ -129,11 +167,4 @@ pub(crate) fn run(flags: Flags) -> anyhow::Result<()> {
         say!("          {:>10}  {what}", size(bytes))?;
     }
     Ok(say!("\n{command}")?)
-}
-
-/// The size as `--disk` takes it, with nothing rounded off.
-fn exact_size(bytes: u64) -> String {
-    let units = [(1_000_000_000, "GB"), (1 << 30, "GiB"), (1_000_000, "MB"), (1 << 20, "MiB")];
-    let unit = units.into_iter().find(|(size, _)| bytes.is_multiple_of(*size));
-    unit.map_or(bytes.to_string(), |(size, name)| format!("{}{name}", bytes / size))
 }

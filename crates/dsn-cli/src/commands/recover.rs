@@ -1,20 +1,14 @@
 //! `dsn recover`.
 
-use std::{collections::BTreeMap, path::PathBuf, pin::pin, time::Duration};
+use std::{collections::BTreeMap, path::PathBuf};
 
-use anyhow::ensure;
-use dsn_api::{BlockReport, BlockStream, Selection};
-use dsn_bitcoin_p2p::Peering;
-use dsn_node::{Multiaddr, Node};
-use dsn_recovery::Strategy;
-use indicatif::ProgressFinish;
+use dsn_api::{BlockReport, Selection};
 
 use crate::{
-    bitcoin_network::explain,
     destination::Destination,
-    flags::{Chain, DataDir, Meeting, Privacy},
     output::{self, note, size},
-    values,
+    resume,
+    supplier::{self, Supplier},
 };
 
 #[derive(clap::Args)]
@@ -22,149 +16,75 @@ pub(crate) struct Flags {
     /// A height, a block hash, or FROM..TO with both ends included
     #[arg(value_name = "HEIGHT|HASH|FROM..TO")]
     blocks: Selection,
-    #[command(flatten)]
-    data_dir: DataDir,
     /// The file to write, or for a range a directory of <height>.bin files [default: stdout]
     #[arg(long, value_name = "PATH")]
     out: Option<PathBuf>,
     /// Print a line of JSON for each block, instead of the block
     #[arg(long)]
     json: bool,
-    /// fountain, one-shot, direct, whole or parity
-    #[arg(long, default_value_t)]
-    strategy: Strategy,
-    /// Join through this peer just for this, with no running node
-    #[arg(long, value_name = "MULTIADDR", value_parser = values::multiaddr, value_delimiter = ',')]
-    bootstrap: Vec<Multiaddr>,
     #[command(flatten)]
-    meeting: Meeting,
-    #[command(flatten)]
-    privacy: Privacy,
-    #[command(flatten)]
-    chain: Chain,
-    #[command(flatten)]
-    bitcoin: crate::bitcoin_network::Client,
+    supplier: supplier::Flags,
 }
 
-/// `joins_itself` says that peers were typed. From `config.toml` they are meant for the node.
 pub(crate) async fn run(flags: Flags, joins_itself: bool) -> anyhow::Result<()> {
     let is_range = matches!(flags.blocks, Selection::Range(..));
     let destination = Destination::of(flags.out.as_ref(), is_range, flags.json)?;
-    let running = if joins_itself { None } else { flags.data_dir.running().await? };
-    if let Some(client) = running {
-        flags.chain.check(&client).await?;
-        flags.privacy.check(&client).await?;
-        let blocks = client.recover(flags.blocks, flags.strategy);
-        let Err(error) = async { receive(blocks.await?, &flags, &destination).await }.await else {
-            return Ok(());
-        };
-        return Err(match client.status().await {
-            Ok(status) => explain(error, &status),
-            Err(_) => error,
-        });
-    }
-    let bitcoin = flags.bitcoin.config()?;
-    let swarm = flags.meeting.swarm()?;
-    let has_swarm = swarm.is_some() || !flags.bootstrap.is_empty();
-    ensure!(
-        has_swarm || flags.bitcoin.is_used(),
-        "no node is running on {}; start one with `dsn node`, give its --data-dir, or ask directly: \
-         a swarm with --swarm or --bootstrap, or Bitcoin's network with --bitcoin-seeds",
-        flags.data_dir.path()?.display()
-    );
-
-    let config = flags.chain.config(&flags.data_dir)?;
-    let connect = |bootstrap, swarm| {
-        let mut config = config.clone();
-        (config.bootstrap, config.swarm) = (bootstrap, swarm);
-        config.proxy = flags.privacy.proxy.clone();
-        Node::connect_with(config)
-    };
-    let (node, in_swarm) = match connect(flags.bootstrap.clone(), swarm).await {
-        Err(error @ dsn_node::Error::Unreachable { .. }) if flags.bitcoin.is_used() => {
-            note!("warning: {error}");
-            (connect(Vec::new(), None).await?, false)
-        }
-        joined => (joined?, has_swarm),
-    };
-    let base = node.headers(|chain| chain.base());
-    if config.checkpoint.is_none() && base != config.network.genesis() {
-        note!(
-            "warning: this swarm's history starts at {base}, and its word is taken for that. \
-             Give --checkpoint to name a block that you trust."
-        );
-    }
-    let result = async {
-        let peering = Peering::start(&node, bitcoin).await?;
-        if flags.bitcoin.is_used() {
-            match bitcoin_headers(&node, &peering, flags.blocks).await {
-                Err(error) if in_swarm => note!("warning: {error}"),
-                synced => synced?,
-            }
-        }
-        let blocks = BlockStream::start(&node, flags.blocks, flags.strategy);
-        let received = async { receive(blocks?, &flags, &destination).await }.await;
-        received.map_err(|error| explain(error, &node.status()))
-    }
-    .await;
-    node.shutdown().await;
-    result
-}
-
-/// Waits for the headers that `blocks` needs. On mainnet that takes minutes, so it shows progress.
-async fn bitcoin_headers(
-    node: &Node,
-    peering: &Peering,
-    blocks: Selection,
-) -> Result<(), dsn_bitcoin_p2p::Error> {
-    let highest = match blocks {
+    let highest = match flags.blocks {
         Selection::Height(height) | Selection::Range(_, height) => Some(height),
         _ => None,
     };
-    let spinner = indicatif::ProgressBar::new_spinner().with_finish(ProgressFinish::AndClear);
-    let mut synced = pin!(peering.headers_synced(highest));
-    loop {
-        if let Ok(result) = tokio::time::timeout(Duration::from_millis(200), &mut synced).await {
-            return result;
-        }
-        let received = size(node.status().bitcoin.received_bytes);
-        spinner.set_message(format!("Reading headers from Bitcoin peers: {received}"));
-    }
+    let work = async |supplier: &Supplier| receive(supplier, &flags, &destination).await;
+    flags.supplier.supply(joins_itself, highest, work).await
 }
 
 async fn receive(
-    mut recovery: BlockStream,
+    supplier: &Supplier,
     flags: &Flags,
     destination: &Destination,
 ) -> anyhow::Result<()> {
     let range = if let Selection::Range(from, to) = flags.blocks { Some(from..=to) } else { None };
+    let (kept, wanted) = match (&range, destination) {
+        (Some(range), Destination::Directory(dir)) => {
+            let (kept, missing) = resume::directory(supplier, dir, range.clone()).await?;
+            (kept, missing.into_iter().map(|it| Selection::Range(*it.start(), *it.end())).collect())
+        }
+        _ => (Vec::new(), vec![flags.blocks]),
+    };
     let bar = range
         .as_ref()
         .map_or_else(indicatif::ProgressBar::hidden, |_| output::progress_bar("Recovering"));
-    bar.set_length(range.clone().map_or(1, |it| it.count() as u64));
+    bar.set_length(range.clone().map_or(1, |it| (it.count() - kept.len()) as u64));
 
     // Blocks are written as they come. Their lines wait, so that they are in height order.
-    let (mut waiting, mut next) = (BTreeMap::new(), range.map(|it| *it.start()));
-    let (mut totals, mut result) = (Totals::default(), Ok(()));
-    while let Some(item) = recovery.next().await {
-        let Ok((report, block)) = item.map_err(|error| result = Err(error)) else { break };
-        tokio::task::block_in_place(|| destination.write(report.height, &block))?;
-        totals.add(&report);
-        bar.set_message(size(totals.bytes));
-        bar.inc(1);
-        if flags.json {
-            let mut due = next.unwrap_or(report.height);
-            waiting.insert(report.height, report);
-            while let Some(report) = waiting.remove(&due) {
-                bar.suspend(|| output::json(&report))?;
-                due = due.saturating_add(1);
+    let mut totals = Totals { kept: kept.len(), ..Totals::default() };
+    let mut waiting =
+        BTreeMap::from_iter(kept.into_iter().filter(|_| flags.json).map(|it| (it.height, it)));
+    let mut next = range.map(|it| *it.start());
+    let result: anyhow::Result<()> = async {
+        for blocks in wanted {
+            let mut recovery = supplier.blocks(blocks).await?;
+            while let Some((report, block)) = recovery.next().await.transpose()? {
+                tokio::task::block_in_place(|| destination.write(report.height, &block))?;
+                totals.add(&report);
+                bar.set_message(size(totals.bytes));
+                bar.inc(1);
+                if flags.json {
+                    let mut due = next.unwrap_or(report.height);
+                    waiting.insert(report.height, report);
+                    while let Some(report) = waiting.remove(&due) {
+                        bar.suspend(|| output::json(&report))?;
+                        due = due.saturating_add(1);
+                    }
+                    next = Some(due);
+                }
+                if output::is_unread() && matches!(destination, Destination::Nowhere) {
+                    return Ok(());
+                }
             }
-            next = Some(due);
         }
-        if output::is_unread() && matches!(destination, Destination::Nowhere) {
-            break;
-        }
+        Ok(())
     }
+    .await;
     drop(bar);
     waiting.values().try_for_each(output::json)?;
     result?;
@@ -176,6 +96,8 @@ async fn receive(
 
 #[derive(Default)]
 struct Totals {
+    /// The blocks that an earlier run wrote.
+    kept: usize,
     blocks: u64,
     bytes: u64,
     wire_bytes: u64,
@@ -199,6 +121,11 @@ impl Totals {
     }
 
     fn describe(&self) -> String {
+        let kept = match self.kept {
+            0 => String::new(),
+            all if self.blocks == 0 => return format!("All {all} block(s) were there already."),
+            some => format!(" {some} more were there already."),
+        };
         let what =
             if self.blocks == 1 { self.last.clone() } else { format!("{} blocks", self.blocks) };
         let mut how = match self.wire_bytes {
@@ -222,6 +149,6 @@ impl Totals {
         if (1..self.blocks).contains(&self.from_bitcoin) {
             how += &format!("; {} came from Bitcoin peers", self.from_bitcoin);
         }
-        format!("Recovered {what}: {}, {how}.", size(self.bytes))
+        format!("Recovered {what}: {}, {how}.{kept}", size(self.bytes))
     }
 }

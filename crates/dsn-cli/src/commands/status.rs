@@ -3,7 +3,10 @@
 use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::{anyhow, ensure};
-use dsn_node::{BitcoinStatus, CoverageStatus, Progress, Role, ScrubStatus, Status};
+use dsn_node::{
+    BitcoinStatus, CoverageStatus, MonthlyUse, PortMappingStatus, Progress, Role, ScrubStatus,
+    Status,
+};
 use dsn_policy::parity::NEEDED;
 use indicatif::HumanDuration;
 
@@ -22,6 +25,9 @@ pub(crate) struct Flags {
     /// Fail unless the node is synced and has no severe problem
     #[arg(long)]
     check: bool,
+    /// With --check, also fail unless the swarm survives the loss of any N nodes
+    #[arg(long, value_name = "N", requires = "check")]
+    tolerates: Option<u32>,
 }
 
 pub(crate) async fn run(flags: Flags) -> anyhow::Result<()> {
@@ -36,7 +42,28 @@ pub(crate) async fn run(flags: Flags) -> anyhow::Result<()> {
     let severe = status.problems.iter().find(|problem| problem.severe && flags.check);
     severe.map_or(Ok(()), |problem| Err(anyhow!("{}", problem.message)))?;
     ensure!(status.synced || !flags.check, "the node is not synced yet");
+    flags.tolerates.map_or(Ok(()), |wanted| check_tolerance(&status, wanted))
+}
+
+fn check_tolerance(status: &Status, wanted: u32) -> anyhow::Result<()> {
+    let (lost, tolerates) = (status.unrecoverable_blocks, status.coverage.tolerates);
+    ensure!(lost == 0, "{lost} block(s) cannot be recovered");
+    ensure!(tolerates >= wanted, "the swarm tolerates {tolerates} failure(s), not {wanted}");
     Ok(())
+}
+
+fn port_mapping(it: &PortMappingStatus) -> String {
+    let ports = [("TCP", it.tcp_port), ("UDP", it.udp_port)];
+    let ports =
+        Vec::from_iter(ports.iter().filter_map(|(kind, it)| Some(format!("{kind} {}", (*it)?))));
+    let mapped = it.method.as_ref().map(|by| format!("forwards {} by {by}", ports.join(" and ")));
+    let parts = Vec::from_iter(mapped.into_iter().chain(it.error.clone()));
+    if parts.is_empty() { "being asked".into() } else { parts.join("; ") }
+}
+
+fn monthly(it: &MonthlyUse) -> String {
+    let cap = it.cap_bytes.map_or(String::new(), |cap| format!(" of {}", size(cap)));
+    format!("{}{cap}", size(it.used_bytes))
 }
 
 /// `None` for a node that has had nothing to do with Bitcoin's own network.
@@ -129,6 +156,8 @@ fn lines(status: &Status) -> Vec<(&'static str, String)> {
 
     let mut lines =
         vec![("Node", format!("{kind}, on {}, {progress}", status.network)), ("Tip", tip)];
+    lines.extend(status.name.clone().map(|name| ("Name", name)));
+    lines.extend(status.swarm.clone().map(|name| ("Swarm", name)));
     lines.extend(status.window.map(|it| ("Window", format!("blocks {} to {}", it.first, it.last))));
     for (label, runs) in [
         ("Sectors", &status.sectors),
@@ -139,12 +168,19 @@ fn lines(status: &Status) -> Vec<(&'static str, String)> {
     ] {
         lines.extend((!runs.is_empty()).then(|| (label, sector_runs(runs))));
     }
+    lines.extend(
+        status.hand_over.iter().map(|it| ("Hand-over", super::leave::describe(it, status))),
+    );
     lines.push(("Disk", format!("{}{budget}{of_chain}", size(status.disk_bytes))));
     lines.extend(status.scrub.map(|it| ("Scrub", scrub(it))));
+    let relays = if status.relays { "; relays for others" } else { "" };
     lines.push((
         "Peers",
-        format!("{} connected; reachability {}", status.peers, status.reachability),
+        format!("{} connected; reachability {}{relays}", status.peers, status.reachability),
     ));
+    lines.extend(status.port_mapping.iter().map(|it| ("Router", port_mapping(it))));
+    let (sent, received) = (monthly(&status.month.upload), monthly(&status.month.download));
+    lines.push(("Month", format!("sent {sent}, received {received}")));
     lines.extend(status.proxy.clone().map(|address| ("Proxy", address)));
     lines.extend(bitcoin(&status.bitcoin).map(|text| ("Bitcoin", text)));
     if status.placement != "soliton" {

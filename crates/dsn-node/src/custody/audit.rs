@@ -17,7 +17,7 @@ use tokio::sync::Semaphore;
 
 use super::survey::survey;
 use crate::{
-    peers::{Hello, Neighbour},
+    peers::{Hello, Neighbour, Standing},
     read::{Ask, Reader},
 };
 
@@ -63,21 +63,37 @@ impl Auditor {
         let claim = || self.reader.fetcher.view.peers.advert(peer).map(|it| it.advert.claim);
         // Gossip may be stale. A deletion relies on what the holder claims now.
         if !self.hello.ask(peer, false).await {
-            return Outcome::Unknown;
+            return self.excuse(peer);
         }
         let claimed = claim();
         match self.examine(peer, audit).await.unwrap_or(Outcome::Unknown) {
-            // A holder that has gone meanwhile, or let the sectors go, has told no lie.
+            // A holder that has gone meanwhile, or let the sectors go, may have told no lie.
             Outcome::Failed if !self.hello.ask(peer, false).await || claim() != claimed => {
-                Outcome::Unknown
+                self.excuse(peer)
             }
             outcome => outcome,
         }
     }
 
+    /// For a holder that could not be examined. If it has gone, it stops counting for that reason.
+    /// If it is still there, it goes on counting, and so it cannot be excused for ever.
+    fn excuse(&self, peer: PeerId) -> Outcome {
+        let peers = &self.reader.fetcher.view.peers;
+        match peers.read(|table| {
+            table.get(&peer).is_some_and(|it| table.standing(it) >= Standing::Doubted)
+        }) {
+            true => Outcome::Evaded,
+            false => Outcome::Unknown,
+        }
+    }
+
     async fn examine(self: &Arc<Self>, peer: PeerId, audit: Audit) -> Option<Outcome> {
         let runtime = &self.reader.fetcher.runtime;
-        let exam = runtime.blocking(self, move |this| this.prepare(peer, audit)).await.ok()??;
+        let prepared = runtime.blocking(self, move |this| this.prepare(peer, audit)).await.ok()?;
+        let exam = match prepared {
+            Ok(exam) => exam,
+            Err(outcome) => return Some(outcome),
+        };
         let Exam { holder, sectors, mut samples, unrooted } = exam;
         // No block has anything in those sectors, so there is nothing to show and nothing to lose.
         if samples.is_empty() && unrooted.is_empty() {
@@ -94,16 +110,16 @@ impl Auditor {
         Some(if is_shown { Outcome::Passed(sectors) } else { Outcome::Failed })
     }
 
-    /// Picks the samples. It blocks.
-    fn prepare(&self, peer: PeerId, audit: Audit) -> Option<Exam> {
+    /// Picks the samples, or says how the audit ends without any. It blocks.
+    fn prepare(&self, peer: PeerId, audit: Audit) -> Result<Exam, Outcome> {
         let view = &self.reader.fetcher.view;
         let (neighbours, disk) = (view.neighbours(), view.disk.snapshot());
-        let holder = neighbours.iter().find(|it| it.id() == peer)?;
+        let holder = neighbours.iter().find(|it| it.id() == peer).ok_or(Outcome::Evaded)?;
         let mut heights = view.settled_heights();
         if audit.purpose == Purpose::Deletion {
             // What this node itself holds is the measure, so that must be known.
-            let tip =
-                view.chain.tip().filter(|tip| disk.tip == Some(*tip) && !disk.is_away)?.height;
+            let tip = view.chain.tip().filter(|tip| disk.tip == Some(*tip) && !disk.is_away);
+            let tip = tip.ok_or(Outcome::Unknown)?.height;
             // A small window has cut down even the blocks that holders may still be fetching.
             let delivered = tip.saturating_sub(view.undelivered(&neighbours));
             let whole_from = disk.plan.whole_from(view.chain.base.height, tip);
@@ -115,16 +131,16 @@ impl Auditor {
             Some(it) => (it.layer, survey.held(it.layer, it.claimed, &holder.holdings)),
             None => {
                 let held = Some(survey.held_whole(&holder.holdings));
-                (Layer::Sectors, held.filter(|it| !it.is_empty())?)
+                (Layer::Sectors, held.filter(|it| !it.is_empty()).ok_or(Outcome::Evaded)?)
             }
         };
         let sectors = audit.sectors & held;
         let (samples, unrooted) = Default::default();
-        let mut exam = Exam { holder: holder.holder(), sectors, samples, unrooted };
+        let mut exam = Exam { holder: holder.holder(false), sectors, samples, unrooted };
         // Genesis is built in, so nobody has to store it.
         let heights = (*heights.start()).max(1)..=*heights.end();
         if sectors.is_empty() || heights.is_empty() {
-            return Some(exam);
+            return Ok(exam);
         }
         match layer {
             Layer::Sectors => {
@@ -133,11 +149,11 @@ impl Auditor {
             }
             Layer::Parity => {
                 for _ in 0..audit.blocks() {
-                    self.sample_pieces(&mut exam, heights.clone())?;
+                    self.sample_pieces(&mut exam, heights.clone()).ok_or(Outcome::Unknown)?;
                 }
             }
         }
-        Some(exam)
+        Ok(exam)
     }
 
     /// A random block that has something in `sectors`. `None` if there is no such block.
@@ -180,7 +196,7 @@ impl Auditor {
             }
             // They are shown with nothing but the manifest, or they could answer for the holder.
             let prover = |it: &Neighbour| {
-                let mut prover = it.holder();
+                let mut prover = it.holder(false);
                 prover.holdings = Holdings::default()
                     .with_sectors([manifest].into_iter().collect(), height..=height);
                 prover

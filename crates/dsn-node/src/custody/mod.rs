@@ -5,12 +5,12 @@
 //! disk's owner.
 
 mod audit;
-mod handover;
+mod awaited;
 mod steward;
 mod survey;
 
 pub(crate) use self::{
     audit::Auditor,
-    handover::hand_over,
+    awaited::watch_awaited,
     steward::{Orders, Steward},
 };

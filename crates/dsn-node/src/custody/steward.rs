@@ -10,10 +10,11 @@ use dsn_policy::{
     SectorSet,
     advice::advise,
     keeper::{
-        Action, Audit, Change, Keeper, Layer, Outcome, Purpose, Settings, Snapshot, Stock,
-        Surveyor, Terms,
+        Action, Audit, Change, Keeper, Layer, Outcome, Progress, Purpose, Settings, Snapshot,
+        Stock, Surveyor, Terms, Wishes,
     },
 };
+use dsn_store::Table;
 use libp2p::PeerId;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
@@ -21,6 +22,7 @@ use tokio::sync::{Notify, watch};
 use super::{audit::Auditor, survey::survey};
 use crate::{
     Config, Error,
+    net::{Allowance, Need},
     peers::{Event, Neighbour, Reach, View, rank},
     runtime::{Counters, Runtime},
     sync::Readiness,
@@ -34,11 +36,17 @@ const REST_PER_PEER: Duration = Duration::from_millis(5);
 /// The longest wait for every advertised peer to have been dialled.
 const LONGEST_SETTLING: Duration = Duration::from_secs(600);
 
+/// The record that is there while the node is leaving. A restart must not call that off.
+const LEAVING: &[u8] = b"leaving";
+
 /// What the keeper tells the node's other tasks.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Orders {
     pub terms: Terms,
     pub fetch_first: SectorSet,
+    /// The operator has asked the node to hand over all that it has.
+    pub leaves: bool,
+    pub hand_over: Option<Progress>,
 }
 
 pub(crate) struct Steward {
@@ -49,6 +57,7 @@ pub(crate) struct Steward {
     chooses_placement: bool,
     /// Whether the node dials the peers that it hears of.
     discovers: bool,
+    allowance: Arc<Allowance>,
     counters: Arc<Counters>,
     pub orders: watch::Sender<Orders>,
     /// Held for a whole step, so that its changes reach the plan before the next snapshot.
@@ -82,6 +91,7 @@ impl Steward {
         peer_id: PeerId,
         view: View,
         readiness: Readiness,
+        allowance: Arc<Allowance>,
         counters: Arc<Counters>,
     ) -> Self {
         let (layer, patience) = (view.disk.snapshot().plan.layer(), config.patience());
@@ -96,13 +106,16 @@ impl Steward {
             auditing: HashSet::new(),
             withdrawals: 0,
         };
-        let (orders, state, again) = (watch::Sender::default(), Mutex::new(state), Notify::new());
+        let leaves = view.disk.contents.record(Table::State, LEAVING).is_some();
+        let orders = watch::Sender::new(Orders { leaves, ..Orders::default() });
+        let (state, again) = (Mutex::new(state), Notify::new());
         Self {
             view,
             readiness,
             settings,
             chooses_placement: config.chooses_placement(),
             discovers: config.discovery,
+            allowance,
             counters,
             orders,
             state,
@@ -149,6 +162,26 @@ impl Steward {
             // Nobody runs these audits, so they must not look as if they were under way.
             self.step(state)?.iter().for_each(|it| _ = state.auditing.remove(&it.audit.holder));
         }
+        Ok(())
+    }
+
+    /// Starts handing over all that the node has, or calls that off. It blocks.
+    pub(crate) fn set_leaving(&self, leaves: bool) -> Result<(), Error> {
+        let _state = self.state.lock();
+        if self.orders.borrow().leaves == leaves {
+            return Ok(());
+        }
+        if leaves && self.view.disk.snapshot().plan.placement.layer().is_none() {
+            return Err(Error::CannotHandOver);
+        }
+        let record = (Table::State, LEAVING.to_vec(), leaves.then(Vec::new));
+        // A disk that is failing is a good reason to leave, so a failed write must not prevent it.
+        if let Err(error) = self.view.disk.owner().save(&[record]) {
+            tracing::warn!("a restart will forget whether the node is leaving: {error}");
+        }
+        self.order(|orders| (orders.leaves, orders.hand_over) = (leaves, None));
+        tracing::info!("{}", if leaves { "asking the others to take over" } else { "staying" });
+        self.again.notify_one();
         Ok(())
     }
 
@@ -229,9 +262,12 @@ impl Steward {
         });
         let snapshot =
             Snapshot { plan: plan.layer().map(|_| plan.sectors), stock, census: census.as_ref() };
+        let takes_nothing = !self.allowance.levels().may_download(Need::Bulk);
+        state.keeper.wishes = Wishes { leaves: self.orders.borrow().leaves, takes_nothing };
         let actions = state.keeper.step(now, &snapshot);
         // Before the plan, so that the advert of a new seat already says that it may move.
-        self.order(|orders| orders.terms = state.keeper.terms());
+        let (terms, hand_over) = (state.keeper.terms(), state.keeper.hand_over());
+        self.order(|orders| (orders.terms, orders.hand_over) = (terms, hand_over));
 
         let mut audits = Vec::new();
         for action in actions {
@@ -271,9 +307,13 @@ impl Steward {
         let state = &mut *self.state.lock();
         state.auditing.remove(&ordered.audit.holder);
         let audit = ordered.audit_after(state.withdrawals);
+        let was_doubted = state.keeper.doubts(audit.holder);
         state.keeper.audited(self.readiness.started.elapsed(), audit, outcome);
-        self.counters.audits.fetch_add((outcome != Outcome::Unknown).into(), Ordering::Relaxed);
-        if outcome == Outcome::Failed {
+        let has_failed =
+            outcome == Outcome::Failed || (state.keeper.doubts(audit.holder) && !was_doubted);
+        let has_ended = has_failed || matches!(outcome, Outcome::Passed(_));
+        self.counters.audits.fetch_add(has_ended.into(), Ordering::Relaxed);
+        if has_failed {
             self.counters.failed_audits.fetch_add(1, Ordering::Relaxed);
             tracing::info!(peer = %ordered.peer, "a holder failed an audit, and no longer counts");
         }

@@ -66,6 +66,11 @@ impl Contents {
         read.inspect_err(|_| self.wake.notify_one()).ok()?
     }
 
+    /// One small record. The store has logged the cause if it cannot be read.
+    pub(crate) fn record(&self, table: Table, key: &[u8]) -> Option<Vec<u8>> {
+        self.store.get(table, key).ok().flatten()
+    }
+
     /// Every small record of `table` that `parse` makes something of, given its key and value.
     pub(crate) fn records<T, All: FromIterator<T>>(
         &self,

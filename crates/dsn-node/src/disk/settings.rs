@@ -24,16 +24,19 @@ pub(super) fn apply(
     wish: &Retention,
     peers: &[Sighting<'_>],
 ) -> Result<Plan, Error> {
-    // What a peer no longer claimed, it was about to drop.
+    // What a peer no longer claimed, or was handing over, it was about to drop.
     let staying = |it: &Sighting<'_>| {
-        it.holdings.within(it.claim.map_or(SectorSet::EMPTY, |claim| claim.claimed))
+        it.holdings
+            .within(it.claim.map_or(SectorSet::EMPTY, |claim| claim.claimed) - it.handing_over)
     };
     let others: Vec<_> = peers.iter().map(staying).collect();
     let (base, old) = (chain.base.height, saved_plan::load(store)?);
     let heights = chain.tip().map(|tip| base..=tip.height);
     let mainnet_from = (chain.network == Network::Mainnet).then_some(base);
-    let start = Start { wish, mainnet_from, others: &others, heights };
-    let (mut plan, usage) = (start.revise(old)?, store.usage());
+    let usage = store.usage();
+    let stored = Stored { shares: usage.share_bytes, in_all: store.disk_bytes() };
+    let start = Start { wish, mainnet_from, others: &others, heights, stored };
+    let mut plan = start.revise(old)?;
     let has_history =
         usage.block_bytes + usage.share_bytes > 0 || !store.condition().unreadable.is_empty();
     if old.is_none() && has_history {
@@ -61,6 +64,9 @@ fn explain(old: Option<Plan>, plan: &Plan, wish: &Retention) {
     } else if plan.budget.is_some() && wish.factor.is_some() && wish.disk.is_none() {
         tracing::info!("the --disk of {bytes} bytes still holds; `--forget disk` ends it");
     }
+    if wish.factor.is_some() && plan.budget.is_some_and(|Budget(now)| now > bytes) {
+        tracing::info!("leave out --factor and --seat for the run to grow with --disk");
+    }
     if let Some(given) = wish.factor.filter(|given| given.get() < plan.factor().get()) {
         tracing::info!("the factor is {}, not {given}, to stay within --disk", plan.factor());
     }
@@ -86,6 +92,13 @@ fn retention_of(plan: &Plan) -> Retention {
     }
 }
 
+/// The bytes in the directory.
+#[derive(Clone, Copy, Default)]
+struct Stored {
+    shares: u64,
+    in_all: u64,
+}
+
 /// What is known at a start.
 struct Start<'a> {
     wish: &'a Retention,
@@ -95,6 +108,7 @@ struct Start<'a> {
     others: &'a [Holdings],
     /// This node's chain.
     heights: Option<RangeInclusive<u32>>,
+    stored: Stored,
 }
 
 impl Start<'_> {
@@ -178,15 +192,18 @@ impl Start<'_> {
         // Earlier releases did not save the factor that was given, but took it with its budget.
         let is_repeated = plan.given_factor.map_or(asked.is_some(), |it| Some(it) == wish.factor);
         plan.given_factor = wish.factor.or(plan.given_factor);
+        let grows =
+            new_budget.zip(old.and_then(|it| it.budget)).is_some_and(|(new, old)| new.0 > old.0);
         let factor = match (wish.factor, new_budget) {
             // The node may have halved its run since it was first given this factor.
-            (Some(given), None) if is_repeated && plan.budget.is_some() => {
+            (Some(given), _) if is_repeated && plan.budget.is_some() && !grows => {
                 had.map_or(given, |had| had.max(given))
             }
             (Some(given), _) => given,
             // Shrinking is left to the keeper, which waits until others hold the rest.
             (None, Some(budget)) => match (self.fitting(budget, &plan)?, had) {
                 (Some(fitting), had) => had.map_or(fitting, |had| had.min(fitting)),
+                (None, Some(_)) if grows => self.grown(budget, &plan),
                 (None, had) => had.map_or_else(|| default_factor(&plan), Ok)?,
             },
             (None, None) => old.map_or_else(|| default_factor(&plan), |old| Ok(old.factor()))?,
@@ -210,6 +227,21 @@ impl Start<'_> {
             let mut sizes = (1..100_000).map(|gigabytes| gigabytes * 1_000_000_000);
             Error::Budget { least: sizes.find(|it| fit(Budget(*it)).is_some()).unwrap_or(u64::MAX) }
         })
+    }
+
+    /// The factor after doubling the run as often as `budget` allows, judging by what it takes now.
+    fn grown(&self, budget: Budget, plan: &Plan) -> Factor {
+        let (Stored { shares, in_all }, mut factor) = (self.stored, plan.factor());
+        let mut run =
+            shares * u64::from(plan.sectors.own.len()) / u64::from(plan.kept().len().max(1));
+        while run > 0
+            && budget.has_room_for(in_all.saturating_sub(shares) + 2 * run)
+            && factor.get().is_multiple_of(2)
+            && let Ok(lower) = Factor::new(factor.get() / 2)
+        {
+            (factor, run) = (lower, 2 * run);
+        }
+        factor
     }
 
     /// The sectors that going from `old` to `new` drops and none of the others holds.
@@ -270,7 +302,8 @@ mod tests {
         others: &[Holdings],
         heights: Option<RangeInclusive<u32>>,
     ) -> Result<Plan, Error> {
-        Start { wish, mainnet_from: Some(0), others, heights }.revise(old)
+        Start { wish, mainnet_from: Some(0), others, heights, stored: Stored::default() }
+            .revise(old)
     }
 
     fn disk(gigabytes: u64) -> Retention {
@@ -402,6 +435,21 @@ mod tests {
         plan = revise(Some(plan), &saved, &[], CHAIN).unwrap();
         plan.sectors.apply(Change::Halve(eighth, eighth.run(3)));
         assert_eq!(revise(Some(plan), &saved, &[], CHAIN).ok(), Some(plan));
+    }
+
+    #[test]
+    fn a_larger_budget_grows_the_run_around_what_it_holds_on_any_network() {
+        let old = first(&Retention { disk: disk(2).disk, ..wish(8, 1, Some(5)) });
+        let stored = Stored { shares: 1_000_000_000, in_all: 1_200_000_000 };
+        let after = |gigabytes| {
+            let wish = &disk(gigabytes);
+            let start = Start { wish, mainnet_from: None, others: &[], heights: CHAIN, stored };
+            to_runs(start.revise(old).unwrap().sectors.own)[0]
+        };
+        assert_eq!(
+            [1, 2, 3, 6, 99].map(after),
+            [[640, 767], [640, 767], [512, 767], [512, 1023], [0, 1023]]
+        );
     }
 
     #[test]

@@ -58,6 +58,9 @@ pub enum FindError {
         /// What is missing.
         failure: Failure,
     },
+    /// A monthly cap leaves nothing for it.
+    #[error("{}", crate::error::CAPPED)]
+    Capped,
     /// The node is shutting down.
     #[error("the node is shutting down")]
     Stopped,
@@ -109,6 +112,7 @@ impl Finder {
             Ok(_) => unreachable!("the goal was a transaction"),
             Err(Miss::Swarm(Failure::NotInBlock(_))) => Err(FindError::NotInBlock(block)),
             Err(Miss::Swarm(failure)) => Err(FindError::Unavailable { block, failure }),
+            Err(Miss::Capped) => Err(FindError::Capped),
             Err(Miss::UnknownBlock | Miss::NoSource) => Err(FindError::UnknownBlock(block)),
         }
     }

@@ -11,7 +11,7 @@ use libp2p::{
 };
 use sha2::{Digest, Sha256};
 
-use super::{codec::Codec, gate::Gate, probe::Probe};
+use super::{codec::Codec, gate::Gate, places::Places, probe::Probe};
 use crate::{
     Config, limits,
     protocol::{Service, Topic, address::Scope, protocol_name, swarm_name},
@@ -44,9 +44,9 @@ pub(super) struct Behaviour {
     headers: Exchange,
     recovery: Exchange,
     txindex: Exchange,
-    probe: Toggle<Probe>,
+    pub probe: Toggle<Probe>,
     relay_client: relay::client::Behaviour,
-    relay: Toggle<relay::Behaviour>,
+    pub relay: Toggle<relay::Behaviour>,
     pub hole_punch: Toggle<dcutr::Behaviour>,
 }
 
@@ -55,6 +55,7 @@ impl Behaviour {
         key: &Keypair,
         config: &Config,
         relay_client: relay::client::Behaviour,
+        places: &Places,
     ) -> io::Result<Self> {
         let peer = key.public().to_peer_id();
         let name = |what| {
@@ -94,6 +95,11 @@ impl Behaviour {
         // AutoNAT and hole punching both tell peers of this machine's own addresses.
         let is_direct = config.proxy.is_none();
         let probed = is_direct && Scope::of(config) != Scope::Loopback && !config.listen.is_empty();
+        let relay = || {
+            let mut relay = relay::Behaviour::new(peer, places.relay_config());
+            relay.set_status(Some(relay::Status::Disable));
+            relay
+        };
 
         Ok(Self {
             bans: allow_block_list::Behaviour::default(),
@@ -113,7 +119,7 @@ impl Behaviour {
             txindex: exchange(Service::TxIndex)?,
             probe: probed.then(|| Probe::new(peer, &config.announce)).into(),
             relay_client,
-            relay: config.relay.then(|| relay::Behaviour::new(peer, relay_config())).into(),
+            relay: config.relays(true).then(relay).into(),
             hole_punch: is_direct.then(|| dcutr::Behaviour::new(peer)).into(),
         })
     }
@@ -165,18 +171,4 @@ fn gossip(config: &Config) -> io::Result<Gossip> {
         filter,
     )
     .map_err(io::Error::other)
-}
-
-/// libp2p's defaults are meant for hole punching alone. A relayed holder has blocks to send.
-fn relay_config() -> relay::Config {
-    relay::Config {
-        max_reservations: limits::RELAY_RESERVATIONS,
-        max_circuits: limits::RELAY_CIRCUITS,
-        max_circuits_per_peer: limits::KEPT_PEERS,
-        max_circuit_bytes: limits::RELAY_CIRCUIT_BYTES,
-        max_circuit_duration: limits::RELAY_CIRCUIT_TIME,
-        circuit_src_rate_limiters: Vec::new(),
-        ..relay::Config::default()
-    }
-    .circuit_src_per_ip(limits::RELAY_CIRCUIT_BURST, Duration::from_secs(1))
 }

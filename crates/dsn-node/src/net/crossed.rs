@@ -7,7 +7,6 @@ use std::{collections::HashMap, time::Instant};
 
 use libp2p::{PeerId, swarm::ConnectionId};
 
-use super::Worker;
 use crate::limits::{GRACE, HANDSHAKE_TIMEOUT};
 
 /// The connections that go through no relay.
@@ -30,7 +29,7 @@ impl Direct {
     }
 
     /// The connections that it is up to the node `own` to close.
-    fn crossed(&self, own: PeerId, now: Instant) -> Vec<(ConnectionId, PeerId)> {
+    pub(super) fn crossed(&self, own: PeerId, now: Instant) -> Vec<(ConnectionId, PeerId)> {
         let incoming = self.0.values().filter(|it| !it.dialled);
         let incoming: HashMap<_, _> = incoming.map(|it| (it.peer, it.opened)).collect();
         let is_crossed = |ours: &Connection| {
@@ -42,20 +41,6 @@ impl Direct {
         };
         let ours = self.0.iter().filter(|(_, it)| it.dialled && it.peer < own && is_crossed(it));
         ours.map(|(id, it)| (*id, it.peer)).collect()
-    }
-}
-
-impl Worker {
-    /// Leaves alone those in use, and those that may carry a relay's circuits.
-    pub(super) fn close_crossed_connections(&mut self) {
-        let now = Instant::now();
-        for (id, peer) in self.direct.crossed(*self.swarm.local_peer_id(), now) {
-            let used = self.peers.read(|table| table.get(&peer)?.usage().used);
-            let relays = self.config.relay || self.relays.is_offered_by(peer);
-            if !relays && used.is_none_or(|at| now >= at + GRACE) {
-                self.swarm.close_connection(id);
-            }
-        }
     }
 }
 

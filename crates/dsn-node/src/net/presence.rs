@@ -1,16 +1,13 @@
 //! Where this node can be dialled: its listeners, what AutoNAT found, and its relays.
 
-use std::{cmp::Reverse, collections::HashSet, time::Duration};
-
-use libp2p::{
-    Multiaddr,
-    autonat::NatStatus,
-    core::transport::ListenerId,
-    multiaddr::Protocol,
-    swarm::{FromSwarm, NetworkBehaviour, NewExternalAddrCandidate, SwarmEvent},
+use std::{
+    cmp::Reverse,
+    collections::{BTreeSet, HashSet},
 };
 
-use super::{Worker, behaviour::BehaviourEvent};
+use libp2p::{Multiaddr, autonat::NatStatus, core::transport::ListenerId, multiaddr::Protocol};
+
+use super::router::Port;
 use crate::{
     Config,
     limits::ADDRESSES_PER_PEER,
@@ -19,7 +16,6 @@ use crate::{
 
 /// One for TCP and one for QUIC.
 const CONFIRMED_ADDRESSES: usize = 2;
-const LISTENER_PATIENCE: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Reachability {
@@ -35,8 +31,11 @@ impl Reachability {
     pub(crate) fn advice(config: &Config) -> String {
         let cure = match config.proxy {
             Some(_) => "Point an onion service at its port, and give that address to --announce.",
+            None if config.map_port => {
+                "The router does not let peers through. Forward its port by hand, or have a peer that can be dialled run with --relay."
+            }
             None => {
-                "Forward its port on the router, or have a peer that can be dialled run with --relay."
+                "Forward its port on the router, or run it with --map-port, or have a peer that can be dialled run with --relay."
             }
         };
         format!("No peer can dial this node, so what it holds does not count as a copy. {cure}")
@@ -59,6 +58,10 @@ pub(crate) struct Presence {
     pub reachability: Reachability,
     /// Every listener has reported an address, or has had its time.
     pub ready: bool,
+    /// The ports that a router could forward to.
+    pub ports: BTreeSet<Port>,
+    /// It offers to relay for others.
+    pub relays: bool,
 }
 
 #[derive(Default)]
@@ -73,110 +76,64 @@ pub(super) struct Tracker {
     logged: Reachability,
     /// It listens behind a proxy, so where it does that is nobody else's business.
     is_hidden: bool,
-}
-
-impl Worker {
-    pub(super) fn on_listener(&mut self, event: SwarmEvent<BehaviourEvent>) {
-        let tracker = &mut self.presence;
-        match event {
-            // What a relay says of its addresses is not used: its signed advert says the same.
-            SwarmEvent::NewListenAddr { listener_id, address }
-                if !address::is_relayed(&address) =>
-            {
-                // A listener on every interface reports loopback first, which is no use to others.
-                let everywhere = |it| address::ip(it).is_some_and(|ip| ip.is_unspecified());
-                if !(address::is_loopback(&address) && self.config.listen.iter().any(everywhere)) {
-                    tracker.silent.remove(&listener_id);
-                }
-                if !tracker.listening.contains(&address) && address::is_dialable(&address) {
-                    tracker.listening.push(address);
-                }
-            }
-            SwarmEvent::ExpiredListenAddr { address, .. } => {
-                tracker.listening.retain(|it| *it != address);
-            }
-            SwarmEvent::ListenerClosed { listener_id, addresses, reason } => {
-                tracker.silent.remove(&listener_id);
-                tracker.listening.retain(|it| !addresses.contains(it));
-                if self.relays.listener_closed(listener_id) {
-                    tracing::debug!(?reason, "a relay reservation ended");
-                    return self.tend_relays();
-                }
-                tracing::warn!(?addresses, ?reason, "stopped listening");
-            }
-            _ => return,
-        }
-        self.publish_presence();
-    }
-
-    /// Stops waiting for listeners that have nothing more to report, as on a machine with no
-    /// network yet. They must not hold up the advert.
-    pub(super) fn settle_listeners(&mut self) {
-        if self.started.elapsed() > LISTENER_PATIENCE {
-            self.presence.silent.clear();
-        }
-    }
-
-    pub(super) fn on_verdict(&mut self, verdict: NatStatus) {
-        self.presence.judged(verdict);
-        self.tend_relays();
-    }
-
-    /// Offers every listening port for hole punching, at the IP address that a peer sees. Identify
-    /// offers only the transport of that one connection, and the other may be the one that works.
-    pub(super) fn on_observed(&mut self, observed: &Multiaddr) {
-        let direct = !address::is_relayed(observed) && !address::is_loopback(observed);
-        let Some(ip) = address::ip(observed).filter(|_| direct) else { return };
-        let same_family = |it: &&Multiaddr| {
-            address::ip(it).is_some_and(|own| own.is_ipv4() == ip.is_ipv4() && !own.is_loopback())
-        };
-        let listening = self.presence.listening.iter().filter(same_family);
-        for addr in listening.filter_map(|it| it.replace(0, |_| Some(ip.into()))) {
-            let candidate = NewExternalAddrCandidate { addr: &addr };
-            let hole_punch = &mut self.swarm.behaviour_mut().hole_punch;
-            hole_punch.on_swarm_event(FromSwarm::NewExternalAddrCandidate(candidate));
-        }
-    }
-
-    pub(super) fn publish_presence(&mut self) {
-        let presence = self.presence.presence(&self.config.announce, self.relays.addresses());
-        // Being unreachable is no news while a relay is about to change that.
-        if presence.reachability != self.presence.logged && !self.relays.is_asking() {
-            self.presence.logged = presence.reachability;
-            match (presence.reachability, presence.addresses.first()) {
-                (Reachability::Unreachable, _) => {
-                    tracing::warn!("{}", Reachability::advice(&self.config))
-                }
-                (Reachability::Unknown, _) | (_, None) => {}
-                (reachability, Some(address)) => {
-                    tracing::info!(%address, "reachability: {}", reachability.as_str());
-                }
-            }
-        }
-        let old = self.net.presence.borrow().clone();
-        if old == presence {
-            return;
-        }
-        for address in old.addresses.iter().filter(|it| !presence.addresses.contains(it)) {
-            self.swarm.remove_external_address(address);
-        }
-        for address in presence.addresses.iter().filter(|it| !old.addresses.contains(it)) {
-            self.swarm.add_external_address(address.clone());
-        }
-        self.net.presence.send_replace(presence);
-    }
+    listens_everywhere: bool,
 }
 
 impl Tracker {
     pub(super) fn new(config: &Config) -> Self {
-        Self { is_hidden: config.proxy.is_some() && !config.listen.is_empty(), ..Self::default() }
+        let everywhere = |it| address::ip(it).is_some_and(|ip| ip.is_unspecified());
+        Self {
+            is_hidden: config.proxy.is_some() && !config.listen.is_empty(),
+            listens_everywhere: config.listen.iter().any(everywhere),
+            ..Self::default()
+        }
+    }
+
+    pub(super) fn listens_at(&mut self, listener: ListenerId, address: Multiaddr) {
+        // A listener on every interface reports loopback first, which is no use to others.
+        if !(address::is_loopback(&address) && self.listens_everywhere) {
+            self.silent.remove(&listener);
+        }
+        if !self.listening.contains(&address) && address::is_dialable(&address) {
+            self.listening.push(address);
+        }
+    }
+
+    pub(super) fn expired(&mut self, addresses: &[Multiaddr]) {
+        self.listening.retain(|it| !addresses.contains(it));
+    }
+
+    /// Every listening port, at the IP address that a peer sees, to punch holes with. Identify
+    /// offers only the transport of that one connection, and the other may be the one that works.
+    pub(super) fn candidates(&self, observed: &Multiaddr) -> Vec<Multiaddr> {
+        let direct = !address::is_relayed(observed) && !address::is_loopback(observed);
+        let Some(ip) = address::ip(observed).filter(|_| direct) else { return Vec::new() };
+        let same_family = |it: &&Multiaddr| {
+            address::ip(it).is_some_and(|own| own.is_ipv4() == ip.is_ipv4() && !own.is_loopback())
+        };
+        let listening = self.listening.iter().filter(same_family);
+        listening.filter_map(|it| it.replace(0, |_| Some(ip.into()))).collect()
+    }
+
+    /// Logs the reachability if it is not the one that was logged last.
+    pub(super) fn log(&mut self, presence: &Presence, config: &Config) {
+        if std::mem::replace(&mut self.logged, presence.reachability) == presence.reachability {
+            return;
+        }
+        match (presence.reachability, presence.addresses.first()) {
+            (Reachability::Unreachable, _) => tracing::warn!("{}", Reachability::advice(config)),
+            (Reachability::Unknown, _) | (_, None) => {}
+            (reachability, Some(address)) => {
+                tracing::info!(%address, "reachability: {}", reachability.as_str());
+            }
+        }
     }
 
     pub(super) fn is_private(&self) -> bool {
         self.dialable == Some(false)
     }
 
-    fn judged(&mut self, verdict: NatStatus) {
+    pub(super) fn judged(&mut self, verdict: NatStatus) {
         self.dialable = (verdict != NatStatus::Unknown).then(|| verdict.is_public());
         let NatStatus::Public(seen) = verdict else { return self.confirmed.clear() };
         // It is a peer's word, so it has to look like the answer to a dial-back.
@@ -191,7 +148,7 @@ impl Tracker {
         }
     }
 
-    fn presence(&self, announce: &[Multiaddr], relayed: Vec<Multiaddr>) -> Presence {
+    pub(super) fn presence(&self, announce: &[Multiaddr], relayed: Vec<Multiaddr>) -> Presence {
         let reachability = match self.dialable {
             None if self.is_hidden && announce.is_empty() => Reachability::Unreachable,
             None => Reachability::Unknown,
@@ -218,7 +175,10 @@ impl Tracker {
         }
         let relayed = relayed.into_iter().filter(|_| self.is_private());
         let addresses = relayed.chain(direct).take(ADDRESSES_PER_PEER).collect();
-        Presence { addresses, reachability, ready: self.silent.is_empty() }
+        let on_lan =
+            |it: &&Multiaddr| address::ip(it).is_some_and(|ip| ip.is_ipv4() && !ip.is_loopback());
+        let ports = self.listening.iter().filter(on_lan).filter_map(Port::of).collect();
+        Presence { addresses, reachability, ready: self.silent.is_empty(), ports, relays: false }
     }
 }
 

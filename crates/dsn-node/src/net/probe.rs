@@ -70,7 +70,7 @@ impl Probe {
     }
 
     /// A peer dials back only to the IP address that it sees, so the port is all that it needs.
-    fn ask_about(&mut self, address: &Multiaddr) {
+    pub(super) fn ask_about(&mut self, address: &Multiaddr) {
         let port = address.replace(0, |_| Some(Protocol::Ip4(Ipv4Addr::UNSPECIFIED)));
         if let Some(port) =
             port.filter(|it| !address::is_relayed(it) && !address::is_onion(address))

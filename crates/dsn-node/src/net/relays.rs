@@ -1,19 +1,16 @@
 //! Using other peers' relays: to be dialled, to dial, and only until there is a direct way.
 
 use std::{
-    collections::{HashMap, HashSet},
+    collections::HashMap,
     time::{Duration, Instant},
 };
 
 use libp2p::{
-    Multiaddr, PeerId,
-    core::transport::ListenerId,
-    multiaddr::Protocol,
-    swarm::{ConnectionId, DialError, dial_opts::DialOpts},
+    Multiaddr, PeerId, Swarm, core::transport::ListenerId, multiaddr::Protocol, swarm::ConnectionId,
 };
 use rand::seq::IteratorRandom;
 
-use super::Worker;
+use super::behaviour::Behaviour;
 use crate::{
     peers::{Event, Peers, Standing},
     protocol::address,
@@ -29,8 +26,6 @@ pub(super) struct Relays {
     /// Peers that offer to relay, connected or not, and when each was last asked.
     offers: HashMap<PeerId, Option<Instant>>,
     reservations: HashMap<ListenerId, Reservation>,
-    /// Peers to dial once the dial to their relay has ended.
-    parked: HashMap<PeerId, HashSet<PeerId>>,
     /// Relayed connections, and whether the peer had a direct one too at the last look.
     circuits: HashMap<ConnectionId, (PeerId, bool)>,
 }
@@ -84,13 +79,10 @@ impl Relays {
     pub(super) fn connection_closed(&mut self, id: ConnectionId) {
         self.circuits.remove(&id);
     }
-}
 
-impl Worker {
-    /// Holds reservations at relays for as long as nobody can dial this node directly.
-    pub(super) fn tend_relays(&mut self) {
-        let (peers, needed) = (&self.peers, self.presence.is_private());
-        let Relays { offers, reservations, .. } = &mut self.relays;
+    /// Holds reservations at relays while they are `needed`, because nobody can dial this node directly.
+    pub(super) fn tend(&mut self, swarm: &mut Swarm<Behaviour>, peers: &Peers, needed: bool) {
+        let Self { offers, reservations, .. } = self;
         for held in reservations.values_mut() {
             if let Some(address) = circuit_through(peers, held.relay).filter(|_| needed) {
                 held.address = address;
@@ -99,7 +91,7 @@ impl Worker {
             } else {
                 // libp2p panics if a listener is removed while its relay is about to answer.
                 // Hanging up ends the reservation too, and the dialler reconnects.
-                let _ = self.swarm.disconnect_peer_id(held.relay);
+                let _ = swarm.disconnect_peer_id(held.relay);
             }
         }
         peers.read(|table| offers.retain(|peer, _| table.get(peer).is_some()));
@@ -114,58 +106,20 @@ impl Worker {
         });
         if let Some((relay, address)) = choice.flatten() {
             offers.insert(relay, Some(Instant::now()));
-            if let Ok(id) = self.swarm.listen_on(address.clone()) {
+            if let Ok(id) = swarm.listen_on(address.clone()) {
                 reservations.insert(id, Reservation { relay, address, accepted: false });
             }
         }
-        self.publish_presence();
     }
 
     /// Closes the circuits that hole punching has replaced, or requests would go on using them.
     /// Each gets until the next call to finish what it carries.
-    pub(super) fn close_spare_circuits(&mut self) {
-        for (id, (peer, was_direct)) in &mut self.relays.circuits {
-            let peers = &self.peers;
+    pub(super) fn close_spare_circuits(&mut self, swarm: &mut Swarm<Behaviour>, peers: &Peers) {
+        for (id, (peer, was_direct)) in &mut self.circuits {
             let direct = peers.read(|table| table.get(peer).is_some_and(|it| !it.is_relayed()));
             if std::mem::replace(was_direct, direct) && direct {
-                self.swarm.close_connection(*id);
+                swarm.close_connection(*id);
             }
-        }
-    }
-
-    /// Dials a peer, after its relays if it has any. libp2p fails a circuit through a relay that
-    /// is being dialled, as it is whenever both peers were heard of together.
-    pub(super) fn dial(&mut self, peer: PeerId) {
-        let addresses = self.peers.addresses(peer);
-        let relays: Vec<_> = addresses.iter().filter_map(address::relay).collect();
-        let mut parked = false;
-        if !relays.iter().any(|(relay, _)| self.swarm.is_connected(relay)) {
-            for (relay, address) in relays {
-                let mut known = self.peers.addresses(relay);
-                known.push(address);
-                let dial = self.swarm.dial(DialOpts::peer_id(relay).addresses(known).build());
-                if let Ok(()) | Err(DialError::DialPeerConditionFalse(_)) = dial {
-                    self.relays.parked.entry(relay).or_default().insert(peer);
-                    parked = true;
-                }
-            }
-        }
-        if !parked {
-            self.dial_now(peer);
-        }
-    }
-
-    /// Dials the peers that waited for the dial to `relay`, however that ended.
-    pub(super) fn dial_parked(&mut self, relay: PeerId) {
-        for peer in self.relays.parked.remove(&relay).unwrap_or_default() {
-            self.dial_now(peer);
-        }
-    }
-
-    fn dial_now(&mut self, peer: PeerId) {
-        let dial = DialOpts::peer_id(peer).addresses(self.peers.addresses(peer)).build();
-        if let Err(error) = self.swarm.dial(dial) {
-            self.on_dial_error(Some(peer), &error);
         }
     }
 }

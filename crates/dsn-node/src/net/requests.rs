@@ -1,26 +1,62 @@
 //! Requests and responses: passing answers to whoever asked, and admitting peers' requests.
 
-use std::{sync::atomic::Ordering, time::Instant};
+use std::{
+    collections::HashMap,
+    sync::{Arc, atomic::Ordering},
+    time::Instant,
+};
 
 use bytes::Bytes;
 use libp2p::{
     PeerId,
-    request_response::{self, ResponseChannel},
+    request_response::{self, OutboundFailure, OutboundRequestId, ResponseChannel},
 };
+use tokio::sync::oneshot;
 
 use super::{
-    Command, Responder, Unanswered, Worker,
+    behaviour::Exchange,
     codec::{Request, Response},
+    handle::{Command, Net, Responder, Unanswered},
 };
 use crate::{
-    peers::Event::{Exchanged, Used},
+    peers::{
+        Event::{Exchanged, Used},
+        Peers,
+    },
     protocol::Service,
-    runtime::Counters,
+    runtime::{Counters, Runtime},
 };
 
-impl Worker {
-    pub(super) fn on_exchange(
+type Waiting = oneshot::Sender<Result<Bytes, OutboundFailure>>;
+
+pub(super) struct Requests {
+    pub net: Net,
+    pub peers: Arc<Peers>,
+    pub responder: Arc<dyn Responder>,
+    pub counters: Arc<Counters>,
+    pub runtime: Runtime,
+    pub waiting: HashMap<(Service, OutboundRequestId), (PeerId, Waiting)>,
+}
+
+impl Requests {
+    pub(super) fn send(
         &mut self,
+        exchange: &mut Exchange,
+        service: Service,
+        peer: PeerId,
+        request: Request,
+        reply: Waiting,
+    ) {
+        self.peers.tell(peer, Exchanged { service, received: 0, sent: request.bytes.len() });
+        let addresses =
+            if exchange.is_connected(&peer) { Vec::new() } else { self.peers.addresses(peer) };
+        let id = exchange.send_request_with_addresses(&peer, request, addresses);
+        self.waiting.insert((service, id), (peer, reply));
+    }
+
+    pub(super) fn on_event(
+        &mut self,
+        exchange: &mut Exchange,
         service: Service,
         event: request_response::Event<Request, Response>,
     ) {
@@ -28,7 +64,7 @@ impl Worker {
 
         let (id, result) = match event {
             Event::Message { peer, message: Message::Request { request, channel, .. }, .. } => {
-                return self.on_request(service, peer, request.bytes, channel);
+                return self.on_request(exchange, service, peer, request.bytes, channel);
             }
             Event::Message {
                 peer, message: Message::Response { request_id, response }, ..
@@ -40,14 +76,14 @@ impl Worker {
             Event::OutboundFailure { request_id, error, .. } => (request_id, Err(error)),
             Event::InboundFailure { .. } | Event::ResponseSent { .. } => return,
         };
-        if let Some((_, waiting)) = self.requests.remove(&(service, id)) {
+        if let Some((_, waiting)) = self.waiting.remove(&(service, id)) {
             drop(waiting.send(result));
         }
     }
 
     /// Keeps the dialler from taking a connection for idle during a long transfer.
     pub(super) fn note_transfers(&self) {
-        let asked = self.requests.iter().filter(|((service, _), _)| *service != Service::Hello);
+        let asked = self.waiting.iter().filter(|((service, _), _)| *service != Service::Hello);
         for peer in asked.map(|(_, (peer, _))| *peer).chain(self.net.uplink.readers(Instant::now()))
         {
             self.peers.tell(peer, Used);
@@ -55,7 +91,8 @@ impl Worker {
     }
 
     fn on_request(
-        &mut self,
+        &self,
+        exchange: &mut Exchange,
         service: Service,
         peer: PeerId,
         request: Bytes,
@@ -70,7 +107,7 @@ impl Worker {
         };
         let Some(ticket) = net.budget.admit(peer, Instant::now()) else {
             if let Some(response) = refusal(&*responder, &counters) {
-                drop(self.swarm.behaviour_mut().exchange(service).send_response(channel, response));
+                drop(exchange.send_response(channel, response));
             }
             return;
         };

@@ -13,6 +13,9 @@ pub(crate) fn check_routes(config: &Config) -> Result<(), Error> {
         if config.swarm.as_ref().is_some_and(|it| it.routers_on(config.network).is_empty()) {
             return Err(Error::NoDhtRouter);
         }
+        if config.map_port && config.listen.iter().all(address::is_loopback) {
+            return Err(Error::NoPortToMap);
+        }
         let onion = config.bootstrap.iter().find(|it| address::is_onion(it));
         return onion.map_or(Ok(()), |onion| Err(Error::Onion(onion.clone())));
     }
@@ -27,6 +30,8 @@ pub(crate) fn check_routes(config: &Config) -> Result<(), Error> {
         refuse(format!("--announce {it}"), "give an onion address, or leave it out")
     } else if config.swarm.is_some() {
         refuse("--swarm".into(), "the DHT needs UDP, so join with --bootstrap instead")
+    } else if config.map_port {
+        refuse("--map-port".into(), "it would open this machine's own address, so leave it out")
     } else if config.relay {
         refuse("--relay".into(), "a relay needs a public address, so leave it out")
     } else {

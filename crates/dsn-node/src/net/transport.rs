@@ -30,8 +30,8 @@ use libp2p::{
 use lru::LruCache;
 use parking_lot::Mutex;
 
+use super::{proxy::Proxy, traffic::Traffic};
 use crate::{
-    Proxy,
     limits::{HANDSHAKE_TIMEOUT, PROXY_TIMEOUT, STREAMS_PER_CONNECTION},
     protocol::address::{self, AddressBlock, Scope},
 };
@@ -55,6 +55,7 @@ pub(super) fn build(
     relayed: relay::client::Transport,
     scope: Scope,
     proxy: Option<Proxy>,
+    traffic: Traffic,
     registry: &mut Registry,
 ) -> io::Result<(Boxed<Link>, Resolved)> {
     let noise = noise::Config::new(key).map_err(io::Error::other)?;
@@ -78,7 +79,12 @@ pub(super) fn build(
     let inner =
         if proxy.is_some() { streams } else { with_quic_and_names(streams, key, resolved.clone()) };
     let counted = BandwidthTransport::new(Scoped { inner, scope }, registry);
-    Ok((counted.map(|(peer, muxer), _| (peer, StreamMuxerBox::new(muxer))).boxed(), resolved))
+    let watched = counted.map(move |(peer, muxer), endpoint| {
+        let muxer = StreamMuxerBox::new(muxer);
+        // A relayed connection's bytes are counted on the connection to its relay.
+        (peer, if endpoint.is_relayed() { muxer } else { traffic.watch(muxer) })
+    });
+    Ok((watched.boxed(), resolved))
 }
 
 fn with_quic_and_names(streams: Boxed<Link>, key: &Keypair, resolved: Resolved) -> Boxed<Link> {

@@ -88,7 +88,7 @@ async fn join(config: Config) -> Result<Node, Error> {
         None => (OTHERS_WAIT, HANDSHAKE_TIMEOUT),
     };
     let grace = if config.bootstrap.len() > 1 { others_wait } else { Duration::ZERO };
-    let network = config.network;
+    let (network, searches) = (config.network, config.swarm.is_some());
     let config = Config { data_dir: scratch.path().into(), ..config };
     let node = Node::launch(config, Mode::Client { _scratch: scratch }).await?;
 
@@ -97,13 +97,15 @@ async fn join(config: Config) -> Result<Node, Error> {
         (node.0.readiness.joined.subscribe(), peers.join_error.subscribe());
     let failed = async {
         drop(errors.wait_for(Option::is_some).await);
+        drop(peers.searched.subscribe().wait_for(|searched| *searched || !searches).await);
         tokio::time::sleep(grace).await;
     };
     let answered = tokio::select! {
         biased;
         _ = joined.wait_for(|joined| *joined) => true,
         () = failed => false,
-        () = tokio::time::sleep(patience + others_wait) => false,
+        // Each step of a search has its own time limit.
+        () = tokio::time::sleep(patience + others_wait), if !searches => false,
     };
     if answered {
         return Ok(node);

@@ -1,6 +1,6 @@
 //! What a gateway to another network, such as Bitcoin's own, needs of a node.
 
-use std::{io, path::Path, sync::Arc};
+use std::{io, net::SocketAddr, path::Path, sync::Arc};
 
 use bitcoin::block::Header;
 use bytes::Bytes;
@@ -10,7 +10,7 @@ use tokio::sync::{broadcast, watch};
 use tokio_util::sync::CancellationToken;
 
 use super::Node;
-use crate::{BitcoinReport, Error, RecoverError, chain::Trust};
+use crate::{BitcoinReport, Error, RecoverError, chain::Trust, net::Need, protocol::address};
 
 #[doc(hidden)]
 impl Node {
@@ -62,6 +62,25 @@ impl Node {
         if let Some(wait) = self.0.net.pace(bytes) {
             tokio::time::sleep(wait).await;
         }
+    }
+
+    /// Whether traffic with a peer at `address` crosses the line that the monthly caps are for.
+    /// Behind a proxy, strangers arrive from a local address too.
+    pub fn is_metered(&self, address: &str, inbound: bool) -> bool {
+        let is_local =
+            address.parse::<SocketAddr>().is_ok_and(|it| address::is_local(&it.ip().into()));
+        !is_local || (inbound && self.proxy().is_some())
+    }
+
+    /// Counts bytes towards the monthly caps.
+    pub fn count_traffic(&self, sent: usize, received: usize) {
+        self.0.net.allowance.count(sent, received);
+    }
+
+    /// Fails if the monthly cap on uploads leaves nothing for this block, which may be one of many.
+    pub fn check_upload(&self, id: BlockId, is_long: bool) -> Result<(), RecoverError> {
+        let need = Need::of(id.height, self.0.view.chain.tip(), is_long);
+        self.0.net.allowance.levels().may_upload(need).then_some(()).ok_or(RecoverError::Capped(id))
     }
 
     /// Makes status, the list of peers and the metrics show Bitcoin peers.

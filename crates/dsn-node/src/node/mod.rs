@@ -2,6 +2,7 @@
 
 mod client;
 mod gateway;
+mod month;
 mod offline;
 mod open;
 mod start;
@@ -85,14 +86,28 @@ impl Node {
     /// last clone is dropped.
     pub async fn shutdown(&self) {
         self.0.runtime.shutdown().await;
+        if let Some(mapper) = &self.0.port_mapper {
+            mapper.release().await;
+        }
         let parts = self.0.clone();
         let saved = tokio::task::spawn_blocking(move || {
             follower::save_at_shutdown(&parts.verifier);
+            parts.month.save();
             let Parts { memory, view, .. } = &*parts;
             // The disk's owner logs a failure.
             drop(memory.save(&view.peers, &view.disk, true).and(view.disk.owner().flush()));
         });
         drop(saved.await);
+    }
+
+    /// Asks the others to take over all that the node holds, or calls that off. The node goes on
+    /// serving and deletes nothing. [`Status::hand_over`] says when it can be switched off.
+    ///
+    /// # Errors
+    ///
+    /// Under `soliton` placement, where no node can take over another's share.
+    pub async fn set_leaving(&self, leaves: bool) -> Result<(), Error> {
+        self.0.runtime.blocking(&self.0.steward, move |it| it.set_leaving(leaves)).await?
     }
 
     /// The Bitcoin network.

@@ -28,7 +28,7 @@ pub(super) fn open(config: &Config, scrub: Option<ScrubPace>) -> Result<Opened, 
     let chain = Arc::new(Chain::open(store.clone(), config.validator)?);
     let contents = Contents::new(store);
     let memory = Memory::load(&contents, config.network)?;
-    let last_live = memory.last_live();
+    let last_live = memory.last_live(config);
     let peers: Vec<_> = last_live.iter().map(|it| it.sighting()).collect();
     let owner = Owner::open(contents, chain.clone(), &config.retention, &peers, scrub)?;
     Ok(Opened { chain, disk: Arc::new(Disk::new(owner)), memory, identity })

@@ -8,13 +8,16 @@ use parking_lot::Mutex;
 use tempfile::TempDir;
 use tokio::sync::mpsc;
 
-use super::open::{Opened, open};
+use super::{
+    month::Month,
+    open::{Opened, open},
+};
 use crate::{
     Config, Error,
-    custody::{Auditor, Steward, hand_over},
+    custody::{Auditor, Steward, watch_awaited},
     ledger::{Finder, Index, Relay, Verifier, follower},
-    net::{Net, Worker, WorkerParts, check_routes},
-    peers::{Adverts, Bans, Dialler, Hello, Memory, RollCall, View},
+    net::{Net, PortMapper, Worker, WorkerParts, check_routes},
+    peers::{Adverts, Bans, Dialler, Hello, Meeting, Memory, RollCall, View},
     read::{Fetcher, Local, ReadAhead, Reader, Recoveries, Sources},
     report::{NodeMetrics, Reporter},
     runtime::{Counters, Runtime, Signals},
@@ -37,6 +40,8 @@ pub(super) struct Parts {
     pub local: Arc<Local>,
     pub memory: Arc<Memory>,
     pub net: Net,
+    pub month: Month,
+    pub port_mapper: Option<Arc<PortMapper>>,
     pub view: View,
     pub readiness: Readiness,
     pub steward: Arc<Steward>,
@@ -57,6 +62,7 @@ impl Drop for Parts {
 
 pub(super) async fn start(config: Config, mode: Mode) -> Result<Parts, Error> {
     check_routes(&config)?;
+    let (net, commands) = Net::new(&config)?;
     let (config, runtime) = (Arc::new(config), Runtime::current());
     let is_client = matches!(mode, Mode::Client { .. });
     let scrub = (!is_client).then(|| ScrubPace::new(&config.patience()));
@@ -67,7 +73,7 @@ pub(super) async fn start(config: Config, mode: Mode) -> Result<Parts, Error> {
         cause: io::Error::other(error),
     })?;
     let (peers, memory) = (Arc::new(memory.peers(&config)), Arc::new(memory));
-    let (peer_id, (net, commands)) = (key.public().to_peer_id(), Net::new(&config));
+    let peer_id = key.public().to_peer_id();
     let (sources, counters) = (Arc::<Sources>::default(), Arc::<Counters>::default());
     let readiness = Readiness::new(&config, chain.clone(), disk.clone(), sources.clone());
     let local = Arc::new(Local::new(chain.clone(), disk.contents.clone(), sources.clone()));
@@ -79,11 +85,19 @@ pub(super) async fn start(config: Config, mode: Mode) -> Result<Parts, Error> {
             $Part { $($cloned: $cloned.clone(),)* $($($field: $value),*)? }
         };
     }
+    let month = part!(Month { disk; allowance: net.allowance.clone() });
+    runtime.blocking(&month, Month::load).await?;
     let view = part!(View { peers, chain, disk, sources; presence: net.presence.subscribe() });
     let bans = part!(Bans { peers, memory, disk, net, runtime; ban_time: config.ban_time });
     let reader = part!(Reader { local; fetcher: part!(Fetcher { view, net, bans, runtime }) });
-    let steward =
-        Arc::new(Steward::new(&config, peer_id, view.clone(), readiness.clone(), counters.clone()));
+    let steward = Arc::new(Steward::new(
+        &config,
+        peer_id,
+        view.clone(),
+        readiness.clone(),
+        net.allowance.clone(),
+        counters.clone(),
+    ));
     let orders = steward.orders.subscribe();
     let adverts = Arc::new(part!(Adverts {
         config, key, view, orders, peers, net, bans, runtime; latest: Mutex::default()
@@ -97,8 +111,8 @@ pub(super) async fn start(config: Config, mode: Mode) -> Result<Parts, Error> {
         Verifier::new(local.clone(), disk.clone(), readiness.clone(), net.clone(), runtime.clone());
     let verifier = Arc::new(verifier);
     let reporter = Arc::new(part!(Reporter {
-        config, is_client, peer_id, peers, view, readiness, verifier, index, counters;
-        meter: Mutex::default(), bitcoin: Mutex::default()
+        config, is_client, peer_id, peers, view, readiness, verifier, index, orders, net, counters;
+        meter: Mutex::default(), takers_meter: Mutex::default(), bitcoin: Mutex::default()
     }));
 
     let mut registry = Registry::default();
@@ -113,6 +127,15 @@ pub(super) async fn start(config: Config, mode: Mode) -> Result<Parts, Error> {
     let (header_hints, hints) = mpsc::channel(64);
     let dialler = part!(Dialler { config, is_client, peers, net; probes: has_keeper });
     runtime.supervise("dialler", dialler.run());
+    if let Some(swarm) = config.swarm.clone() {
+        let meeting = part!(Meeting { config, is_client, peers, chain, net; joined: readiness.joined.clone() });
+        runtime.supervise("search for the swarm", meeting.run(swarm));
+    }
+    let port_mapper =
+        config.map_port.then(|| Arc::new(PortMapper::new(config.network, net.clone())));
+    if let Some(mapper) = port_mapper.clone() {
+        runtime.supervise("port mapper", mapper.run(runtime.clone()));
+    }
     runtime.supervise("memory of peers", bans.clone().run());
     runtime.supervise("roll call", Arc::new(part!(RollCall { hello, peers, net, runtime })).run());
     let header_sync = part!(HeaderSync { chain, peers, readiness, net, bans, runtime });
@@ -128,8 +151,13 @@ pub(super) async fn start(config: Config, mode: Mode) -> Result<Parts, Error> {
         let tips = Signals::default().and(chain.tips());
         runtime.supervise("disk owner", disk.clone().run(tips, runtime.clone()));
         runtime.supervise("source watcher", sources.watch());
-        runtime.supervise("handover", hand_over(view.clone(), readiness.clone(), runtime.clone()));
+        runtime.supervise(
+            "awaited blocks",
+            watch_awaited(view.clone(), readiness.clone(), runtime.clone()),
+        );
+        runtime.supervise("count of the month", month.clone().run(runtime.clone()));
         runtime.supervise("progress meter", reporter.clone().follow_progress());
+        runtime.supervise("alarm log", reporter.clone().log_alarms(runtime.clone()));
         let filler = Arc::new(part!(Filler { disk, reader, readiness, orders, counters, runtime }));
         runtime.supervise("filler of new blocks", filler.clone().run(Stretch::Newest));
         runtime.supervise("filler of old blocks", filler.run(Stretch::Older));
@@ -154,6 +182,8 @@ pub(super) async fn start(config: Config, mode: Mode) -> Result<Parts, Error> {
         local,
         memory,
         net,
+        month,
+        port_mapper,
         view,
         readiness,
         steward,

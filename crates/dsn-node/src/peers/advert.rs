@@ -19,7 +19,7 @@ use sha2::{Digest, Sha256};
 
 use crate::{
     limits::{ADDRESSES_PER_PEER, ADVERT_BYTES, LONGEST_RENEWAL, RANGES_PER_ADVERT},
-    protocol::{Topic, address, block_name},
+    protocol::{Label, Topic, address, block_name},
 };
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -31,6 +31,13 @@ pub(crate) struct Advert {
     /// Where it holds some blocks, and `holdings` had no room to say which.
     pub patchy: Holdings,
     pub claim: Option<Claim>,
+    /// What it still serves, and asks the others to take on.
+    pub handing_over: SectorSet,
+    /// The key of its named swarm.
+    pub swarm: Option<[u8; 20]>,
+    pub name: Option<Label>,
+    /// It refuses long transfers, to stay within its monthly cap.
+    pub sparing: bool,
     pub archive: bool,
     pub txindex: bool,
     pub unreachable: bool,
@@ -97,9 +104,18 @@ impl Signed {
 
     /// The peer in the keeper's terms, taking it at its word.
     pub(crate) fn sighting(&self) -> Sighting<'_> {
-        let Advert { holdings, patchy, claim, archive, .. } = &self.advert;
-        let (key, claim, archive, network) = (rank(self.peer), *claim, *archive, None);
-        Sighting { key, holdings, patchy, claim, archive, reached: true, doubted: false, network }
+        let advert = &self.advert;
+        Sighting {
+            key: rank(self.peer),
+            holdings: &advert.holdings,
+            patchy: &advert.patchy,
+            claim: advert.claim,
+            handing_over: advert.handing_over,
+            archive: advert.archive,
+            reached: true,
+            doubted: false,
+            network: None,
+        }
     }
 }
 
@@ -183,6 +199,13 @@ impl Advert {
             drawn: self.holdings.drawn.as_ref().map(heights),
             claim: claim(Layer::Sectors),
             parity_claim: claim(Layer::Parity),
+            handing_over: match self.handing_over.is_empty() {
+                true => Bytes::new(),
+                false => self.handing_over.to_bytes().into(),
+            },
+            swarm: self.swarm.map(Vec::from).unwrap_or_default().into(),
+            name: self.name.as_ref().map(Label::to_string).unwrap_or_default().into(),
+            sparing: self.sparing,
             archive: self.archive,
             txindex: self.txindex,
             unreachable: self.unreachable,
@@ -217,7 +240,8 @@ impl Advert {
             Some(holdings)
         };
         let holdings = read(&advert.sectors, &advert.pieces, &advert.whole, advert.drawn)?;
-        // Released nodes pass this field on unread, so a bad one must not get its sender banned.
+        // Released nodes pass the fields from `patchy` on unread, so a bad one must not get its
+        // sender banned.
         let patchy = advert.patchy.as_ref().and_then(|it| {
             read(it.sectors.as_slice(), it.pieces.as_slice(), it.whole.as_slice(), it.drawn)
         });
@@ -242,6 +266,10 @@ impl Advert {
             holdings,
             patchy: patchy.unwrap_or_default(),
             claim: claimed.map_or(Some(None), |it| claim(it).map(Some))?,
+            handing_over: set(&advert.handing_over).unwrap_or_default(),
+            swarm: (*advert.swarm).try_into().ok(),
+            name: Label::from_peer(&advert.name),
+            sparing: advert.sparing,
             archive: advert.archive,
             txindex: advert.txindex,
             unreachable: advert.unreachable,
@@ -274,6 +302,10 @@ pub(crate) mod tests {
                 max_sectors: 512,
                 movable: true,
             }),
+            handing_over: (256..300).collect(),
+            swarm: Some([7; 20]),
+            name: "Ada's attic".parse().ok(),
+            sparing: true,
             archive: false,
             txindex: true,
             unreachable: false,

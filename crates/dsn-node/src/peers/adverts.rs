@@ -27,7 +27,7 @@ use crate::{
     custody::Orders,
     limits::{ADVERT_BLOCKS_BEHIND, KEPT_PEERS, LONGEST_RENEWAL},
     net::{MessageAcceptance, Net, Reachability},
-    protocol::{Topic, address},
+    protocol::{Topic, address, named_swarm::are_apart},
     runtime::{Reading, Runtime, Signals, unix_time},
 };
 
@@ -50,6 +50,15 @@ const CLOCK_CHECK: Duration = Duration::from_secs(30);
 /// This node's latest advert, and the clock that dated it.
 type Latest = Option<(Arc<Signed>, Reading)>;
 
+/// What a peer says of itself in a hello.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Answer {
+    Advert,
+    /// It names another swarm.
+    Foreign,
+    Nothing,
+}
+
 pub(crate) struct Adverts {
     pub config: Arc<Config>,
     pub key: Keypair,
@@ -69,6 +78,7 @@ impl Adverts {
         let mut own = (Signals::default().and(self.view.disk.snapshots()))
             .and(self.view.sources.changes())
             .and(self.net.presence.subscribe())
+            .and(self.net.allowance.changes())
             .and(self.orders.clone());
         let mut peers = Signals::default().and(self.peers.changed.subscribe());
         drop(self.net.presence.subscribe().wait_for(|presence| presence.ready).await);
@@ -165,6 +175,10 @@ impl Adverts {
                 max_sectors: terms.max_sectors.max(plan.sectors.own.len()),
                 movable: terms.movable,
             }),
+            handing_over: terms.handing_over,
+            swarm: self.config.swarm_key(),
+            name: self.config.name.clone(),
+            sparing: self.net.allowance.levels().is_sparing(),
             archive: plan.archive,
             txindex: self.config.txindex,
             renewal: Some(if is_large { LONGEST_RENEWAL } else { RENEWAL }),
@@ -193,6 +207,17 @@ impl Adverts {
         }
     }
 
+    /// Checks and records what `peer` hands over as its own advert.
+    pub(super) fn take_own(&self, peer: PeerId, wire: &SignedAdvert) -> Answer {
+        let signer = PublicKey::try_decode_protobuf(&wire.public_key).map(|it| it.to_peer_id());
+        if self.take(peer, wire).is_err() || signer.ok() != Some(peer) {
+            return Answer::Nothing;
+        }
+        let swarm = dsn_wire::Advert::decode(&*wire.advert).map(|it| it.swarm);
+        let theirs = swarm.ok().and_then(|it| (*it).try_into().ok());
+        if are_apart(theirs, self.config.swarm_key()) { Answer::Foreign } else { Answer::Advert }
+    }
+
     /// Checks and records an advert that `from` sent, and says whether it is worth passing on.
     ///
     /// Honest peers check before they pass one on, so a bad one gets its sender banned.
@@ -216,6 +241,13 @@ impl Adverts {
             return Ok(false);
         }
         let (peer, local) = (signed.peer, signed.advert.local);
+        if are_apart(signed.advert.swarm, self.config.swarm_key()) {
+            // Passed on by another, it may be a replay from before the peer joined this swarm.
+            if peer == from {
+                self.peers.tell(peer, Event::Foreign);
+            }
+            return Ok(false);
+        }
         let current = unix_time().abs_diff(Duration::from_millis(signed.sequence)) < CLOCK_SKEW;
         let event = Event::Advertised { signed: Box::new(signed), from };
         Ok((peer == from || current) && self.peers.tell(peer, event) && !local)

@@ -83,9 +83,7 @@ struct Bootstrap {
 impl Bootstrap {
     /// Returns when it wants to dial again.
     async fn tend(&mut self, dialler: &Dialler) -> Option<Instant> {
-        let in_swarm = dialler
-            .peers
-            .read(|table| table.values().any(|it| it.is_connected() && it.signed().is_some()));
+        let in_swarm = dialler.peers.is_in_swarm();
         if dialler.config.bootstrap.is_empty() || (in_swarm && self.last.is_some()) {
             (self.attempts, self.warned) = (0, false);
             return None;

@@ -8,10 +8,13 @@ use prost::Message;
 use rand::seq::SliceRandom;
 use tokio::sync::watch;
 
-use super::{adverts::Adverts, view::View};
+use super::{
+    adverts::{Adverts, Answer},
+    view::View,
+};
 use crate::{
     limits::{ADVERTS_PER_HELLO, HELLO_BYTES},
-    net::Net,
+    net::{Command, Net},
     protocol::Service,
     runtime::Runtime,
 };
@@ -52,24 +55,35 @@ impl Hello {
         }
     }
 
-    /// Returns whether the peer answered with an advert.
+    /// Returns whether the peer answered with an advert of its own, for this swarm.
     pub(crate) async fn ask(self: &Arc<Self>, peer: PeerId, with_peers: bool) -> bool {
         let request = HelloRequest { with_peers };
         let Some(response) = self.net.ask::<HelloResponse>(Service::Hello, peer, &request).await
         else {
             return false;
         };
-        let introduced = self.runtime.blocking(&self.adverts, move |adverts| {
+        let answer = self.runtime.blocking(&self.adverts, move |adverts| {
+            let own = response.advert.as_ref().map(|it| adverts.take_own(peer, it));
+            let own = own.unwrap_or(Answer::Nothing);
             let others = response.peers.iter().take(if with_peers { ADVERTS_PER_HELLO } else { 1 });
             // A bad one ends the list, so that a peer cannot make us check a thousand forgeries.
-            response.advert.iter().chain(others).all(|advert| adverts.take(peer, advert).is_ok())
-                && response.advert.is_some()
+            let is_sound = || others.into_iter().all(|advert| adverts.take(peer, advert).is_ok());
+            if own == Answer::Foreign || is_sound() { own } else { Answer::Nothing }
         });
-        let introduced = introduced.await.unwrap_or(false);
-        if introduced {
-            self.joined.send_if_modified(|joined| !std::mem::replace(joined, true));
+        match answer.await.unwrap_or(Answer::Nothing) {
+            Answer::Advert => {
+                self.joined.send_if_modified(|joined| !std::mem::replace(joined, true));
+                return true;
+            }
+            Answer::Foreign => {
+                if self.view.peers.read(|table| table.get(&peer).is_some_and(|it| it.is_named())) {
+                    self.view.peers.cannot_join("that node has another --swarm name".into());
+                }
+                self.net.send(Command::Disconnect(peer)).await;
+            }
+            Answer::Nothing => {}
         }
-        introduced
+        false
     }
 
     pub(crate) fn answer(&self, asker: PeerId, request: HelloRequest) -> HelloResponse {

@@ -17,6 +17,7 @@ use super::{
 use crate::{
     Config, Error,
     disk::{Contents, Disk, Record},
+    protocol::named_swarm::are_apart,
 };
 
 /// Between starts and stops an advert is rewritten no more often, to keep sled small.
@@ -51,17 +52,17 @@ impl Memory {
     }
 
     /// The adverts of the peers that counted as copies when this node last ran.
-    pub(crate) fn last_live(&self) -> Vec<Arc<Signed>> {
+    pub(crate) fn last_live(&self, config: &Config) -> Vec<Arc<Signed>> {
         let saved = self.0.lock();
         let live =
             saved.adverts.iter().filter(|(id, (_, live))| *live && !saved.bans.contains_key(id));
-        live.map(|(_, (signed, _))| signed.clone()).collect()
+        live.map(|(_, (signed, _))| signed.clone()).filter(|it| is_ours(it, config)).collect()
     }
 
     /// The table to start with.
     pub(crate) fn peers(&self, config: &Config) -> Peers {
         let (peers, saved) = (Peers::new(config.proxy.is_some()), self.0.lock());
-        for (id, (signed, counted)) in &saved.adverts {
+        for (id, (signed, counted)) in saved.adverts.iter().filter(|it| is_ours(&it.1.0, config)) {
             let signed = Box::new(Signed::clone(signed));
             peers.tell(*id, Event::Remembered { signed, counted: *counted });
         }
@@ -79,7 +80,8 @@ impl Memory {
             let old = saved.adverts.get(&signed.peer);
             let is_unchanged = old.map_or(!live, |(old, was_live)| {
                 let (was, is) = (&old.advert, &signed.advert);
-                (*was_live, &was.addresses, was.claim) == (live, &is.addresses, is.claim)
+                (*was_live, &was.addresses, was.claim, was.handing_over)
+                    == (live, &is.addresses, is.claim, is.handing_over)
                     && signed.sequence.abs_diff(old.sequence)
                         < if last { 1 } else { REWRITE_AFTER_MILLIS }
             });
@@ -108,6 +110,11 @@ impl Memory {
         *saved = now;
         Ok(())
     }
+}
+
+/// The node may have been in a swarm of another name when it last ran.
+fn is_ours(signed: &Signed, config: &Config) -> bool {
+    !are_apart(signed.advert.swarm, config.swarm_key())
 }
 
 /// Each peer's advert, with whether it counts. The next start may delete on the strength of that.

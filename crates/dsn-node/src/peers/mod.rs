@@ -4,8 +4,10 @@ pub(crate) mod advert;
 mod adverts;
 mod bans;
 mod connections;
+mod dht;
 mod dialler;
 mod hello;
+mod meeting;
 mod memory;
 mod roll_call;
 mod shared;
@@ -19,6 +21,7 @@ pub(crate) use self::{
     bans::Bans,
     dialler::Dialler,
     hello::Hello,
+    meeting::Meeting,
     memory::Memory,
     roll_call::RollCall,
     shared::Peers,

@@ -18,14 +18,22 @@ pub(crate) struct Peers {
     pub twin: Twin,
     /// Fires when an advert or a connection changes.
     pub changed: watch::Sender<()>,
-    /// Why the last attempt at a bootstrap address failed.
+    /// Why the last attempt to join the swarm failed.
     pub join_error: watch::Sender<Option<String>>,
+    /// Whether a search of the DHT has ended, with the dials that it led to.
+    pub searched: watch::Sender<bool>,
 }
 
 impl Peers {
     pub(crate) fn new(has_proxy: bool) -> Self {
-        let (twin, changed, join_error) = Default::default();
-        Self { table: Mutex::new(Table::new(has_proxy, Reading::now())), twin, changed, join_error }
+        let (twin, changed, join_error, searched) = Default::default();
+        Self {
+            table: Mutex::new(Table::new(has_proxy, Reading::now())),
+            twin,
+            changed,
+            join_error,
+            searched,
+        }
     }
 
     /// The clock is read under the lock, so the table's time never goes back.
@@ -58,6 +66,11 @@ impl Peers {
 
     pub(crate) fn connected_count(&self) -> usize {
         self.read(|table| table.count(Peer::is_connected))
+    }
+
+    /// Whether a storing peer is connected.
+    pub(crate) fn is_in_swarm(&self) -> bool {
+        self.read(|table| table.values().any(|it| it.is_connected() && it.signed().is_some()))
     }
 
     pub(crate) fn advert(&self, id: PeerId) -> Option<Arc<Signed>> {

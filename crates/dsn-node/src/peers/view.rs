@@ -6,6 +6,7 @@ use dsn_chain::HeaderChain;
 use dsn_policy::{
     Holdings, Offer, SectorSet, Supply,
     keeper::{Layer, Sighting},
+    planner::Layout,
 };
 use dsn_recovery::Holder;
 use libp2p::PeerId;
@@ -101,12 +102,24 @@ impl Neighbour {
         Sighting { holdings, patchy, reached, doubted, network, ..self.signed.sighting() }
     }
 
-    /// The peer as a recovery sees it. That asks wherever it may have something.
-    pub(crate) fn holder(&self) -> Holder<PeerId> {
+    /// The peer as a recovery sees it. That asks wherever it may have something, except that a
+    /// long transfer asks a peer near its monthly cap only for the newest blocks.
+    pub(crate) fn holder(&self, is_long: bool) -> Holder<PeerId> {
         let unproven = !self.peer.is_connected() && self.peer.reach() != Reach::Reached;
-        let handicaps =
-            [unproven, self.advert().unreachable || self.peer.is_doubted(), self.peer.is_relayed()];
-        let mut holder = Holder::new(self.id(), self.holdings.clone().with_all(&self.patchy));
+        let handicaps = [
+            unproven,
+            self.advert().unreachable || self.peer.is_doubted(),
+            self.peer.is_relayed(),
+            self.advert().sparing,
+        ];
+        let mut holdings = self.holdings.clone().with_all(&self.patchy);
+        if is_long && self.advert().sparing {
+            let tip = self.advert().tip.map_or(0, |tip| tip.height);
+            let newest =
+                (0..=tip).rev().take(Layout::NEWEST as usize).filter(|it| holdings.whole_at(*it));
+            holdings = newest.fold(Holdings::default(), |all, it| all.with_whole(it..=it));
+        }
+        let mut holder = Holder::new(self.id(), holdings);
         holder.latency = self.peer.usage().latency.filter(|_| self.peer.is_connected());
         holder.misses =
             self.misses.round() as u32 + handicaps.into_iter().map(u32::from).sum::<u32>();
@@ -160,8 +173,8 @@ impl View {
         blocks.find(|it| *it != AddressBlock::Local).unwrap_or_default()
     }
 
-    pub(crate) fn holders(&self) -> Holders {
-        self.neighbours().iter().map(Neighbour::holder).collect()
+    pub(crate) fn holders(&self, is_long: bool) -> Holders {
+        self.neighbours().iter().map(|it| it.holder(is_long)).collect()
     }
 
     /// How many of the newest blocks nobody has anything of, as when their source stopped between

@@ -2,11 +2,13 @@
 
 pub(crate) mod address;
 pub(crate) mod block_name;
+mod label;
 pub(crate) mod named_swarm;
 
 use dsn_chain::Network;
 use libp2p::gossipsub;
 
+pub use self::label::{Label, LabelError};
 use crate::limits;
 
 /// A request-response protocol.

@@ -67,6 +67,11 @@ impl NamedSwarm {
     }
 }
 
+/// Whether two nodes name different swarms, given their keys. A node that names none may join any.
+pub(crate) fn are_apart(one: Option<[u8; 20]>, other: Option<[u8; 20]>) -> bool {
+    one.zip(other).is_some_and(|(one, other)| one != other)
+}
+
 impl FromStr for NamedSwarm {
     type Err = NamedSwarmError;
 

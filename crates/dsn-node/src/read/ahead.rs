@@ -136,7 +136,7 @@ impl ReadAhead {
             }
         }
         let (mut left, mut blocks, mut bytes) = (asks.len(), 0, 0);
-        let mut reading = self.reader.read(asks);
+        let mut reading = self.reader.read_ahead(asks);
         while let Some(answers) = reading.next().await {
             left = left.saturating_sub(answers.len());
             let outcomes = answers.into_iter().map(|answer| {

@@ -38,7 +38,7 @@ impl HolderNews {
             let since = Some(std::mem::replace(&mut self.looked, now));
             let changed =
                 self.view.neighbours().into_iter().filter(|it| it.peer.changed() >= since);
-            let holders: Vec<_> = changed.map(|it| it.holder()).collect();
+            let holders: Vec<_> = changed.map(|it| it.holder(true)).collect();
             self.next_look = now + (now.elapsed() * REST_PER_LOOK).max(SHORTEST_REST);
             if !holders.is_empty() {
                 return holders;

@@ -15,7 +15,10 @@ use super::{
     holder_news::HolderNews,
     local::Local,
 };
-use crate::peers::{Holders, Neighbour};
+use crate::{
+    net::{Levels, Need},
+    peers::{Holders, Neighbour},
+};
 
 /// Batches that run side by side, so that one is decoded while others wait for the network.
 pub(crate) const LANES: usize = 4;
@@ -58,6 +61,15 @@ pub(crate) enum Miss {
     Swarm(Failure),
     /// The swarm was not asked, and no source gave it.
     NoSource,
+    /// The monthly cap on downloads leaves nothing for it.
+    Capped,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Purpose {
+    Single,
+    Range,
+    Filling,
 }
 
 #[derive(Clone)]
@@ -67,20 +79,25 @@ pub(crate) struct Reader {
 }
 
 impl Reader {
-    /// Starts reading for somebody who is waiting.
-    pub(crate) fn read(&self, asks: Vec<Ask>) -> Reading {
-        Reading::new(self.clone(), asks, false)
+    /// Starts reading one thing for somebody who is waiting.
+    pub(crate) fn read(&self, ask: Ask) -> Reading {
+        Reading::new(self.clone(), vec![ask], Purpose::Single)
+    }
+
+    /// Starts reading a part of a range.
+    pub(crate) fn read_ahead(&self, asks: Vec<Ask>) -> Reading {
+        Reading::new(self.clone(), asks, Purpose::Range)
     }
 
     /// Starts reading for the node's own disk. It spares the holders' round trips rather than time,
     /// leaves the cache alone, and also asks holders that turn up meanwhile.
     pub(crate) fn fill(&self, asks: Vec<Ask>) -> Reading {
-        Reading::new(self.clone(), asks, true)
+        Reading::new(self.clone(), asks, Purpose::Filling)
     }
 
     /// Reads one thing. `None` if the node is stopping.
     pub(crate) async fn one(&self, ask: Ask) -> Option<Answer> {
-        let mut reading = self.read(vec![ask]);
+        let mut reading = self.read(ask);
         loop {
             if let Some(answer) = reading.next().await?.pop() {
                 return Some(answer);
@@ -101,18 +118,18 @@ struct Queues {
 /// A batch under way. Dropping it ends it.
 pub(crate) struct Reading {
     reader: Reader,
-    is_filling: bool,
+    purpose: Purpose,
     is_bulk: bool,
     queues: Queues,
     fetch: Option<Fetch>,
 }
 
 impl Reading {
-    fn new(reader: Reader, asks: Vec<Ask>, is_filling: bool) -> Self {
+    fn new(reader: Reader, asks: Vec<Ask>, purpose: Purpose) -> Self {
         let second_tries = asks.iter().filter_map(|it| Some((it.id, it.second_try?))).collect();
-        let is_bulk = is_filling || asks.len() > 1;
+        let is_bulk = purpose == Purpose::Filling || asks.len() > 1;
         let queues = Queues { local: asks.into(), second_tries, ..Queues::default() };
-        Self { reader, is_filling, is_bulk, queues, fetch: None }
+        Self { reader, purpose, is_bulk, queues, fetch: None }
     }
 
     /// The recovery from the swarm, while there is one.
@@ -130,9 +147,10 @@ impl Reading {
                     None => self.fetch = None,
                 }
             } else if !self.queues.local.is_empty() {
-                let (is_bulk, is_filling) = (self.is_bulk, self.is_filling);
+                let (is_bulk, purpose) = (self.is_bulk, self.purpose);
+                let levels = self.reader.fetcher.net.allowance.levels();
                 let read =
-                    move |it: &mut Queues, local: &Local| it.local(local, is_bulk, is_filling);
+                    move |it: &mut Queues, local: &Local| it.local(local, is_bulk, purpose, levels);
                 return self.handful(read).await;
             } else if !self.queues.swarm.is_empty() {
                 self.fetch = Some(self.start_fetch().await?);
@@ -172,17 +190,19 @@ impl Reading {
         let (ids, targets): (Vec<_>, _) =
             std::mem::take(&mut self.queues.swarm).into_iter().unzip();
         let fetcher = &self.reader.fetcher;
-        let news = self.is_filling.then(|| HolderNews::new(fetcher.view.clone()));
+        let is_long = self.purpose != Purpose::Single;
+        let news =
+            (self.purpose == Purpose::Filling).then(|| HolderNews::new(fetcher.view.clone()));
         let holders = fetcher.runtime.blocking(&fetcher.view, move |view| -> Holders {
             if ids.iter().all(|id| view.chain.is_best(*id)) {
-                return view.holders();
+                return view.holders(is_long);
             }
             // Holdings count only as far as a peer shares this node's best chain. A block off that
             // chain is asked of the peers that have left it too.
             view.neighbours()
                 .into_iter()
                 .map(Neighbour::on_any_branch)
-                .map(|it| it.holder())
+                .map(|it| it.holder(is_long))
                 .collect()
         });
         Some(Fetch::new(fetcher.clone(), targets, holders.await.ok()?, news))
@@ -218,7 +238,13 @@ impl Reading {
 
 impl Queues {
     /// Answers the next ask from this node, or moves it on. `None` if there is no ask left.
-    fn local(&mut self, local: &Local, is_bulk: bool, is_filling: bool) -> Option<Option<Answer>> {
+    fn local(
+        &mut self,
+        local: &Local,
+        is_bulk: bool,
+        purpose: Purpose,
+        levels: Levels,
+    ) -> Option<Option<Answer>> {
         let Ask { id, goal, .. } = self.local.pop_front()?;
         let answer = |result| Answer {
             id,
@@ -227,9 +253,14 @@ impl Queues {
             source: "local",
             is_recovered: false,
         };
-        let block = if is_filling { local.block_once(id) } else { local.block(id) };
+        let block =
+            if purpose == Purpose::Filling { local.block_once(id) } else { local.block(id) };
         if let Some(block) = block.or_else(|| local.rebuilt(id)) {
             return Some(Some(answer(Ok(Output::Block(block)))));
+        }
+        if !levels.may_download(Need::of(id.height, local.chain.tip(), purpose != Purpose::Single))
+        {
+            return Some(Some(answer(Err(Miss::Capped))));
         }
         match goal.map(|goal| local.target(id, goal)) {
             Some(Some(it)) => self.swarm.push((id, if is_bulk { it.in_bulk() } else { it })),

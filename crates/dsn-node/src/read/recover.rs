@@ -115,6 +115,7 @@ impl Recoveries {
             }
             Ok(_) => unreachable!("the goal was a block"),
             Err(Miss::Swarm(failure)) => Err(RecoverError::Incomplete { block: id, failure }),
+            Err(Miss::Capped) => Err(RecoverError::Capped(id)),
             Err(Miss::UnknownBlock | Miss::NoSource) => Err(RecoverError::UnknownBlock(id)),
         }
     }
@@ -148,7 +149,7 @@ impl Single {
         let (recoveries, (id, strategy)) = (&self.recoveries, self.key);
         let _turn = recoveries.turns.acquire().await;
         let began = Instant::now();
-        let mut reading = recoveries.reader.read(vec![Ask::new(id, Goal::Block(strategy))]);
+        let mut reading = recoveries.reader.read(Ask::new(id, Goal::Block(strategy)));
         loop {
             if let Some(answer) = reading.next().await?.pop() {
                 return Some(recoveries.outcome(answer, began));

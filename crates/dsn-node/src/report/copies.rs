@@ -75,6 +75,16 @@ impl Copies {
         Coverage::new(self.sectors.iter().map(|(held, _)| *held))
     }
 
+    /// The failures that the DSNs bear. `None` if they lack something already.
+    pub(super) fn tolerates(&self) -> Option<u32> {
+        parity::tolerates(&self.coverage(), self.seats.iter().copied())
+    }
+
+    /// The sectors that at most one DSN holds.
+    pub(super) fn single_sectors(&self) -> SectorSet {
+        self.coverage().below(2)
+    }
+
     /// The copies, if all holders in one address block count as one.
     fn by_network(&self) -> Coverage {
         let mut networks: HashMap<AddressBlock, SectorSet> = HashMap::new();
@@ -101,7 +111,7 @@ impl Copies {
             min_copies: coverage.min_copies(),
             wanted_copies: self.wanted,
             tolerated_failures: coverage.min_copies().saturating_sub(1),
-            tolerates: parity::tolerates(&coverage, self.seats.iter().copied()).unwrap_or(0),
+            tolerates: self.tolerates().unwrap_or(0),
             min_networks: self.by_network().min_copies(),
             holders: self.sectors.len(),
             parity_holders: self.seats.len(),
@@ -122,29 +132,28 @@ impl Copies {
         let (coverage, wanted) = (self.coverage(), self.wanted);
         let least = coverage.min_copies();
         let thinnest = listing::sectors(coverage.below(least.saturating_add(1)));
-        let tolerates = parity::tolerates(&coverage, self.seats.iter().copied());
-        if least == 0 {
-            let stake = match (tolerates, self.whole) {
-                (Some(more), _) => format!(
-                    "Old blocks come from parity, which bears {more} more failure(s). Add a DSN"
-                ),
-                (None, 0) if self.is_downloadable => {
-                    "Old blocks come from Bitcoin peers until more DSNs join".into()
+        let Some(tolerates) = self.tolerates() else {
+            let stake = match self.whole {
+                0 if self.is_downloadable => {
+                    "Old blocks come from Bitcoin peers until more DSNs join"
                 }
-                (None, 0) => "Old blocks cannot be recovered until a holder returns".into(),
-                (None, _) => {
-                    "Only an archive or a full bitcoind has them, so keep it running".into()
-                }
+                0 => "Old blocks cannot be recovered until a holder returns",
+                _ => "Only an archive or a full bitcoind has them, so keep it running",
             };
             return Some(format!(
                 "Coverage has a hole: no live DSN holds sectors {thinnest}. {stake}."
             ));
-        }
-        (tolerates? + 1 < wanted.into()).then(|| {
-            format!(
+        };
+        (tolerates + 1 < wanted.into()).then(|| match least {
+            0 => format!(
+                "Coverage is thin: old blocks come from parity, which bears {tolerates} more \
+                 failure(s) of the {} wanted. Add a DSN.",
+                wanted - 1
+            ),
+            _ => format!(
                 "Coverage is thin: sectors {thinnest} have {least} of the {wanted} wanted copies. \
                  Add DSNs, or raise --max-share."
-            )
+            ),
         })
     }
 

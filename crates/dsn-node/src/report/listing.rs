@@ -2,7 +2,32 @@
 
 use dsn_policy::{HeightSet, SectorSet};
 
+use crate::peers::advert::Signed;
+
 const LISTED_RUNS: usize = 8;
+const LISTED_NAMES: usize = 4;
+
+/// Anyone can take any name, so the end of the peer's id goes with it.
+pub(super) fn node(signed: &Signed) -> String {
+    let id = signed.peer.to_string();
+    let named = |name| format!("{name} (..{})", &id[id.len().saturating_sub(6)..]);
+    signed.advert.name.as_ref().map_or_else(|| id.clone(), named)
+}
+
+/// Such as "Ada, Bo and Cy". `None` if there is none.
+pub(super) fn names(names: &[String]) -> Option<String> {
+    match names {
+        [] | [_] => names.first().cloned(),
+        [rest @ .., last] if names.len() <= LISTED_NAMES => {
+            Some(format!("{} and {last}", rest.join(", ")))
+        }
+        _ => Some(format!(
+            "{} and {} more",
+            names[..LISTED_NAMES].join(", "),
+            names.len() - LISTED_NAMES
+        )),
+    }
+}
 
 pub(super) fn sectors(sectors: SectorSet) -> String {
     let first: SectorSet = sectors.runs().take(LISTED_RUNS).flatten().collect();

@@ -22,7 +22,8 @@ impl Collector for NodeMetrics {
         let Some(reporter) = self.0.upgrade() else { return Ok(()) };
         let (status, counters) = (reporter.status(), &reporter.counters);
         let unreachable = reporter.view.presence.borrow().reachability == Reachability::Unreachable;
-        let bitcoin = &status.bitcoin;
+        let (bitcoin, month) = (&status.bitcoin, &status.month);
+        let is_capped = status.problems.iter().any(|it| it.code == "monthly-cap");
         let gauges = [
             ("dsn_pool_outputs", "Unspent outputs in the UTXO pool", status.ledger.outputs),
             (
@@ -85,6 +86,32 @@ impl Collector for NodeMetrics {
                 "dsn_min_networks",
                 "Fewest distinct networks that hold any one sector",
                 status.coverage.min_networks.into(),
+            ),
+            (
+                "dsn_unrecoverable_blocks",
+                "Blocks that the live nodes cannot rebuild",
+                status.unrecoverable_blocks.into(),
+            ),
+            (
+                "dsn_at_risk_blocks",
+                "Blocks that the failure of one node would lose",
+                status.at_risk_blocks.into(),
+            ),
+            (
+                "dsn_handing_over",
+                "1 while the node leaves or shrinks",
+                status.hand_over.is_some().into(),
+            ),
+            ("dsn_month_sent_bytes", "Bytes sent in this calendar month", month.upload.used_bytes),
+            (
+                "dsn_month_received_bytes",
+                "Bytes received in this calendar month",
+                month.download.used_bytes,
+            ),
+            (
+                "dsn_near_monthly_cap",
+                "1 while a monthly cap holds back long transfers",
+                is_capped.into(),
             ),
             ("dsn_warnings", "Warnings that status shows", status.warnings.len() as u64),
         ];

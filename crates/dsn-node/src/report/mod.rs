@@ -1,9 +1,10 @@
 //! Puts together what a node says about itself and its peers.
 
+mod alarms;
 mod bitcoin;
 mod copies;
 mod disk;
-mod incomplete;
+mod hand_over;
 mod listing;
 mod metrics;
 mod problems;
@@ -15,21 +16,23 @@ use std::{
     time::{Duration, Instant},
 };
 
-use dsn_policy::{SectorSet, keeper::Layer};
+use dsn_policy::{HeightSet, SectorSet, keeper::Layer};
 use libp2p::{PeerId, multiaddr::Protocol};
 use parking_lot::Mutex;
+use tokio::sync::watch;
 
 pub use self::bitcoin::{BitcoinReport, BitcoinStatus};
 use self::copies::Copies;
-use self::incomplete::Incomplete;
+pub use self::hand_over::HandOverStatus;
 pub(crate) use self::metrics::NodeMetrics;
 pub use self::status::{CoverageStatus, Heights, NextNode, PeerStatus, Role, Status};
 use crate::{
     Config,
     chain::LAG,
+    custody::Orders,
     disk::{Health, Snapshot, to_runs},
     ledger::{Index, Verifier},
-    net::Reachability,
+    net::{Net, Reachability},
     peers::{Neighbour, Peers, View},
     runtime::{Counters, Meter},
     sync::Readiness,
@@ -50,8 +53,12 @@ pub(crate) struct Reporter {
     pub readiness: Readiness,
     pub verifier: Arc<Verifier>,
     pub index: Arc<Index>,
+    pub orders: watch::Receiver<Orders>,
+    pub net: Net,
     pub counters: Arc<Counters>,
+    /// The pace of this node's own fetching, and of those who take over from it.
     pub meter: Mutex<Meter>,
+    pub takers_meter: Mutex<Meter>,
     pub bitcoin: Mutex<Option<Arc<dyn BitcoinReport>>>,
 }
 
@@ -61,17 +68,14 @@ impl Reporter {
         let (disk, health) = self.view.disk.health();
         let (plan, tip, missing) = (disk.plan, chain.tip(), &disk.shortfall.heights);
         let neighbours = self.view.neighbours();
-        let copies = Copies::count(&self.view, &neighbours, synced, self.config.min_copies);
+        let copies = self.copies(&neighbours);
         let presence = self.view.presence.borrow().clone();
         let needs_source = !self.is_client && !self.readiness.is_loading();
         let mut problems = problems::find(&self.view, &neighbours, needs_source);
         problems.extend(disk::problems(&disk, &health));
-        // While blocks are being loaded, those that are still to come would look lost.
-        let incomplete = (self.readiness.has_final_tip() && !disk.is_away)
-            .then(|| Incomplete::find(&self.view, &neighbours));
-        problems.extend(incomplete.as_ref().and_then(Incomplete::problem));
+        let alarms = self.alarms(&neighbours, &copies).unwrap_or_default();
+        problems.extend(alarms.problems().chain(self.net.allowance.problems()));
         let is_stale = problems.iter().any(|it| it.code == "stale-chain" && it.severe);
-        let incomplete = incomplete.map(|it| it.heights).unwrap_or_default();
         let mut warnings = Vec::from_iter(problems.iter().map(|it| it.message.clone()));
         warnings.extend(self.warnings(&neighbours, &copies, &health));
         let dialable = |address: &libp2p::Multiaddr| {
@@ -86,6 +90,7 @@ impl Reporter {
             self.meter.lock().progress(Instant::now(), disk.shortfall.work, downloaded_bytes);
         let can_finish = progress.is_some() && self.can_finish(&disk, &neighbours);
         progress.iter_mut().for_each(|it| it.seconds_left = it.seconds_left.filter(|_| can_finish));
+        let listed = |it: &HeightSet| it.runs().take(LISTED_HEIGHTS).map(Into::into).collect();
         let runs =
             |layer, set| to_runs(if plan.layer() == Some(layer) { set } else { SectorSet::EMPTY });
 
@@ -93,6 +98,10 @@ impl Reporter {
             version: env!("CARGO_PKG_VERSION").into(),
             network: self.config.network.to_string(),
             peer_id: self.peer_id.to_string(),
+            name: self.config.name.as_ref().map(ToString::to_string),
+            swarm: self.config.swarm.as_ref().map(|it| it.name().into()),
+            port_mapping: self.net.port_mapping.borrow().clone(),
+            relays: presence.relays,
             addresses: presence.addresses.iter().map(dialable).collect(),
             reachability: presence.reachability.as_str().into(),
             proxy: self.config.proxy.as_ref().map(ToString::to_string),
@@ -119,7 +128,12 @@ impl Reporter {
             disk_budget_bytes: plan.budget.map(|it| it.0),
             free_bytes: health.usage.free,
             scrub: health.scrub,
-            incomplete_heights: incomplete.runs().take(LISTED_HEIGHTS).map(Into::into).collect(),
+            incomplete_heights: listed(&alarms.unrecoverable.heights),
+            unrecoverable_blocks: alarms.unrecoverable.heights.len() as u32,
+            at_risk_heights: listed(&alarms.at_risk.heights),
+            at_risk_blocks: alarms.at_risk.heights.len() as u32,
+            hand_over: self.hand_over(&neighbours, chain_bytes),
+            month: self.net.allowance.status(),
             chain_bytes,
             downloaded_bytes,
             uploaded_bytes: self.counters.uploaded_bytes.load(Ordering::Relaxed),
@@ -131,6 +145,10 @@ impl Reporter {
             warnings,
             problems,
         }
+    }
+
+    fn copies(&self, neighbours: &[Neighbour]) -> Copies {
+        Copies::count(&self.view, neighbours, self.readiness.is_synced(), self.config.min_copies)
     }
 
     /// Notes the rate of a sync as it goes, and logs how far it has got.
@@ -180,9 +198,8 @@ impl Reporter {
         if let Some(reason) =
             self.peers.join_error.borrow().as_ref().filter(|_| neighbours.is_empty())
         {
-            warnings.push(format!(
-                "Cannot join the swarm ({reason}). Check --bootstrap and --network."
-            ));
+            let flag = if self.config.swarm.is_some() { "--swarm" } else { "--bootstrap" };
+            warnings.push(format!("Cannot join the swarm ({reason}). Check {flag} and --network."));
         }
         let bases = || neighbours.iter().map(|it| it.advert().base);
         if let Some(base) = bases().min().filter(|base| {
@@ -233,6 +250,9 @@ impl Reporter {
             PeerStatus {
                 peer_id: id.to_string(),
                 role: role(advert.is_some(), advert.is_some_and(|advert| advert.archive)),
+                name: advert.and_then(|it| it.name.as_ref()).map(ToString::to_string),
+                handing_over: to_runs(advert.map(|it| it.handing_over).unwrap_or_default()),
+                sparing: advert.is_some_and(|it| it.sparing),
                 agent: peer.agent().map(Into::into),
                 addresses: advert
                     .iter()

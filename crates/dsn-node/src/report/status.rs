@@ -4,7 +4,10 @@ use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{BitcoinStatus, BlockStatus, IndexStatus, LedgerStatus, ScrubStatus};
+use crate::{
+    BitcoinStatus, BlockStatus, HandOverStatus, IndexStatus, LedgerStatus, MonthStatus,
+    PortMappingStatus, ScrubStatus,
+};
 
 /// A snapshot of a node.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -17,6 +20,14 @@ pub struct Status {
     pub network: String,
     /// The node's libp2p identity.
     pub peer_id: String,
+    /// The label that its operator gave it.
+    pub name: Option<String>,
+    /// The name of its swarm, if it meets its peers through the DHT.
+    pub swarm: Option<String>,
+    /// What came of asking the router to forward its port, if it was told to ask.
+    pub port_mapping: Option<PortMappingStatus>,
+    /// It relays connections for peers that nobody can dial.
+    pub relays: bool,
     /// Where to dial it, each with `/p2p/…`.
     pub addresses: Vec<String>,
     /// `public`, `relayed`, `unreachable`, or `unknown` until peers have tried to dial back.
@@ -69,6 +80,16 @@ pub struct Status {
     pub scrub: Option<ScrubStatus>,
     /// The heights that it and its live peers together cannot rebuild: the lowest 1,000 runs.
     pub incomplete_heights: Vec<Heights>,
+    /// The number of those blocks, listed or not.
+    pub unrecoverable_blocks: u32,
+    /// The further heights that the failure of one node would lose: the lowest 1,000 runs.
+    pub at_risk_heights: Vec<Heights>,
+    /// The number of those blocks, listed or not.
+    pub at_risk_blocks: u32,
+    /// How the others are taking over from it, while it leaves or shrinks.
+    pub hand_over: Option<HandOverStatus>,
+    /// Its traffic in this calendar month.
+    pub month: MonthStatus,
     /// The size of all blocks since the base, estimated from what it holds.
     pub chain_bytes: Option<u64>,
     /// Wire bytes spent on filling its window and shares since it started.
@@ -196,6 +217,12 @@ pub struct PeerStatus {
     pub peer_id: String,
     /// What it says it is.
     pub role: Role,
+    /// The label that its operator gave it, without control characters. Anyone can take any.
+    pub name: Option<String>,
+    /// The sectors or pieces that it asks the others to take over.
+    pub handing_over: Vec<[u16; 2]>,
+    /// It is near its monthly upload cap, and refuses long transfers.
+    pub sparing: bool,
     /// What it says it runs, without control characters.
     pub agent: Option<String>,
     /// Where it says it can be dialled.

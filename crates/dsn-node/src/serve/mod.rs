@@ -12,7 +12,8 @@ use bytes::Bytes;
 use dsn_chain::BlockId;
 use dsn_recovery::{Kept, Library};
 use dsn_wire::{
-    HeadersRequest, HeadersResponse, HelloRequest, RecoveryRequest, recovery_query::Want,
+    HeadersRequest, HeadersResponse, HelloRequest, RecoveryQuery, RecoveryRequest,
+    recovery_query::Want,
 };
 use libp2p::PeerId;
 use parking_lot::Mutex;
@@ -23,7 +24,7 @@ use crate::{
     chain::Chain,
     ledger::Index,
     limits::{HEADERS_PER_RESPONSE, LOCATOR_HASHES},
-    net::{Net, Responder, Unanswered},
+    net::{Need, Net, Responder, Unanswered},
     peers::{Hello, Peers},
     protocol::Service,
     read::Local,
@@ -31,8 +32,9 @@ use crate::{
 
 /// This many of the newest blocks are handed out in [`Turns`].
 const NEW_BLOCKS: u32 = 2;
-/// A request for new blocks is far shorter than this, so a longer one need not be decoded twice.
-const NEW_BLOCK_REQUEST_BYTES: usize = 1 << 10;
+/// A request for new blocks or for one old one is shorter than this, so a longer one need not be
+/// decoded twice.
+const SHORT_REQUEST_BYTES: usize = 1 << 10;
 /// A request may name 1,024 blocks. Read from a slow disk or a bitcoind, they would outlast the
 /// asker's deadline every time, so it gets what could be read in this long.
 const READING_TIME: Duration = Duration::from_secs(2);
@@ -64,6 +66,9 @@ pub(crate) struct Server {
 
 impl Server {
     fn recovery(&self, peer: PeerId, request: Bytes) -> Result<Bytes, Unanswered> {
+        if !self.is_within_cap(&request) {
+            return Err(Unanswered::Busy);
+        }
         let new_block = self.new_block_in(&request);
         let library = TimeLimited { local: &self.local, until: Instant::now() + READING_TIME };
         let serve = || dsn_recovery::serve(request, &library).or(Err(Unanswered::Malformed));
@@ -81,11 +86,18 @@ impl Server {
         Ok(response)
     }
 
+    fn is_within_cap(&self, request: &Bytes) -> bool {
+        let (levels, tip) = (self.net.allowance.levels(), self.local.chain.tip());
+        !levels.is_sparing()
+            || short_queries(request).is_some_and(|queries| {
+                let is_long = queries.iter().any(|it| it.height != queries[0].height);
+                queries.iter().all(|it| levels.may_upload(Need::of(it.height, tip, is_long)))
+            })
+    }
+
     /// The height of the newest block that `request` wants whole, if that is a new one.
     fn new_block_in(&self, request: &Bytes) -> Option<u32> {
-        let short = Some(request.clone()).filter(|it| it.len() <= NEW_BLOCK_REQUEST_BYTES)?;
-        let (queries, tip) =
-            (RecoveryRequest::decode(short).ok()?.queries, self.local.chain.tip()?);
+        let (queries, tip) = (short_queries(request)?, self.local.chain.tip()?);
         let whole = queries.iter().filter(|it| it.want() == Want::Block).map(|it| it.height);
         whole
             .filter(|height| tip.height.checked_sub(*height).is_some_and(|it| it < NEW_BLOCKS))
@@ -131,6 +143,11 @@ impl Responder for Server {
     fn connected(&self, peer: PeerId) {
         self.hello.greet(peer);
     }
+}
+
+fn short_queries(request: &Bytes) -> Option<Vec<RecoveryQuery>> {
+    let short = Some(request.clone()).filter(|it| it.len() <= SHORT_REQUEST_BYTES)?;
+    Some(RecoveryRequest::decode(short).ok()?.queries)
 }
 
 fn headers(chain: &Chain, request: &HeadersRequest) -> HeadersResponse {

@@ -22,6 +22,7 @@ use super::{downloads::Downloads, readiness::Readiness};
 use crate::{
     custody::Orders,
     disk::{Disk, Item},
+    net::Need,
     peers::Holders,
     read::{Ask, BatchSize, LANES, Reader},
     runtime::{Counters, Runtime, Signals},
@@ -90,7 +91,7 @@ pub(crate) struct Filler {
 
 impl Filler {
     pub(crate) async fn run(self: Arc<Self>, stretch: Stretch) {
-        let mut own = self.readiness.signals();
+        let mut own = self.readiness.signals().and(self.reader.fetcher.net.allowance.changes());
         let mut peers = Signals::default().and(self.reader.fetcher.view.peers.changed.subscribe());
         let (mut bookmark, mut pause) = (Bookmark::default(), SHORTEST_PAUSE);
         loop {
@@ -125,7 +126,9 @@ impl Filler {
         // A spent budget still has room for what replaces a stale block.
         let is_asked = stretch == Stretch::Older && !snapshot.fetches.is_empty();
         let has_room = (snapshot.room >= Room::ForNewBlocks || is_asked) && !snapshot.is_away;
-        let is_ready = has_room && plan.is_seated() && self.readiness.has_final_tip();
+        let need = if stretch == Stretch::Newest { Need::Tip } else { Need::Bulk };
+        let is_allowed = self.reader.fetcher.net.allowance.levels().may_download(need);
+        let is_ready = has_room && is_allowed && plan.is_seated() && self.readiness.has_final_tip();
         let Some(tip) = chain.tip().filter(|_| is_ready) else { return Outcome::Idle };
         let layout =
             Layout::new(plan, chain.base.height..=tip.height, chain.network == Network::Mainnet);
@@ -170,7 +173,7 @@ impl Filler {
             return Outcome::Idle;
         }
         let prepared = self.runtime.blocking(&self.reader, move |reader| {
-            let holders = reader.fetcher.view.holders();
+            let holders = reader.fetcher.view.holders(true);
             (Downloads::new(reader.local.clone(), layout, sectors, &holders, &heights), holders)
         });
         let Ok((downloads, holders)) = prepared.await else { return Outcome::Idle };
@@ -274,7 +277,7 @@ impl Filler {
             _ => offers(it),
         });
         let (usable, now): (HashSet<_>, _) =
-            (usable.map(|it| it.peer).collect(), self.reader.fetcher.view.holders());
+            (usable.map(|it| it.peer).collect(), self.reader.fetcher.view.holders(true));
         let mut prompt = now.iter().filter(|it| it.misses == 0 && offers(it)).peekable();
         prompt.peek().is_some() && prompt.all(|it| !usable.contains(&it.peer))
     }

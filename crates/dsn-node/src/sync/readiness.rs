@@ -9,7 +9,7 @@ use crate::{Config, chain::Chain, disk::Disk, read::Sources, runtime::Signals};
 /// Clones share the same state.
 #[derive(Clone)]
 pub(crate) struct Readiness {
-    /// A peer has told this node about the swarm, or there is no bootstrap peer to wait for.
+    /// A peer has told this node about the swarm, or there is nobody to wait for.
     pub joined: watch::Sender<bool>,
     /// Headers are arriving from the swarm, or are about to.
     pub catching_up: watch::Sender<bool>,
@@ -37,9 +37,10 @@ impl Readiness {
         disk: Arc<Disk>,
         sources: Arc<Sources>,
     ) -> Self {
+        let is_joining = !config.bootstrap.is_empty() || config.swarm.is_some();
         Self {
-            joined: watch::Sender::new(config.bootstrap.is_empty()),
-            catching_up: watch::Sender::new(!config.bootstrap.is_empty()),
+            joined: watch::Sender::new(!is_joining),
+            catching_up: watch::Sender::new(is_joining),
             started: Instant::now(),
             imports: watch::Sender::new(0),
             chain,

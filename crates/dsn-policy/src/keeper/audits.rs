@@ -9,6 +9,8 @@ use crate::{Member, SectorSet};
 
 /// The most holders doubted at once. Past it, the one that has failed least is forgiven.
 const DOUBTS: usize = 4096;
+/// So many evasions in a row count as a failure. An honest holder has an excuse once or twice.
+const EVASIONS: u32 = 3;
 
 /// A request that one holder show random parts of what it claims.
 ///
@@ -52,7 +54,9 @@ pub enum Outcome {
     Passed(SectorSet),
     /// It could be reached, and did not show a sample.
     Failed,
-    /// Nothing was learnt: it is gone, or nobody could supply the proof for a sample.
+    /// It was not examined, for a reason of its own: it gave no advert, or changed its claim.
+    Evaded,
+    /// Nothing was learnt, through no fault of its own.
     Unknown,
 }
 
@@ -64,6 +68,8 @@ struct Doubt {
 #[derive(Default)]
 pub(super) struct Audits {
     doubts: BTreeMap<u64, Doubt>,
+    /// How often in a row each holder has evaded an audit, and when it gets its next.
+    evasions: BTreeMap<u64, (u32, Duration)>,
     routine_at: Option<Duration>,
     appeal_at: Duration,
 }
@@ -80,12 +86,30 @@ impl Audits {
     pub(super) fn record(
         &mut self,
         now: Duration,
-        holder: u64,
+        audit: Audit,
         outcome: Outcome,
         patience: &Patience,
     ) {
+        let holder = audit.holder;
         match outcome {
-            Outcome::Passed(shown) if !shown.is_empty() => drop(self.doubts.remove(&holder)),
+            // It tells the swarm one thing and its auditor another. Only before a deletion is a
+            // holder asked about more blocks than the census counts.
+            Outcome::Passed(shown)
+                if audit.purpose != Purpose::Deletion && !shown.is_superset(&audit.sectors) =>
+            {
+                self.record(now, audit, Outcome::Evaded, patience);
+            }
+            Outcome::Passed(shown) if !shown.is_empty() => {
+                self.doubts.remove(&holder);
+                self.evasions.remove(&holder);
+            }
+            Outcome::Evaded => {
+                let count = self.evasions.remove(&holder).map_or(0, |(count, _)| count) + 1;
+                if count >= EVASIONS || self.doubts(holder) || self.evasions.len() >= DOUBTS {
+                    return self.record(now, audit, Outcome::Failed, patience);
+                }
+                self.evasions.insert(holder, (count, now + patience.audit_every / 4));
+            }
             Outcome::Failed => {
                 // A holder that was only busy is heard again soon, and a liar ever more rarely.
                 let failures = self.doubts.get(&holder).map_or(0, |it| it.failures) + 1;
@@ -101,7 +125,8 @@ impl Audits {
         }
     }
 
-    /// One routine audit and one appeal at most, in each [`Patience::audit_every`].
+    /// One routine audit and one appeal at most in each [`Patience::audit_every`], and a further
+    /// try at each holder that has evaded one.
     pub(super) fn due(
         &mut self,
         now: Duration,
@@ -131,6 +156,12 @@ impl Audits {
                 appeal = Some(audit(Purpose::Appeal)(holder));
             }
         }
-        routine.into_iter().chain(appeal)
+        self.evasions.retain(|key, _| others.knows(*key));
+        let again = self.evasions.iter_mut().find_map(|(key, (_, at))| {
+            let holder = others.reached(*key).filter(|it| *at <= now && !it.held.is_empty())?;
+            *at = now + every;
+            Some(audit(Purpose::Routine)(holder))
+        });
+        routine.into_iter().chain(appeal).chain(again)
     }
 }

@@ -33,6 +33,8 @@ pub struct Claimant {
     pub reached: bool,
     /// For how long it has fetched nothing more of what it claims and lacks.
     pub idle: Duration,
+    /// What it asks others to take from it. The census leaves that out of its claim.
+    pub handing_over: SectorSet,
 }
 
 impl Claimant {
@@ -61,6 +63,8 @@ pub struct Census {
     /// For each stretch, the DSNs that claim something in it.
     index: Vec<Vec<usize>>,
     archives: Vec<usize>,
+    /// Those who are handing something over.
+    givers: Vec<usize>,
 }
 
 impl Census {
@@ -72,11 +76,25 @@ impl Census {
         }
         let can_count =
             |peer: &Claimant| peer.layer == layer && Claimant::counts(peer.reached, false);
-        let copies =
-            Coverage::new(peers.iter().filter(|it| can_count(it)).map(|it| it.member.held));
+        let held = |peers: &[Claimant]| {
+            Coverage::new(peers.iter().filter(|it| can_count(it)).map(|it| it.member.held))
+        };
+        let mut copies = held(&peers);
         // A hole takes some blocks' manifests with it, so nobody can finish a fetch. Replacing
         // those who are stuck would only use up the swarm's room.
         let can_finish = copies.min_copies() > 0;
+        let givers =
+            Vec::from_iter((0..peers.len()).filter(|at| !peers[*at].handing_over.is_empty()));
+        for at in &givers {
+            let Claimant { member, handing_over, .. } = &mut peers[*at];
+            for set in [&mut member.own, &mut member.claimed, &mut member.held] {
+                *set -= *handing_over;
+            }
+            (member.max_sectors, member.movable) = (0, false);
+        }
+        if !givers.is_empty() {
+            copies = held(&peers);
+        }
         let on_parity = |it: &&Claimant| it.layer == Layer::Parity && it.reached;
         let seats = peers.iter().filter(on_parity).map(|it| (it.member.network, it.member.held));
         let mut seats = networks::seats(seats);
@@ -92,6 +110,7 @@ impl Census {
             seats: seats.iter().map(SectorSet::len).collect(),
             index: vec![Vec::new(); usize::from(SECTORS / STRETCH)],
             archives: Vec::new(),
+            givers,
         };
         for (at, peer) in peers.iter_mut().enumerate().filter(|(_, it)| can_count(it)) {
             let member = &mut peer.member;
@@ -151,6 +170,29 @@ impl<'a> Others<'a> {
         excluded.filter(move |it| it.reached && it.layer == layer).map(|it| &it.member)
     }
 
+    /// All of them, of either layer.
+    pub(super) fn all(&self) -> impl Iterator<Item = &'a Claimant> + Clone {
+        (0..self.census.peers.len()).filter_map(|at| self.counted(at))
+    }
+
+    /// Whether the peer is in the census at all.
+    pub(super) fn knows(&self, key: u64) -> bool {
+        self.census.keys.binary_search(&key).is_ok()
+    }
+
+    /// How long a change of claim may take to reach everyone, and their answers to come back.
+    pub(super) fn news_time(&self) -> Duration {
+        Duration::from_secs(5) + Duration::from_millis(50) * self.census.peers.len() as u32
+    }
+
+    /// All that they are handing over in `layer`.
+    pub(super) fn handed_over(&self, layer: Layer) -> SectorSet {
+        let givers = self.census.givers.iter().filter_map(|at| self.counted(*at));
+        givers
+            .filter(|it| it.layer == layer)
+            .fold(SectorSet::EMPTY, |all, it| all | it.handing_over)
+    }
+
     /// The networks that claim each sector, with `me` among them.
     pub(super) fn claims(&self, me: &Member) -> Coverage {
         let (mut claims, mut changed) = (self.census.claims.clone(), Vec::from_iter(me.network));
@@ -196,8 +238,7 @@ impl<'a> Others<'a> {
 
     /// Those who share out repairs: `me` with the claims of its network, and each other network.
     pub(super) fn takers(&self, me: &Member) -> (Member, Vec<Member>) {
-        let counted = (0..self.census.peers.len()).filter_map(|at| self.counted(at));
-        let members = counted.filter(|it| it.layer == self.layer()).map(|it| &it.member);
+        let members = self.all().filter(|it| it.layer == self.layer()).map(|it| &it.member);
         let mut others = networks::members(members);
         let is_near = |it: &mut Member| it.network.is_some() && it.network == me.network;
         let near: Vec<_> = others.extract_if(.., is_near).collect();
@@ -241,8 +282,11 @@ impl<'a> Others<'a> {
     /// sector or piece can stand in for a piece, together with enough others.
     pub(super) fn holders(&self, sectors: SectorSet) -> Vec<(&'a Claimant, SectorSet)> {
         if self.layer() == Layer::Parity {
-            let all = (0..self.census.peers.len()).filter_map(|at| self.counted(at));
-            return all.map(|it| (it, it.member.held)).filter(|(_, it)| !it.is_empty()).collect();
+            return self
+                .all()
+                .map(|it| (it, it.member.held))
+                .filter(|(_, it)| !it.is_empty())
+                .collect();
         }
         let archives = self.census.archives.iter().filter_map(|at| self.counted(*at));
         let parts = self.claiming(sectors).chain(archives).map(|it| (it, it.member.held & sectors));

@@ -167,7 +167,10 @@ fn witnesses_for_pieces(leaving: SectorSet, holders: Holders<'_>) -> Holders<'_>
     })
 }
 
-/// What is new is fetched before what is old goes, unless there is no room for both.
+/// What is new is fetched before what is old goes, unless there is no room for both. Takers get to
+/// finish first, unless the operator has said not to wait.
 fn is_ready(turn: &Turn<'_>) -> bool {
-    !turn.plan.leaving.is_empty() && (turn.has_own_run() || turn.is_over_budget())
+    !turn.plan.leaving.is_empty()
+        && (turn.has_own_run() || turn.is_over_budget())
+        && (!turn.awaits_takers || turn.plan.forced)
 }

@@ -9,10 +9,12 @@
 mod audits;
 mod census;
 mod deletion;
+mod hand_over;
 mod patience;
 mod plan;
 mod repairs;
 mod since;
+mod strength;
 mod survey;
 #[cfg(test)]
 mod tests;
@@ -21,15 +23,24 @@ use std::time::Duration;
 
 use rand::{SeedableRng, rngs::SmallRng};
 
-use self::{audits::Audits, census::Others, deletion::Deletions, repairs::Repairs};
+use self::{
+    audits::Audits,
+    census::Others,
+    deletion::Deletions,
+    hand_over::{Giver, HandOver},
+    repairs::Repairs,
+};
 pub use self::{
     audits::{Audit, Outcome, Purpose},
     census::{Census, Claimant, Layer},
+    hand_over::{Progress, Stage},
     patience::Patience,
     plan::{Change, Sectors},
     survey::{Claim, Sighting, Survey, Surveyor, awaited},
 };
-use crate::{Factor, Member, SECTORS, SectorSet, choose_run, rebalance};
+use crate::{
+    Factor, Member, SECTORS, SectorSet, choose_run, parity::NEEDED, rebalance, repair::room,
+};
 
 /// Nodes that join together choose blindly, so for this long they may still move.
 const MOVABLE_FOR: Duration = Duration::from_secs(120);
@@ -55,13 +66,14 @@ impl Settings {
         Self { key, min_copies, relies_on_parity: false, max_sectors: None, patience }
     }
 
-    /// The same for a node of `layer`. A parity node repairs nothing, since any piece is as good as
-    /// any other, and it lets a piece go once history is safe without it.
+    /// The same for a node of `layer`. A piece is as large as four sectors.
     #[must_use]
     pub fn in_layer(self, layer: Layer) -> Self {
         match layer {
             Layer::Sectors => self,
-            Layer::Parity => Self { min_copies: 1, max_sectors: Some(0), ..self },
+            Layer::Parity => {
+                Self { max_sectors: self.max_sectors.map(|it| it / (SECTORS / NEEDED)), ..self }
+            }
         }
     }
 }
@@ -108,10 +120,23 @@ pub struct Terms {
     pub max_sectors: u16,
     /// As [`Member::movable`].
     pub movable: bool,
+    /// As [`Claimant::handing_over`].
+    pub handing_over: SectorSet,
+}
+
+/// What the node is asked to do for the time being.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Wishes {
+    /// To hand over all that it has.
+    pub leaves: bool,
+    /// To take on nothing more, since it may not download much.
+    pub takes_nothing: bool,
 }
 
 /// See the module. Its timers and doubts start afresh with each process.
 pub struct Keeper {
+    /// They hold from the next step on.
+    pub wishes: Wishes,
     settings: Settings,
     rng: SmallRng,
     movable_until: Duration,
@@ -120,12 +145,14 @@ pub struct Keeper {
     audits: Audits,
     repairs: Repairs,
     deletions: Deletions,
+    hand_over: HandOver,
 }
 
 impl Keeper {
     /// The `seed` picks whom to audit, so peers must not be able to guess it.
     pub fn new(settings: Settings, seed: u64) -> Self {
         Self {
+            wishes: Wishes::default(),
             settings,
             rng: SmallRng::seed_from_u64(seed),
             movable_until: Duration::ZERO,
@@ -134,12 +161,18 @@ impl Keeper {
             audits: Audits::default(),
             repairs: Repairs::default(),
             deletions: Deletions::default(),
+            hand_over: HandOver::default(),
         }
     }
 
     /// What to advertise, as of the last step.
     pub fn terms(&self) -> Terms {
         self.terms
+    }
+
+    /// How the node's own hand-over is going, if it has one and can see the swarm.
+    pub fn hand_over(&self) -> Option<Progress> {
+        self.hand_over.progress
     }
 
     /// Whether the holder has failed an audit, and not made up for it.
@@ -149,9 +182,10 @@ impl Keeper {
 
     /// Takes the outcome of an [`Action::Audit`].
     pub fn audited(&mut self, now: Duration, audit: Audit, outcome: Outcome) {
-        self.audits.record(now, audit.holder, outcome, &self.settings.patience);
+        self.audits.record(now, audit, outcome, &self.settings.patience);
         if let (Purpose::Deletion, Outcome::Passed(shown)) = (audit.purpose, outcome) {
             self.deletions.record(now, audit.holder, shown & audit.sectors);
+            self.hand_over.record(audit.holder, shown & audit.sectors);
         }
     }
 
@@ -160,10 +194,14 @@ impl Keeper {
         let Some(census) = snapshot.census else {
             // A shortage or a surplus counts only for as long as it has been watched.
             self.repairs = Repairs::default();
+            self.hand_over.lose_sight();
             return Vec::new();
         };
         let others = census.without(self.settings.key, self.audits.doubted());
-        let mut actions = Vec::new();
+        let giver = self.giver(snapshot, &others);
+        self.terms.handing_over = giver.given;
+        let checks = self.hand_over.watch(now, &giver, &others);
+        let mut actions = Vec::from_iter(checks.into_iter().map(Action::Audit));
         if let Some(plan) = snapshot.plan {
             self.keep(now, &plan, snapshot.stock.as_ref(), &others, &mut actions);
         }
@@ -171,6 +209,26 @@ impl Keeper {
         let due = self.audits.due(now, claimed, &others, &self.settings.patience, &mut self.rng);
         actions.extend(due.map(Action::Audit));
         actions
+    }
+
+    fn giver(&self, snapshot: &Snapshot<'_>, others: &Others<'_>) -> Giver {
+        let (Settings { key, min_copies, .. }, is_leaving) = (self.settings, self.wishes.leaves);
+        let in_stock = snapshot.stock.map_or(SectorSet::EMPTY, |it| it.held);
+        let held = snapshot.plan.map_or(SectorSet::EMPTY, |it| (it.vouched | in_stock) & it.kept());
+        let given = match (snapshot.plan, snapshot.stock) {
+            (plan, _) if is_leaving => plan.map_or(SectorSet::ALL, |it| it.kept()),
+            (None, _) => SectorSet::EMPTY,
+            // While it catches up with the tip, its takers must not think the hand-over called off.
+            (Some(plan), None) => {
+                self.terms.handing_over & (plan.kept() - (plan.leaving & plan.vouched))
+            }
+            (Some(plan), Some(stock)) => {
+                let given_up = (plan.leaving - plan.vouched) & (held | self.terms.handing_over);
+                given_up | (excess(key, &plan, stock.affordable, others) & held)
+            }
+        };
+        let network = snapshot.stock.and_then(|it| it.network);
+        Giver { layer: others.layer(), network, held, given, is_leaving, min_copies }
     }
 
     fn keep(
@@ -188,9 +246,15 @@ impl Keeper {
             return actions.push(Action::Change(Change::Seat(plan.factor, run)));
         }
         let Some(stock) = stock else { return };
-        let me = self.member(now, plan, stock);
-        self.terms = Terms { max_sectors: me.max_sectors, movable: me.movable };
-        let turn = Turn { now, settings: &self.settings, plan, stock, me, others };
+        let me = self.member(now, others.layer(), plan, stock);
+        let given = self.terms.handing_over;
+        let offers_room = given.is_empty() && !self.wishes.takes_nothing;
+        self.terms.max_sectors = if offers_room { me.max_sectors } else { plan.own.len() };
+        self.terms.movable = me.movable;
+        // A node that leaves keeps everything, so that it can change its mind.
+        let awaits_takers = self.hand_over.is_under_way() || self.wishes.leaves;
+        let settings = &self.settings;
+        let turn = Turn { now, settings, plan, stock, me, others, offers_room, awaits_takers };
         self.repairs.watch(&turn);
 
         let change = turn
@@ -198,7 +262,7 @@ impl Keeper {
             .or_else(|| turn.reseat())
             .or_else(|| self.deletions.permit(&turn))
             .or_else(|| self.repairs.decide(&turn))
-            .or_else(|| turn.halve());
+            .or_else(|| turn.shrink(given));
         match change {
             Some(change) => actions.push(Action::Change(change)),
             None => {
@@ -212,9 +276,10 @@ impl Keeper {
         }
     }
 
-    fn member(&self, now: Duration, plan: &Sectors, stock: &Stock) -> Member {
+    fn member(&self, now: Duration, layer: Layer, plan: &Sectors, stock: &Stock) -> Member {
         let own = plan.own.len();
-        let most = self.settings.max_sectors.unwrap_or(own * 2).min(SECTORS);
+        let whole = if layer == Layer::Parity { NEEDED } else { SECTORS };
+        let most = self.settings.max_sectors.unwrap_or(own * 2).min(whole);
         // A node in its first sync takes on no repair, so the others must not wait for it to.
         let most = if plan.vouched.is_superset(&plan.own) { most } else { own };
         Member {
@@ -223,8 +288,33 @@ impl Keeper {
             claimed: plan.claimed(),
             held: stock.held & plan.claimed(),
             max_sectors: most.min(stock.affordable.unwrap_or(SECTORS)).max(own),
-            movable: now < self.movable_until,
+            movable: now < self.movable_until && !self.wishes.leaves,
             network: stock.network,
+        }
+    }
+}
+
+/// The halves that the node could keep of its run, each with its factor. The best comes first,
+/// which is the one that others hold least.
+fn halves(key: u64, plan: &Sectors, others: &Others<'_>) -> Vec<(Factor, SectorSet)> {
+    let Ok(factor) = Factor::new(plan.factor.get() * 2) else { return Vec::new() };
+    let seats = (0..factor.get()).map(|seat| (factor.run(seat), seat));
+    let mut halves =
+        Vec::from_iter(seats.filter(|(run, _)| plan.own.is_superset(run) && *run != plan.own));
+    let copies = others.copies(plan.own);
+    // Holders of one run that all have to shrink should keep different halves.
+    halves.sort_by_key(|(run, seat)| (copies.of(*run).min(), (u64::from(*seat) ^ key) & 1));
+    halves.into_iter().map(|(run, _)| (factor, run)).collect()
+}
+
+/// What the node claims beyond its budget: repairs first, and then half of its run.
+fn excess(key: u64, plan: &Sectors, affordable: Option<u16>, others: &Others<'_>) -> SectorSet {
+    match affordable.map(|most| most.checked_sub(plan.own.len())) {
+        None => SectorSet::EMPTY,
+        Some(Some(room)) => plan.repairs.iter().skip(room.into()).collect(),
+        Some(None) => {
+            let kept = halves(key, plan, others).first().map_or(plan.own, |(_, half)| *half);
+            plan.claimed() - kept
         }
     }
 }
@@ -237,6 +327,9 @@ struct Turn<'a> {
     stock: &'a Stock,
     me: Member,
     others: &'a Others<'a>,
+    offers_room: bool,
+    /// Others are taking on what it hands over, so it lets nothing go yet.
+    awaits_takers: bool,
 }
 
 impl Turn<'_> {
@@ -255,6 +348,12 @@ impl Turn<'_> {
         self.stock.held | self.stock.supply | self.others.held()
     }
 
+    /// Whether it has room for a repair, and has fetched all that it can of its own run.
+    fn can_take(&self) -> bool {
+        let is_busy = || !((self.plan.own - self.me.held) & self.obtainable()).is_empty();
+        self.offers_room && room(&self.me) > 0 && !is_busy()
+    }
+
     fn vouch(&self) -> Option<Change> {
         let finished = self.me.held - self.plan.vouched;
         (!finished.is_empty()).then_some(Change::Vouch(finished))
@@ -270,23 +369,21 @@ impl Turn<'_> {
         Some(Change::Seat(plan.factor, run))
     }
 
-    /// Gives up the half of the run that others hold better, if the run has outgrown the budget.
-    fn halve(&self) -> Option<Change> {
-        let plan = self.plan;
-        if plan.own.len() <= self.stock.affordable? {
+    /// Stops claiming what does not fit the budget, once enough others hold it.
+    fn shrink(&self, given: SectorSet) -> Option<Change> {
+        let (plan, affordable) =
+            (self.plan, self.stock.affordable.filter(|_| !self.awaits_takers)?);
+        if plan.claimed().len() <= affordable {
             return None;
         }
-        let factor = Factor::new(plan.factor.get() * 2).ok()?;
-        let copies = self.others.copies(plan.own);
-        let droppable = deletion::droppable(self, plan.own, &self.others.holders(plan.own));
-        // Holders of one run that all have to shrink should keep different halves.
-        let halves = (0..factor.get()).map(|seat| (factor.run(seat), seat));
-        let (run, _) = halves
-            .filter(|(run, _)| plan.own.is_superset(run) && *run != plan.own)
-            .filter(|(run, _)| droppable.is_superset(&(plan.own - *run)))
-            .min_by_key(|(run, seat)| {
-                (copies.of(*run).min(), (u64::from(*seat) ^ self.me.key) & 1)
-            })?;
+        let droppable = |sectors| deletion::droppable(self, sectors, &self.others.holders(sectors));
+        let repairs = droppable(given & plan.repairs);
+        if !repairs.is_empty() {
+            return Some(Change::Release(repairs));
+        }
+        let spare = (plan.own.len() > affordable).then(|| droppable(plan.own))?;
+        let mut halves = halves(self.me.key, plan, self.others).into_iter();
+        let (factor, run) = halves.find(|(_, run)| spare.is_superset(&(plan.own - *run)))?;
         Some(Change::Halve(factor, run))
     }
 

@@ -2,7 +2,11 @@
 
 use std::time::Duration;
 
-use super::{Change, Turn, since::Since};
+use super::{
+    Change, Layer, Turn,
+    since::Since,
+    strength::{self, holdings},
+};
 use crate::{
     Coverage, Member, SectorSet,
     repair::{assignment, room, surplus},
@@ -14,6 +18,8 @@ pub(super) struct Repairs {
     short: Since,
     /// Those of them with one claim or none.
     endangered: Since,
+    /// Sectors that another node is handing over, and that have too few claims without it.
+    offered: Since,
     /// This node's repairs that enough others cover.
     needless: Since,
     /// Its repairs that it lacks and nobody can supply.
@@ -33,6 +39,39 @@ fn claims(turn: &Turn<'_>) -> Coverage {
     claims
 }
 
+/// A number from 0 to 1 that differs between nodes.
+fn place(turn: &Turn<'_>) -> f64 {
+    (turn.me.key % 4096) as f64 / 4096.0
+}
+
+/// A parity node takes on more only during a hand-over, since that costs a download of the whole
+/// chain. Any piece is as good as any other, so it need not take the ones that are offered.
+fn pieces_to_take(turn: &Turn<'_>) -> SectorSet {
+    if turn.others.handed_over(Layer::Parity).is_empty() || !turn.can_take() {
+        return SectorSet::EMPTY;
+    }
+    let mut claimed = holdings(turn.others.all(), |it| it.claimed);
+    claimed.push((Layer::Parity, turn.me.network, turn.me.claimed));
+    let wanted = turn.settings.min_copies;
+    if strength::of_history(&claimed) >= wanted.into() || turn.obtainable() != SectorSet::ALL {
+        return SectorSet::EMPTY;
+    }
+    let (me, mut members) = turn.others.takers(&turn.me);
+    members.sort_by_key(|it| it.key);
+    let at = members.partition_point(|it| it.key < me.key);
+    members.insert(at, me);
+    let failures = wanted.saturating_sub(strength::copies(&claimed).min_copies());
+    strength::growth(&members, failures.into())[at]
+}
+
+/// As for [`surplus`], only the repairs of nodes that rank ahead are relied on.
+fn is_safe_without_repairs(turn: &Turn<'_>) -> bool {
+    let ahead = |it: &Member| it.held & if it.key < turn.me.key { it.claimed } else { it.own };
+    let mut held = holdings(turn.others.all(), ahead);
+    held.push((Layer::Parity, turn.me.network, turn.plan.own));
+    strength::of_history(&held) >= turn.settings.min_copies.max(1).into()
+}
+
 impl Repairs {
     /// Runs the timers.
     pub(super) fn watch(&mut self, turn: &Turn<'_>) {
@@ -41,13 +80,24 @@ impl Repairs {
         self.short.watch(now, claims.below(min_copies));
         self.endangered.watch(now, claims.below(min_copies.min(2)));
 
+        let mut offered = turn.others.handed_over(Layer::Sectors);
+        if !offered.is_empty() {
+            // Parity lets no sector go, so it cannot stand in for one that has to.
+            offered &= turn.others.claims(&turn.me).below(min_copies);
+        }
+        self.offered.watch(now, offered);
+
         let (mut needless, mut futile) = (SectorSet::EMPTY, SectorSet::EMPTY);
         // Over its budget a node may have no room to complete its run until a repair has gone.
         if !repairs.is_empty() && (turn.has_own_run() || turn.is_over_budget()) {
             let others = turn.others.overlapping(repairs);
             // A finished repair that lacks only new blocks is still a copy, and ranks as one.
             let me = Member { held: turn.me.held | turn.plan.vouched, ..turn.me };
-            needless = surplus(&me, others.into_iter(), min_copies) & repairs;
+            needless = match turn.others.layer() {
+                Layer::Sectors => surplus(&me, others.into_iter(), min_copies) & repairs,
+                Layer::Parity if is_safe_without_repairs(turn) => repairs,
+                Layer::Parity => SectorSet::EMPTY,
+            };
             if turn.has_own_run() && !me.held.is_superset(&repairs) {
                 futile = repairs - me.held - turn.obtainable();
             }
@@ -59,7 +109,10 @@ impl Repairs {
     }
 
     pub(super) fn decide(&mut self, turn: &Turn<'_>) -> Option<Change> {
-        let take = self.take(turn);
+        let take = match turn.others.layer() {
+            Layer::Sectors => self.take(turn),
+            Layer::Parity => pieces_to_take(turn),
+        };
         if !take.is_empty() {
             self.taken_now |= take;
             return Some(Change::Take(take));
@@ -84,8 +137,7 @@ impl Repairs {
     /// How much longer this node waits before it does what was another's to do. Each node has a
     /// time of its own, so that the first one's claim reaches the rest before theirs comes.
     fn stagger(turn: &Turn<'_>) -> Duration {
-        let place = (turn.me.key % 4096) as f64 / 4096.0;
-        turn.settings.patience.round().mul_f64(3.0 + 16.0 * place)
+        turn.settings.patience.round().mul_f64(3.0 + 16.0 * place(turn))
     }
 
     fn take(&self, turn: &Turn<'_>) -> SectorSet {
@@ -101,11 +153,21 @@ impl Repairs {
             return regretted;
         }
         let due = self.overdue(turn, Duration::ZERO);
-        let is_busy = || !((plan.own - me.held) & turn.obtainable()).is_empty();
-        if room(me) == 0 || (due(0) - me.claimed).is_empty() || is_busy() {
+        let offered = |time| self.offered.lasted(turn.now, time);
+        let is_wanted = !me.claimed.is_superset(&(due(0) | offered(Duration::ZERO)));
+        if !is_wanted || !turn.can_take() {
             return SectorSet::EMPTY;
         }
         let (me, others) = &turn.others.takers(me);
+        let stepping_in = turn.others.news_time().mul_f64(1.0 + 4.0 * place(turn));
+        for (others, time) in [(&others[..], Duration::ZERO), (&[], stepping_in)] {
+            let (claims, wanted) =
+                (turn.others.claims(&turn.me), offered(time) & turn.obtainable());
+            let taken = assignment(me, others.iter(), claims, min_copies, |_| wanted);
+            if !taken.is_empty() {
+                return taken;
+            }
+        }
         let assigned = assignment(me, others.iter(), claims(turn), min_copies, due);
         if !assigned.is_empty() {
             return assigned;

@@ -28,6 +28,18 @@ pub struct Claim {
     pub movable: bool,
 }
 
+impl Claim {
+    /// How many claimed sectors are among `holdings`, added up over the heights `up_to` a limit.
+    pub fn fetched(&self, holdings: &Holdings, up_to: u32) -> u64 {
+        let spans = holdings.spans(self.layer).filter(|(_, heights)| *heights.start() <= up_to);
+        let area = spans.map(|(held, heights)| {
+            let blocks = u64::from(up_to.min(*heights.end()).saturating_sub(*heights.start())) + 1;
+            blocks * u64::from((held & self.claimed).len())
+        });
+        area.sum()
+    }
+}
+
 /// One peer, as its advert and this node's dealings with it describe it.
 #[derive(Clone, Copy, Debug)]
 pub struct Sighting<'a> {
@@ -47,13 +59,15 @@ pub struct Sighting<'a> {
     pub doubted: bool,
     /// As [`Member::network`].
     pub network: Option<u64>,
+    /// As [`Claimant::handing_over`].
+    pub handing_over: SectorSet,
 }
 
 impl Sighting<'_> {
     /// What it adds to the advice for a new node, if anything.
     pub fn holder(&self) -> Option<Holder> {
         let Claim { layer, claimed, .. } = self.claim.filter(|_| self.counts())?;
-        Some(Holder { layer, claimed, network: self.network })
+        Some(Holder { layer, claimed: claimed - self.handing_over, network: self.network })
     }
 
     fn counts(&self) -> bool {
@@ -162,12 +176,13 @@ impl Surveyor {
     ) -> Census {
         let mut before = std::mem::take(&mut self.fetching);
         let claimant = |it: &Sighting<'_>| {
-            let (mut idle, reached) = (Duration::ZERO, it.reached);
+            let (mut idle, reached, handing_over) = (Duration::ZERO, it.reached, it.handing_over);
             let Some(claim) = it.claim else {
                 let (mut member, layer) = (Member::new(it.key, SectorSet::EMPTY), Layer::Sectors);
                 member.network = it.network;
                 member.held = it.archive.then(|| survey.held_whole(it.holdings))?;
-                let archive = Claimant { member, layer, archive: true, reached, idle };
+                let archive =
+                    Claimant { member, layer, archive: true, reached, idle, handing_over };
                 return (!member.held.is_empty()).then_some(archive);
             };
             let mut member = Member::new(it.key, claim.own);
@@ -177,26 +192,23 @@ impl Surveyor {
             if member.held != member.claimed {
                 let last = before.remove(&it.key).filter(|last| last.claimed == claim.claimed);
                 let up_to = last.as_ref().map_or(*survey.heights.end(), |last| last.up_to);
-                let done = fetched(it.holdings, &claim, up_to);
+                let done = claim.fetched(it.holdings, up_to);
                 let fresh = Fetching { claimed: claim.claimed, up_to, done, since: now };
                 let fetching = last.filter(|last| last.done >= done).unwrap_or(fresh);
                 idle = now.saturating_sub(fetching.since);
                 self.fetching.insert(it.key, fetching);
             }
-            Some(Claimant { member, layer: claim.layer, archive: false, reached, idle })
+            Some(Claimant {
+                member,
+                layer: claim.layer,
+                archive: false,
+                reached,
+                idle,
+                handing_over,
+            })
         };
         Census::new(peers.iter().filter_map(claimant).collect(), layer, patience)
     }
-}
-
-/// How many claimed sectors are held, added up over the heights `up_to` a limit.
-fn fetched(holdings: &Holdings, claim: &Claim, up_to: u32) -> u64 {
-    let spans = holdings.spans(claim.layer).filter(|(_, heights)| *heights.start() <= up_to);
-    let area = spans.map(|(held, heights)| {
-        let blocks = u64::from(up_to.min(*heights.end()).saturating_sub(*heights.start())) + 1;
-        blocks * u64::from((held & claim.claimed).len())
-    });
-    area.sum()
 }
 
 /// The heights, present and to come, whose whole blocks peers still need from this node.
@@ -250,7 +262,8 @@ mod tests {
         let (layer, own) = (Layer::Sectors, third(seat));
         let claim = Some(Claim { layer, own, claimed: own, max_sectors: 0, movable: false });
         let (key, patchy, archive, network) = (seat.into(), &NOTHING, false, None);
-        Sighting { key, holdings, patchy, claim, archive, reached: true, doubted: false, network }
+        let (reached, doubted, handing_over) = (true, false, SectorSet::EMPTY);
+        Sighting { key, holdings, patchy, claim, archive, reached, doubted, network, handing_over }
     }
 
     #[test]

@@ -63,3 +63,13 @@ fn tolerates_agrees_with_trying_every_set_of_failures() {
     }
     assert!(seen.len() >= 7, "the swarms were too alike: {seen:?}");
 }
+
+#[test]
+fn a_holder_with_more_than_a_seat_counts_with_all_of_it() {
+    let grown = |first: u16, more: u16| (first..first + 64).chain(900 - first..900 - first + more);
+    let bears = |more| {
+        let sets = [(0..128).collect(), grown(128, more).collect(), grown(256, more).collect()];
+        tolerates(&Coverage::new([]), sets)
+    };
+    assert_eq!([bears(0), bears(63), bears(64)], [Some(0), Some(0), Some(1)]);
+}

@@ -71,12 +71,13 @@ impl Peer {
     }
 
     pub(super) fn advertise(&mut self) {
-        let (plan, Terms { max_sectors, movable }) = (&self.disk.plan, self.terms);
+        let (plan, Terms { max_sectors, movable, handing_over }) = (&self.disk.plan, self.terms);
         let (layer, own, claimed) = (self.layer, plan.sectors.own, plan.claimed());
         let (holdings, patchy) = self.disk.advertised();
         self.advert = Rc::new(Advert {
             key: self.key,
             claim: plan.is_seated().then_some(Claim { layer, own, claimed, max_sectors, movable }),
+            handing_over,
             archive: false,
             network: self.network,
             is_unfinished: !self.disk.complete.is_superset(&claimed),
@@ -92,6 +93,7 @@ impl Peer {
 pub(super) struct Advert {
     pub key: u64,
     pub claim: Option<Claim>,
+    handing_over: SectorSet,
     pub archive: bool,
     network: Option<u64>,
     pub holdings: Holdings,
@@ -109,7 +111,9 @@ impl Advert {
     }
 
     pub(super) fn sighting(&self, doubted: bool) -> Sighting<'_> {
-        let Self { key, claim, archive, network, ref holdings, ref patchy, .. } = *self;
-        Sighting { key, holdings, patchy, claim, archive, reached: true, doubted, network }
+        let Self { key, claim, archive, network, handing_over, ref holdings, ref patchy, .. } =
+            *self;
+        let reached = true;
+        Sighting { key, holdings, patchy, claim, archive, reached, doubted, network, handing_over }
     }
 }

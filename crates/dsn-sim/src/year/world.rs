@@ -265,7 +265,7 @@ impl World {
         let holder = place.map(|place| &self.peers[place]).filter(|it| it.is_on());
         let auditor = &self.peers[at];
         let (Some(holder), Some(keeper)) = (holder, &auditor.keeper) else {
-            return Outcome::Unknown;
+            return Outcome::Evaded;
         };
         let survey = self.views[auditor.layer as usize].delayed(0).survey(keeper);
         let asked = audit.sectors & holder.disk.plan.claimed();

@@ -110,7 +110,7 @@ async fn dial(context: &Context, host: &Host) -> Result<(Socket, Place, Arc<Entr
             (stream, Place::Ip(address.ip()), address.to_string())
         }
     };
-    let entry = Arc::new(context.roster.enter(address, false));
+    let entry = Arc::new(context.roster.enter(&context.node, address, false));
     Ok((Socket::new(stream, &entry), place, entry))
 }
 

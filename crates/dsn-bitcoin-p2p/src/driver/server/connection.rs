@@ -30,7 +30,7 @@ pub(super) async fn serve(hall: Hall, stream: TcpStream, peer: SocketAddr) {
 async fn converse(hall: Hall, stream: TcpStream, peer: SocketAddr) -> Result<Infallible, Fault> {
     let Hall { context, intake, services, mut tip } = hall;
     let Context { node, relay, roster, .. } = &context;
-    let entry = Arc::new(roster.enter(peer.to_string(), true));
+    let entry = Arc::new(roster.enter(node, peer.to_string(), true));
     let link = Socket::new(stream, &entry).negotiate(node.network(), false, HANDSHAKE_TIMEOUT);
     let Link { mut reader, mut writer, mut encoder } = link.await?;
     let encrypted = encoder.is_encrypted();
@@ -43,7 +43,7 @@ async fn converse(hall: Hall, stream: TcpStream, peer: SocketAddr) -> Result<Inf
     let mut passing = JoinSet::new();
     let local = context.server_introduction(*services.borrow(), intake.is_some());
     let mut server = Server::new(local, *tip.borrow_and_update(), context.now());
-    let (mut supply, mut ticker) = (Supply::new(node.clone()), ticker());
+    let (mut supply, mut ticker) = (Supply::new(node.clone(), entry.is_metered()), ticker());
     loop {
         let ready = *tip.borrow();
         let frame = match node.headers(|chain| server.poll(chain, ready)) {

@@ -15,20 +15,21 @@ const RETRY_EVERY: Duration = Duration::from_millis(250);
 
 pub(super) struct Supply {
     node: Node,
+    is_metered: bool,
     coming: Option<BoxFuture<'static, Result<Block, RecoverError>>>,
     ready: Option<Block>,
 }
 
 impl Supply {
-    pub(super) fn new(node: Node) -> Self {
-        Self { node, coming: None, ready: None }
+    pub(super) fn new(node: Node, is_metered: bool) -> Self {
+        Self { node, is_metered, coming: None, ready: None }
     }
 
     /// The block that is due, if it has come. `requested` has its height and those due after it.
     pub(super) fn get(&mut self, id: BlockId, requested: &[u32]) -> Option<Block> {
         if self.ready.is_none() && self.coming.is_none() {
             let then = requested.iter().skip(1).copied().collect();
-            self.coming = Some(read(self.node.clone(), id, then).boxed());
+            self.coming = Some(read(self.node.clone(), self.is_metered, id, then).boxed());
         }
         self.ready.take()
     }
@@ -44,7 +45,15 @@ impl Supply {
     }
 }
 
-async fn read(node: Node, id: BlockId, then: Vec<u32>) -> Result<Block, RecoverError> {
+async fn read(
+    node: Node,
+    is_metered: bool,
+    id: BlockId,
+    then: Vec<u32>,
+) -> Result<Block, RecoverError> {
+    if is_metered {
+        node.check_upload(id, !then.is_empty())?;
+    }
     let tip = node.headers(|chain| chain.tip()).map_or(0, |tip| tip.height);
     let (is_new, began) = (id.height + NEW_BLOCKS > tip, Instant::now());
     loop {

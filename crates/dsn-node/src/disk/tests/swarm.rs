@@ -102,6 +102,7 @@ impl Swarm {
             reached: true,
             doubted: peer.is_doubted,
             network: None,
+            handing_over: SectorSet::EMPTY,
         });
         look(&Vec::from_iter(sightings))
     }

@@ -34,6 +34,8 @@ pub(crate) enum Event {
     Disconnected {
         relayed: bool,
     },
+    /// It belongs to a swarm of another name.
+    Foreign,
     /// It named its software.
     Identified(String),
     /// The roll call came to it.

@@ -268,6 +268,10 @@ impl Peer {
                 self.heard = now.checked_sub(age).filter(|_| counted);
                 self.signed = Some(signed.into());
             }
+            Event::Foreign => {
+                (self.signed, self.heard) = (None, None);
+                return true;
+            }
             Event::Dialling { probe } if self.session.is_none() => {
                 self.dials = Dials { last: Some(now), pending: Some(now), probe, ..self.dials };
             }
@@ -320,7 +324,8 @@ impl Peer {
         }
         let new = &signed.advert;
         if self.advert().is_none_or(|old| {
-            (&old.holdings, &old.patchy, old.claim) != (&new.holdings, &new.patchy, new.claim)
+            (&old.holdings, &old.patchy, old.claim, old.sparing)
+                != (&new.holdings, &new.patchy, new.claim, new.sparing)
         }) {
             self.changed = Some(clock.at);
         }

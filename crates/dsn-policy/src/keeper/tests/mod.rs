@@ -1,5 +1,6 @@
 //! One keeper against a swarm that each test sets up. `dsn-sim` runs many against each other.
 
+mod hand_over;
 mod networks;
 
 use std::{collections::HashMap, ops::Range, time::Duration};
@@ -22,7 +23,8 @@ fn seat(seat: u32) -> SectorSet {
 /// A DSN that has its run, and no room.
 fn owner(key: u64, run: SectorSet) -> Claimant {
     let member = Member { held: run, ..Member::new(key, run) };
-    Claimant { member, layer: Layer::Sectors, archive: false, reached: true, idle: Duration::ZERO }
+    let (idle, handing_over) = Default::default();
+    Claimant { member, layer: Layer::Sectors, archive: false, reached: true, idle, handing_over }
 }
 
 fn archive(key: u64) -> Claimant {
@@ -235,6 +237,24 @@ fn a_false_claim_is_found_out_at_the_stated_rate_and_can_be_made_good() {
 
     rig.outcomes.clear();
     assert!(!rig.run(6 * DAY).keeper.doubts(10));
+}
+
+#[test]
+fn a_holder_that_keeps_evading_its_audits_is_doubted_and_one_that_does_so_once_is_not() {
+    for evasion in
+        [Outcome::Evaded, Outcome::Passed(SectorSet::EMPTY), Outcome::Passed(pieces(256..257))]
+    {
+        let mut rig = Rig::new(3);
+        rig.outcomes.insert(10, evasion);
+        assert_eq!(rig.run(2 * DAY).plan.repairs, seat(1), "{evasion:?}");
+
+        let mut rig = Rig::new(3);
+        for _ in 0..5 {
+            let audit = Audit { holder: 10, sectors: seat(1), purpose: Purpose::Routine };
+            rig.keeper.audited(rig.now, audit, evasion);
+            assert!(!rig.run(HOUR).keeper.doubts(10), "{evasion:?}");
+        }
+    }
 }
 
 #[test]

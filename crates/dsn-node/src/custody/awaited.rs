@@ -19,7 +19,7 @@ const RETURN_WAIT: Duration = Duration::from_secs(10);
 const REST_PER_LOOK: u32 = 20;
 const LONGEST_REST: Duration = Duration::from_secs(2);
 
-pub(crate) async fn hand_over(view: View, readiness: Readiness, runtime: Runtime) {
+pub(crate) async fn watch_awaited(view: View, readiness: Readiness, runtime: Runtime) {
     let mut signals = readiness.signals().and(view.peers.changed.subscribe());
     let is_returning =
         || view.peers.read(|table| table.values().any(|it| it.reach() == Reach::Untried));
