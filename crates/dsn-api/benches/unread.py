@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""What HTTP clients that never read cost a node. Linux only. See docs/limits.md.
+"""What HTTP clients that never read cost a node. Linux only. See docs/reference/limits.md.
 
 For each number of connections it starts an archive on loopback, and has each connection ask for one
 of the first eight blocks. It then times /health and a client that reads, waits until every request

@@ -1,4 +1,4 @@
-//! The routes that `dsn`'s own commands use, and the ones for monitoring. See docs/api.md.
+//! The routes that `dsn`'s own commands use, and the ones for monitoring. See docs/reference/api.md.
 
 use std::{convert::Infallible, path::PathBuf, sync::Arc, time::Duration};
 

@@ -1,4 +1,4 @@
-//! The routes behind `dsn check`, `dsn send` and `dsn tx`. See docs/transactions.md.
+//! The routes behind `dsn check`, `dsn send` and `dsn tx`. See docs/reference/transactions.md.
 
 use std::sync::Arc;
 

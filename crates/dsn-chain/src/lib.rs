@@ -18,9 +18,13 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+// Without the ledger, some of the helpers that it shares with the rest go unused.
+#![cfg_attr(not(feature = "scripts"), allow(dead_code))]
+
 mod block;
 mod hash;
 mod headers;
+#[cfg(feature = "scripts")]
 mod ledger;
 mod manifest;
 mod network;
@@ -34,6 +38,7 @@ pub use block::{Block, BodyError, MAX_BLOCK_BYTES, MAX_TRANSACTIONS, Share};
 #[doc(hidden)]
 pub use headers::Pin;
 pub use headers::{HeaderChain, HeaderError, Inserted, Located};
+#[cfg(feature = "scripts")]
 pub use ledger::{
     Accuracy, ChainView, Coin, CoinState, Invalid, Judgement, Ledger, Mempool, MempoolEntry,
     MempoolLimits, Progress, ScriptFlags, Unknown, Verdict, check_alone, check_scripts,

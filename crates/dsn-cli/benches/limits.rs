@@ -1,5 +1,5 @@
 //! What a flood costs a node, and how closely it keeps to `--max-upload`. Linux only. All traffic
-//! is between this process and nodes that it starts on loopback. See docs/limits.md.
+//! is between this process and nodes that it starts on loopback. See docs/reference/limits.md.
 //!
 //! `cargo bench --bench limits -- [flood] [unread] [upload]`
 

@@ -1,4 +1,4 @@
-//! Fuzz targets for what a node reads from peers and files. `docs/fuzzing.md` says how to run them.
+//! Fuzz targets for what a node reads from peers and files. `crates/dsn-fuzz/README.md` says how to run them.
 //!
 //! The targets are plain functions, so the ordinary tests keep them working without libFuzzer.
 

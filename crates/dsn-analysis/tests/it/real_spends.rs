@@ -93,10 +93,10 @@ fn the_documented_accuracy_is_what_the_blocks_give() {
     ordinary.charts().iter().for_each(|(name, chart)| chart.save(&plots.join(name)).unwrap());
     println!("charts are in {}", plots.display());
 
-    let page = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../docs/accuracy.md");
+    let page = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../docs/design/accuracy.md");
     let page = fs::read_to_string(page).unwrap();
     for line in report.lines() {
-        assert!(page.lines().any(|other| other == line), "docs/accuracy.md lacks: {line}");
+        assert!(page.lines().any(|other| other == line), "docs/design/accuracy.md lacks: {line}");
     }
 }
 

@@ -1,4 +1,4 @@
-//! Bitcoin Core's JSON-RPC and REST interfaces. See docs/rpc.md.
+//! Bitcoin Core's JSON-RPC and REST interfaces. See docs/reference/rpc.md.
 
 mod envelope;
 mod error;

@@ -1,4 +1,4 @@
-//! The page at `/`, and the two routes that feed it. See docs/dashboard.md.
+//! The page at `/`, and the two routes that feed it. See docs/guides/try-it.md.
 
 mod recovery;
 
@@ -28,6 +28,7 @@ const ASSETS: &[(&str, &str, &str)] = &[
     ("/dashboard/charts.js", SCRIPT, include_str!("assets/charts.js")),
     ("/dashboard/dom.js", SCRIPT, include_str!("assets/dom.js")),
     ("/dashboard/format.js", SCRIPT, include_str!("assets/format.js")),
+    ("/dashboard/handovers.js", SCRIPT, include_str!("assets/handovers.js")),
     ("/dashboard/main.js", SCRIPT, include_str!("assets/main.js")),
     ("/dashboard/peers.js", SCRIPT, include_str!("assets/peers.js")),
     ("/dashboard/recovery.js", SCRIPT, include_str!("assets/recovery.js")),

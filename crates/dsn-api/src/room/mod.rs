@@ -1,4 +1,4 @@
-//! The memory that HTTP clients share. See docs/limits.md.
+//! The memory that HTTP clients share. See docs/reference/limits.md.
 //!
 //! A request claims room before it takes memory, and waits while there is none. The claim lasts
 //! until the socket has taken the answer. When somebody waits, clients that do not keep up with

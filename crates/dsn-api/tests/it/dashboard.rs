@@ -82,6 +82,42 @@ fn introduce_hostile_peer(to: Multiaddr) {
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs chromedriver"]
+async fn friends_see_each_others_names_what_is_at_risk_and_who_leaves() {
+    const NAME: &str = "<img src=x onerror=hacked=1>";
+    let ((_, blocks), archive) = (chain(3, 10), Dsn::archive().start().await);
+    archive.add(&blocks).await;
+    let friend = async |seat, name: &str| {
+        let setup = Dsn::seat(seat, 2).joining(&archive).with(|config| {
+            (config.name, config.max_sectors) = (name.parse().ok(), Some(512));
+            config.monthly_upload = 5_000_000_000.try_into().ok();
+        });
+        let dsn = setup.start().await;
+        dsn.synced_to(blocks.last().unwrap()).await;
+        dsn
+    };
+    let (ann, other) = (friend(0, "ann").await, friend(1, NAME).await);
+    ann.covered().await;
+    archive.stop().await;
+
+    let browser = Browser::start().await;
+    browser.emulate(1200, "light").await;
+    browser.open(&ann.url).await;
+    browser.wait_for("#role", "ann").await;
+    browser.wait_for("#month", "of 5 GB").await;
+    browser.wait_for("#peers", NAME).await;
+    browser.wait_for("#warnings", NAME).await;
+    browser.wait_for("#margin", "blocks at risk").await;
+    other.node.set_leaving(true).await.unwrap();
+    browser.wait_for("#other-hand-overs", NAME).await;
+    ann.node.set_leaving(true).await.unwrap();
+    browser.wait_for("#own-hand-over", "This node is leaving").await;
+    browser.screenshot("friends").await;
+    assert_eq!(browser.count("main img").await, 0);
+    browser.quit().await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs chromedriver"]
 async fn a_person_sees_the_swarm_and_recovers_a_block() {
     let (mut generator, mut blocks) = chain(0, 0);
     blocks.push(generator.mine(1200));

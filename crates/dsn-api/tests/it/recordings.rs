@@ -29,7 +29,7 @@ pub(crate) fn load(name: &str) -> Vec<Exchange> {
     lines.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
 }
 
-/// A kind of difference, named as in the table of docs/rpc.md.
+/// A kind of difference, named as in the table of docs/reference/rpc.md.
 pub(crate) struct Difference {
     pub(crate) name: &'static str,
     /// It applies to exchanges whose name contains one of these.

@@ -55,7 +55,7 @@ async fn a_swarm_with_no_archive_gives_the_same_blocks() {
 
 #[test]
 fn the_docs_list_the_same_differences() {
-    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../../docs/rpc.md");
+    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../../docs/reference/rpc.md");
     let page = std::fs::read_to_string(path).unwrap();
     let section = page.split("\n## ").find(|section| section.starts_with("Differences")).unwrap();
     let rows = section.lines().filter_map(|line| line.strip_prefix("| ")?.split(" |").next());

@@ -1,4 +1,4 @@
-//! Real `dsn` processes on home links and in large swarms. Linux only. See docs/performance.md.
+//! Real `dsn` processes on home links and in large swarms. Linux only. See docs/design/performance.md.
 //!
 //! `DSN_TEST_DATA=… cargo bench --bench links -- [ROW]...`
 

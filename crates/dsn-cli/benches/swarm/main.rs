@@ -1,4 +1,4 @@
-//! Disk and memory of real `dsn` processes on loopback. Linux only. See docs/performance.md.
+//! Disk and memory of real `dsn` processes on loopback. Linux only. See docs/design/performance.md.
 //!
 //! `DSN_TEST_DATA=… cargo bench --bench swarm -- [disk] [memory] [million] [following]`
 

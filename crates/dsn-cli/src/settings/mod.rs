@@ -17,6 +17,7 @@ use anyhow::{Context, ensure};
 use clap::{
     Arg, ArgMatches, Command, Parser,
     builder::{BoolishValueParser, PathBufValueParser, TypedValueParser, ValueParser},
+    error::{ContextKind, ContextValue},
     parser::ValueSource,
 };
 
@@ -69,12 +70,14 @@ fn flags_of_node(root: &Command) -> impl Iterator<Item = (&str, &Arg)> {
     commands.flat_map(Command::get_arguments).filter_map(|arg| Some((arg.get_long()?, arg)))
 }
 
+const SHOWN_CHARS: usize = 200;
+
 fn command<T: Parser>() -> Command {
     with_variables(with_home(T::command()))
 }
 
 fn resolve(root: &Command, mut args: Vec<OsString>) -> anyhow::Result<(ArgMatches, Given)> {
-    let typed = root.clone().get_matches_from(&args);
+    let typed = root.clone().try_get_matches_from(&args).unwrap_or_else(|it| shortened(it).exit());
     let (mut matches, mut record) = (typed.clone(), Record::default());
     if let Some((name, given)) = typed.subcommand()
         && let Ok(data_dir) = given.try_get_one::<PathBuf>("data_dir")
@@ -107,10 +110,21 @@ fn parse_with(
     let end = (1..args.len()).find(ends_flags).unwrap_or(args.len());
     args.splice(end..end, more.values().flatten().cloned());
     root.clone().try_get_matches_from(&*args).map_err(|error| {
-        let text = error.render().to_string();
+        let text = shortened(error).render().to_string();
         let reason = text.split("\n\n").next().unwrap_or_default().trim_start_matches("error: ");
         anyhow::anyhow!("{reason}")
     })
+}
+
+/// The error with no more of the refused value than fits on a line.
+fn shortened(mut error: clap::Error) -> clap::Error {
+    if let Some(ContextValue::String(value)) = error.get(ContextKind::InvalidValue)
+        && let Some((end, _)) = value.char_indices().nth(SHOWN_CHARS)
+    {
+        let start = format!("{}...", &value[..end]);
+        error.insert(ContextKind::InvalidValue, ContextValue::String(start));
+    }
+    error
 }
 
 /// The remembered flags that nothing else sets, and that `--forget` does not name.

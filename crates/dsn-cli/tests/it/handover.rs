@@ -65,7 +65,7 @@ fn heights_that_the_swarm_cannot_rebuild_are_named_until_an_import_cures_them() 
     peer.wait(|it| it["progress"]["seconds_left"].is_null());
     for node in [&peer, &importer] {
         let status = node.wait(is_named);
-        let found = problem(&status, "incomplete-history");
+        let found = problem(&status, "unrecoverable");
         assert!(
             found["severe"] == false && status["progress"]["seconds_left"].is_null(),
             "{status}"
@@ -76,7 +76,9 @@ fn heights_that_the_swarm_cannot_rebuild_are_named_until_an_import_cures_them() 
 
     peer.import(chain.file(5));
     for node in [&peer, &importer] {
-        node.wait(|it| it["incomplete_heights"] == json!([]) && it["problems"] == json!([]));
+        node.wait(|it| {
+            it["incomplete_heights"] == json!([]) && problem(it, "unrecoverable").is_null()
+        });
     }
     chain.assert_served(&importer, 1..=5);
 }

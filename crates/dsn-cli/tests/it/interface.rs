@@ -22,7 +22,7 @@ fn assert_listed(list: &str, found: &Names) {
 }
 
 /// Adds the flags of a command, and those of its subcommands.
-fn add_flags(names: &mut Names, command: &str) {
+pub(crate) fn add_flags(names: &mut Names, command: &str) {
     let help = succeed(dsn().args(command.split(' ').skip(1)).arg("-h"));
     // The text of a description is indented further than any name.
     let entries = |text: &str| -> Vec<String> {
@@ -89,6 +89,7 @@ fn no_json_field_or_metric_comes_or_goes_unnoticed() {
     let chain = fixture("v1/chain.dat");
     add_output(&mut names, "analyze", dsn().arg("analyze").arg(&chain));
     add_output(&mut names, "plan", dsn().args(["plan", "100GB"]));
+    add_output(&mut names, "plan-group", dsn().args(["plan", "1TB", "1TB"]));
     add_output(&mut names, "import", Node::new().command("import --network regtest").arg(&chain));
     add_output(&mut names, "verify", &mut damaged().command("verify"));
     for experiment in ["decoding", "scaling", "durability", "swarm"] {

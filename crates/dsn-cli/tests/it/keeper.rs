@@ -6,7 +6,7 @@ use std::sync::{
 };
 
 use dsn_recovery::liar::{self, Lying};
-use dsn_wire::Claim;
+use dsn_wire::{Advert, Claim};
 use serde_json::{Value, json};
 
 use crate::{
@@ -160,6 +160,33 @@ fn a_false_claim_is_found_out_and_repaired_around() {
         dsn_policy::SectorSet::ALL,
         1,
     );
+}
+
+#[test]
+fn a_false_claim_is_doubted_even_if_its_hellos_are_empty_or_keep_changing() {
+    let chain = Chain::new(125, 3, 600);
+    let swarm = Swarm::seed(REGTEST, chain.file().path(), chain.tip());
+    let flags = "--factor 2 --window 1 --seat 0 --min-copies 1 --repair-delay 1";
+    let evasions: [fn(&mut Advert) -> Option<&Advert>; 2] = [
+        |_| None,
+        |advert| {
+            advert.sequence += 1;
+            advert.claim.as_mut()?.movable ^= true;
+            Some(advert)
+        },
+    ];
+    for evasion in evasions {
+        let node =
+            Node::start(&format!("{REGTEST} {flags} --bootstrap {}", swarm.archive.address()));
+        let honest = Arc::new(AtomicBool::new(true));
+        let liar = claimant(&Blocks::of(&chain), honest.clone()).joining(&node);
+        node.wait(|it| {
+            it["synced"] == true && it["coverage"]["min_copies"] == 1 && !is_repairing(&node)
+        });
+        liar.vary_hellos(evasion);
+        honest.store(false, Ordering::SeqCst);
+        node.wait(|_| liar.as_seen_by(&node)["doubted"] == true && is_repairing(&node));
+    }
 }
 
 /// A node that has all of `chain`, and has been told to keep only the lower half.

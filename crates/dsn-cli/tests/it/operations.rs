@@ -221,3 +221,14 @@ fn completions_cover_every_shell_and_work_in_bash() {
     let output = bash.wait_with_output().unwrap();
     assert_eq!(String::from_utf8_lossy(&output.stdout), "recover\n--bootstrap\n");
 }
+
+#[test]
+fn the_alert_rules_name_only_metrics_that_a_node_has() {
+    let rules = include_str!("../../../../docker/prometheus/alerts.yml");
+    let words = rules.split(|c: char| !c.is_ascii_lowercase() && c != '_');
+    let (names, node) = (
+        Vec::from_iter(words.filter(|it| it.starts_with("dsn_"))),
+        Node::start("--network regtest"),
+    );
+    assert!(names.len() > 5 && names.iter().all(|it| node.metric(it) >= 0.0));
+}

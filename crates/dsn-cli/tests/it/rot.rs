@@ -17,7 +17,7 @@ use crate::{
 };
 
 const HALF: &str = "--factor 2 --window 1 --repair-delay 2";
-/// The head of a record, as docs/store.md gives it.
+/// The head of a record, as docs/reference/store.md gives it.
 const HEAD_BYTES: usize = 48;
 
 /// Flips a bit in the body of each record at one of `heights`, in the files under `dir`.

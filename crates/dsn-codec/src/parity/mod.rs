@@ -1,4 +1,4 @@
-//! Reed-Solomon pieces of a message, under a Merkle root. docs/parity.md gives the format.
+//! Reed-Solomon pieces of a message, under a Merkle root. docs/design/parity.md gives the format.
 //!
 //! The message is padded to a multiple of 512 bytes and cut into 256 parts, from which 1,024 parity
 //! pieces are made. Any 256 of those rebuild it. A piece cannot be checked alone, but everyone who

@@ -18,7 +18,7 @@ pub struct Ruling {
     pub pin: Pin,
 }
 
-/// The ruling as docs/store.md gives it.
+/// The ruling as docs/reference/store.md gives it.
 #[derive(Serialize, Deserialize)]
 struct Stored {
     tip: String,

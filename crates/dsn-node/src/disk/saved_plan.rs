@@ -78,7 +78,7 @@ fn encode(plan: &Plan) -> Vec<u8> {
     serde_json::to_vec(&stored).unwrap_or_default()
 }
 
-/// The plan as docs/store.md gives it.
+/// The plan as docs/reference/store.md gives it.
 #[derive(Serialize, Deserialize)]
 struct Stored {
     archive: bool,

@@ -1,4 +1,4 @@
-//! The names on the wire: protocols, topics, addresses and blocks. See docs/protocol.md.
+//! The names on the wire: protocols, topics, addresses and blocks. See docs/reference/protocol.md.
 
 pub(crate) mod address;
 pub(crate) mod block_name;

@@ -1,4 +1,4 @@
-//! The one state machine that decides what a node holds. See docs/placement.md.
+//! The one state machine that decides what a node holds. See docs/design/placement.md.
 //!
 //! The caller builds a [`Snapshot`], calls [`Keeper::step`] with the time, and carries out the
 //! [`Action`]s in order before it steps again. A node and the simulator both do just that.

@@ -1,4 +1,4 @@
-//! A year in the life of a mainnet swarm on home links. docs/simulation.md gives the model.
+//! A year in the life of a mainnet swarm on home links. docs/design/simulation.md gives the model.
 //!
 //! What a node decides comes from its own keeper, planner and survey. Only what happens to it is
 //! modelled here: links, nights, departures, liars and the luck of audits.

@@ -1,6 +1,7 @@
 // Keeps the page current, and says so when it is not.
 
 import { byId, setText } from "./dom.js";
+import { showHandOvers } from "./handovers.js";
 import { showPeers } from "./peers.js";
 import { offerRecovery, suggestBlock } from "./recovery.js";
 import { showSectors } from "./sectors.js";
@@ -35,6 +36,7 @@ async function refresh() {
     showStatus(state.status);
     showSectors(state.status);
     showPeers(state.peers);
+    showHandOvers(state.status.hand_over, state.peers);
     suggestBlock(state.status);
   } else {
     const age = lastAnswer ? ` These figures are from ${lastAnswer.toLocaleTimeString()}.` : "";

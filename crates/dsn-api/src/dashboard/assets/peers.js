@@ -5,9 +5,10 @@ import { bytes, count, duration, shortId } from "./format.js";
 import { describeRuns } from "./sectors.js";
 
 /**
- * The part of `dsn peers --json` that the page shows. A peer chooses its agent and addresses.
+ * The part of `dsn peers --json` that the page shows. A peer chooses its name, agent and addresses.
  * @typedef {object} Peer
  * @property {string} peer_id
+ * @property {string | null} name
  * @property {string} role
  * @property {string | null} agent
  * @property {string[]} addresses
@@ -18,6 +19,8 @@ import { describeRuns } from "./sectors.js";
  * @property {boolean} doubted
  * @property {[number, number][]} sectors
  * @property {[number, number][]} pieces
+ * @property {[number, number][]} handing_over
+ * @property {boolean} sparing
  * @property {number | null} latency_ms
  * @property {number} received_bytes
  * @property {number} sent_bytes
@@ -43,7 +46,7 @@ export function showPeers(peers) {
   const cut = peers.length > MOST_ROWS ? `; dsn peers lists the ${count(peers.length - MOST_ROWS)} not shown` : "";
   setText("peer-note", peers.length
     ? `${ranked(1)} connected, ${ranked(0)} banned${cut}`
-    : "None yet. Start the node with --bootstrap and a peer's address to join a swarm, or with --bitcoin-seeds.");
+    : "None yet. Start the node with --swarm or --bootstrap to join a swarm, or with --bitcoin-seeds.");
 }
 
 /** @param {Peer} peer */
@@ -55,6 +58,7 @@ function row(peer) {
   const name = peer.role === "bitcoin" && peer.peer_id.length < 22 ? peer.peer_id : shortId(peer.peer_id);
   return html("tr", {},
     html("td", {},
+      peer.name ? html("bdi", { class: "foreign" }, peer.name) : "",
       html("code", { title: [peer.peer_id, ...peer.addresses].join("\n") }, name),
       html("small", { class: "foreign", title: agent }, agent)),
     html("td", {}, holdings(peer)),
@@ -76,12 +80,14 @@ function holdings({ role, sectors, pieces, connected, live, height }) {
 }
 
 /** @param {Peer} peer */
-function state({ ban_reason, banned_until, connected, relayed, unreachable, live, doubted, inbound }) {
+function state({ ban_reason, banned_until, connected, relayed, unreachable, live, doubted, inbound, handing_over, sparing }) {
   if (ban_reason !== null) {
     const until = banned_until ? ` until ${new Date(banned_until * 1000).toLocaleString()}` : "";
     return html("td", { class: "bad", title: `Banned${until}` }, `Banned: ${ban_reason}`);
   }
   if (doubted) return html("td", { class: "warn" }, "Failed an audit");
+  if (live && handing_over.length) return html("td", { class: "warn" }, "Handing over");
+  if (live && sparing) return html("td", { class: "warn" }, "Near its cap");
   if (inbound !== null) return html("td", { class: "good" }, inbound ? "Inbound" : "Outbound");
   if (connected && unreachable) return html("td", { class: "warn" }, "Cannot be dialled");
   if (connected) return html("td", { class: "good" }, relayed ? "Relayed" : "Connected");

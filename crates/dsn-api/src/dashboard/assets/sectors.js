@@ -15,12 +15,12 @@ export const describeRuns = (runs) =>
  * @param {string} noun
  * @param {number[]} copies
  * @param {[number, number][]} own
+ * @param {boolean} mayLack Whether history is safe without those that nobody holds.
  */
-function drawMap(id, noun, copies, own) {
+function drawMap(id, noun, copies, own, mayLack) {
   setChildren(byId(id), copies.map((n, at) => {
     const isOwn = own.some(([first, last]) => first <= at && at <= last);
-    // Three pieces in four may be missing with nothing lost, so that is no cause for alarm.
-    const look = id === "pieces" && n === 0 ? "awaited" : `copies-${Math.min(n, MOST)}`;
+    const look = mayLack && n === 0 ? "awaited" : `copies-${Math.min(n, MOST)}`;
     return html("i", {
       class: `cell ${look}${isOwn ? " own" : ""}`,
       title: `${noun} ${at}: ${plural(n, "copy", "copies")}${isOwn ? ", kept by this node" : ""}`,
@@ -31,8 +31,8 @@ function drawMap(id, noun, copies, own) {
 
 /** @param {import("./status.js").Status} status */
 export function showSectors({ sectors, repair_sectors, pieces, coverage: { copies, piece_copies, distinct_pieces } }) {
-  drawMap("sectors", "Sector", copies, [...sectors, ...repair_sectors]);
-  drawMap("pieces", "Piece", piece_copies, pieces);
+  drawMap("sectors", "Sector", copies, [...sectors, ...repair_sectors], distinct_pieces >= 256);
+  drawMap("pieces", "Piece", piece_copies, pieces, true);
   byId("parity").hidden = piece_copies.length === 0;
   const ownPieces = pieces.length ? ` This node keeps ${describeRuns(pieces)}.` : "";
   setText("piece-note", `${count(distinct_pieces)} are held, and any 256 rebuild every block.${ownPieces}`);
@@ -46,7 +46,7 @@ export function showSectors({ sectors, repair_sectors, pieces, coverage: { copie
   const levels = Array.from({ length: MOST + 1 }, (_, level) => {
     const name = level === MOST ? `${MOST} or more` : plural(level, "copy", "copies");
     const many = copies.filter((n) => Math.min(n, MOST) === level).length;
-    return key(`copies-${level}`, many ? `${name} (${count(many)})` : name);
+    return key(level === 0 && distinct_pieces >= 256 ? "awaited" : `copies-${level}`, many ? `${name} (${count(many)})` : name);
   });
   setChildren(byId("legend"), [...levels, key("own", "this node")]);
 }

@@ -7,6 +7,7 @@ import { bytes, count, percent, plural, roughTime } from "./format.js";
  * The part of `dsn status --json` that the page shows.
  * @typedef {object} Status
  * @property {string} network
+ * @property {string | null} name
  * @property {string} role
  * @property {number} factor
  * @property {string} placement
@@ -27,7 +28,13 @@ import { bytes, count, percent, plural, roughTime } from "./format.js";
  * @property {Coverage} coverage
  * @property {{accuracy: Accuracy | null}} ledger
  * @property {string[]} warnings
+ * @property {number} unrecoverable_blocks
+ * @property {number} at_risk_blocks
+ * @property {import("./handovers.js").HandOver | null} hand_over
+ * @property {{upload: MonthlyUse, download: MonthlyUse}} month
  */
+
+/** @typedef {{used_bytes: number, cap_bytes: number | null}} MonthlyUse */
 
 /**
  * @typedef {object} Coverage
@@ -50,11 +57,15 @@ import { bytes, count, percent, plural, roughTime } from "./format.js";
  * @property {number} fraction
  */
 
+/** @param {MonthlyUse} use */
+const monthly = ({ used_bytes, cap_bytes }) => `${bytes(used_bytes)}${cap_bytes ? ` of ${bytes(cap_bytes)}` : ""}`;
+
 /** @param {Status} status */
 export function showStatus(status) {
   document.title = `dsn · ${status.network}${status.tip ? ` · ${count(status.tip.height)}` : ""}`;
   const role = status.role === "archive" ? "archive" : `keeps 1/${status.factor} of history`;
-  setText("role", `${status.network} · ${role}`);
+  setText("role", [status.name, status.network, role].filter(Boolean).join(" · "));
+  setText("month", `This month: sent ${monthly(status.month.upload)}, received ${monthly(status.month.download)}`);
   setText("tip-hash", status.tip?.hash ?? "unknown");
   setText("join", status.addresses[0] ?? "no address yet");
   setChildren(byId("warnings"), status.warnings.map((warning) => html("li", {}, warning)));
@@ -89,7 +100,7 @@ function showDisk({ disk_bytes, chain_bytes }) {
 }
 
 /** @param {Status} status */
-function showCopies({ placement, coverage }) {
+function showCopies({ placement, coverage, unrecoverable_blocks, at_risk_blocks }) {
   const { min_copies, wanted_copies, tolerates, holders, parity_holders, distinct_pieces } = coverage;
   if (placement === "soliton") {
     setText("copies", "–").className = "figure";
@@ -97,11 +108,14 @@ function showCopies({ placement, coverage }) {
     return;
   }
   const isLost = min_copies === 0 && distinct_pieces < 256;
-  const tone = isLost ? "bad" : min_copies === 0 || tolerates + 1 < wanted_copies ? "warn" : "";
-  setText("copies", plural(min_copies, "copy", "copies")).className = `figure ${tone}`;
+  const tone = isLost ? "bad" : tolerates + 1 < wanted_copies ? "warn" : "";
+  const copies = min_copies === 0 && !isLost ? "In parity" : plural(min_copies, "copy", "copies");
+  setText("copies", copies).className = `figure ${tone}`;
   let margin = `Any ${tolerates} of ${plural(holders + parity_holders, "holder")} can vanish with nothing lost`;
   if (tolerates === 0) margin = "One more loss would leave a gap in history";
   if (isLost) margin = coverage.whole_copies ? "History still depends on a full node" : "Some history has no live holder";
+  if (at_risk_blocks && !isLost) margin += `: ${plural(at_risk_blocks, "block")} at risk`;
+  if (unrecoverable_blocks) margin += `: ${plural(unrecoverable_blocks, "block")} cannot be recovered`;
   setText("margin", margin);
 }
 

@@ -1,4 +1,4 @@
-//! The file in which found addresses outlast a restart. docs/store.md has its format.
+//! The file in which found addresses outlast a restart. docs/reference/store.md has its format.
 
 use std::{
     fs::File,

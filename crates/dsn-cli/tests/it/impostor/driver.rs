@@ -42,6 +42,8 @@ pub(super) struct Driver {
     pub swarm: Swarm<Behaviour>,
     pub address: Multiaddr,
     pub advert: Option<SignedAdvert>,
+    /// Takes the place of `advert` in each hello.
+    pub next_advert: Option<Box<dyn FnMut() -> Option<SignedAdvert> + Send>>,
     pub answer: Answer,
     /// The number of requests on each protocol.
     pub asked: HashMap<&'static str, usize>,
@@ -72,6 +74,7 @@ impl Driver {
             swarm,
             address,
             advert: None,
+            next_advert: None,
             answer: Arc::new(|_, _| Frame::Silence),
             asked: HashMap::new(),
             heard: Vec::new(),
@@ -126,7 +129,8 @@ impl Driver {
                 *self.asked.entry(protocol).or_default() += 1;
                 let frame = if protocol == HELLO {
                     self.greeted.insert(peer);
-                    let hello = HelloResponse { advert: self.advert.clone(), peers: Vec::new() };
+                    let advert = self.next_advert.as_mut().map_or(self.advert.clone(), |it| it());
+                    let hello = HelloResponse { advert, peers: Vec::new() };
                     Frame::Whole(hello.encode_to_vec().into())
                 } else {
                     (self.answer)(protocol, request)

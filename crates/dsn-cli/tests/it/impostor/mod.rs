@@ -99,6 +99,16 @@ impl Impostor {
         self
     }
 
+    /// From now on each hello has what `next` makes of the advert in the one before.
+    pub(crate) fn vary_hellos(&self, next: fn(&mut Advert) -> Option<&Advert>) {
+        let key = self.key.clone();
+        self.with(move |it| {
+            let mut advert = Advert::decode(it.advert.clone().unwrap().advert).unwrap();
+            let signed = move || Some(sign(&key, &next(&mut advert)?.encode_to_vec(), ADVERTS));
+            it.next_advert = Some(Box::new(signed));
+        });
+    }
+
     pub(crate) fn answering(
         self,
         answer: impl Fn(&str, Bytes) -> Frame + Send + Sync + 'static,

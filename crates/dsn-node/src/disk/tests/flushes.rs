@@ -100,7 +100,9 @@ fn a_peer_that_failed_its_audit_does_not_permit_a_smaller_window_after_a_restart
         drop(node);
 
         let node = Node::open(&drive, &Retention::default(), &[]).unwrap();
-        let live = Memory::load(&node.disk.contents, NETWORK).unwrap().last_live();
+        let live = Memory::load(&node.disk.contents, NETWORK)
+            .unwrap()
+            .last_live(&crate::Config::new("", NETWORK));
         drop(node);
         let peers: Vec<_> = live.iter().map(|it| it.sighting()).collect();
         match Node::open(&drive, &quarter(1), &peers) {
