@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use crate::{
     chains::{Chain, REGTEST},
-    harness::{Node, Swarm, assert_recovers, fail, problem, succeed},
+    harness::{Node, Swarm, fail, json_lines, padded::Padded, problem, succeed, wait_for},
 };
 
 fn used(status: &Value, direction: &str) -> u64 {
@@ -13,30 +13,28 @@ fn used(status: &Value, direction: &str) -> u64 {
 
 #[test]
 fn near_its_download_cap_a_node_stops_syncing_follows_the_tip_and_remembers() {
-    let mut chain = Chain::new(245, 150, 400);
-    let swarm = Swarm::seed(REGTEST, chain.file().path(), chain.tip());
+    let chain = Padded::large(100);
+    let swarm = Swarm::seed(REGTEST, &chain.file(99), 99);
     let via = format!("--bootstrap {}", swarm.archive.address());
-    let mut node = Node::start(&format!("{REGTEST} --archive --monthly-download 12MB {via}"));
+    let mut node = Node::start(&format!("{REGTEST} --archive --monthly-download 20MB {via}"));
     node.wait(|it| problem(it, "monthly-cap").is_object());
 
-    chain.mine(1, 10);
-    swarm.archive.import(chain.file().path());
-    let tip = format!("recover {0}..{0}", chain.tip());
-    node.wait(|it| it["tip"]["height"] == chain.tip());
-    assert_recovers(node.command(&tip), chain.tip(), &chain.blocks[chain.blocks.len() - 1..]);
+    swarm.archive.import(chain.file(100));
+    let source = || json_lines(&succeed(node.command("recover 100 --json")))[0]["source"].clone();
+    node.wait(|it| it["tip"]["height"] == 100 && source() == "local");
     let before = node.status();
     assert!(
-        before["missing_blocks"].as_u64() > Some(0) && used(&before, "download") < 12_000_000,
+        before["missing_blocks"].as_u64() > Some(0) && used(&before, "download") < 20_000_000,
         "{before}"
     );
-    let mut export = node.command("export 1.. --out");
-    assert!(fail(export.arg(node.scratch("all"))).contains("monthly cap"));
+    let mut export = node.command("export 1..");
+    assert!(fail(export.arg("--out").arg(node.scratch("all"))).contains("monthly cap"));
 
     node.stop();
     node.restart(&via);
     let after = node.wait(|it| problem(it, "monthly-cap").is_object());
     assert!(used(&after, "download") >= used(&before, "download"));
-    assert!(succeed(node.command("status")).contains("of 12.00 MB"));
+    assert!(succeed(node.command("status")).contains("of 20.00 MB"));
 
     node.stop();
     node.restart(&format!("--forget monthly-download {via}"));
@@ -48,14 +46,15 @@ fn peers_neither_wait_for_a_node_near_its_upload_cap_nor_repair_around_it() {
     let chain = Chain::new(246, 20, 100);
     let mut swarm = Swarm::seed(REGTEST, chain.file().path(), chain.tip());
     let keeps = "--factor 2 --window 1 --min-copies 1 --repair-delay 1";
-    swarm.join(2, |seat| format!("{keeps} --seat {seat} {}", ["", "--monthly-upload 12MB"][seat]));
+    swarm.join(2, |seat| format!("{keeps} --seat {seat} {}", ["", "--monthly-upload 18MB"][seat]));
     swarm.wait_covered(chain.tip(), 1);
     swarm.archive.kill();
     let ([free, capped], out) = ([0, 1].map(|at| &swarm.dsns[at]), tempfile::tempdir().unwrap());
     let all = format!("recover 1..{} --json", chain.tip());
-    while problem(&capped.status(), "monthly-cap").is_null() {
-        swarm.client(&all).output().unwrap();
-    }
+    wait_for(|| {
+        let said = String::from_utf8(swarm.client(&all).output().unwrap().stderr).unwrap();
+        problem(&capped.status(), "monthly-cap").is_object().then_some(()).ok_or(said)
+    });
     free.wait(|_| succeed(free.command("peers")).contains("near its cap"));
 
     fail(swarm.client(&all).arg("--out").arg(out.path()));
@@ -69,7 +68,7 @@ fn peers_neither_wait_for_a_node_near_its_upload_cap_nor_repair_around_it() {
         status["coverage"]["min_copies"] == 1
             && status["repair_sectors"].as_array().unwrap().is_empty()
     );
-    assert!(used(&capped.status(), "upload") < 12_000_000);
+    assert!(used(&capped.status(), "upload") < 18_000_000);
 }
 
 #[test]

@@ -24,8 +24,8 @@ fn an_export_goes_on_from_wherever_it_was_cut_and_leaves_other_files_alone() {
     let (swarm, whole) = (swarm(&chain), fs::read(chain.file()).unwrap());
     let (node, out) = (&swarm.dsns[0], swarm.archive.scratch("out.dat"));
     let export = |range: &str| {
-        let mut command = node.command(&format!("export {range} --out"));
-        command.arg(&out);
+        let mut command = node.command(&format!("export {range}"));
+        command.arg("--out").arg(&out);
         command
     };
     assert!(node.command("export 1.. --out -").output().unwrap().stdout == whole);
@@ -59,8 +59,8 @@ fn an_export_replaces_the_blocks_that_a_reorg_has_replaced() {
     stale.mine(2, 10);
     best.mine(3, 10);
     let (swarm, out) = (Swarm::seed(REGTEST, best.file().path(), best.tip()), stale.file());
-    let bootstrap = format!("export 1.. {REGTEST} --bootstrap {} --out", swarm.archive.address());
-    succeed(Node::new().command(&bootstrap).arg(out.path()));
+    let bootstrap = format!("export 1.. {REGTEST} --bootstrap {}", swarm.archive.address());
+    succeed(Node::new().command(&bootstrap).arg("--out").arg(out.path()));
     assert!(fs::read(out).unwrap() == fs::read(best.file()).unwrap());
 }
 
@@ -70,8 +70,8 @@ fn a_range_is_recovered_again_only_where_its_files_are_missing_or_wrong() {
     let (swarm, out) = (swarm(&chain), tempfile::tempdir().unwrap());
     let file = |height: usize| out.path().join(format!("{height}.bin"));
     let fetched = || {
-        let mut command = swarm.client(&format!("1..{} --json --out", chain.tip()));
-        let lines = json_lines(&succeed(command.arg(out.path())));
+        let mut command = swarm.client(&format!("1..{} --json", chain.tip()));
+        let lines = json_lines(&succeed(command.arg("--out").arg(out.path())));
         assert!(lines.iter().map(|it| it["height"].as_u64().unwrap()).eq(1..=chain.tip().into()));
         let fetched = lines.iter().filter(|it| it["source"] != "file");
         Vec::from_iter(fetched.map(|it| it["height"].as_u64().unwrap()))

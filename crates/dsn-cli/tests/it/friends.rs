@@ -185,7 +185,7 @@ fn nobody_may_leave_a_group_without_room_and_a_lost_holder_is_named() {
     ben.kill();
     let status = ann.wait(|it| problem(it, "unrecoverable").is_object());
     assert!(
-        problem(&status, "unrecoverable")["message"].as_str().unwrap().contains("by ben"),
+        problem(&status, "unrecoverable")["message"].as_str().unwrap().contains("ben ("),
         "{status}"
     );
     assert!(ann.metric("dsn_unrecoverable_blocks") > 0.0);

@@ -29,7 +29,9 @@ fn blocks(page: &Path, language: &str) -> Vec<String> {
 fn the_table_of_flags_is_the_programs() {
     let mut flags = BTreeSet::new();
     add_flags(&mut flags, "dsn");
-    flags.retain(|it| it.split(' ').nth(2).is_some_and(|it| it.starts_with("--") && !it.starts_with("--log")));
+    flags.retain(|it| {
+        it.split(' ').nth(2).is_some_and(|it| it.starts_with("--") && !it.starts_with("--log"))
+    });
     let page = fs::read_to_string(docs("reference/commands.md")).unwrap();
     let rows = page.split("## Settings").next().unwrap().lines().filter(|it| it.starts_with("| `"));
     let listed = rows.flat_map(|row| {

@@ -45,6 +45,13 @@ pub(crate) async fn watch_awaited(view: View, readiness: Readiness, runtime: Run
     }
 }
 
+/// Adds what the peers need as of now. The watcher rests between its looks, and an import would
+/// cut many blocks down meanwhile. It blocks.
+pub(crate) fn await_present_peers(view: &View) {
+    let (heights, tip) = look(view);
+    view.disk.owner().add_awaited(&heights, tip);
+}
+
 fn look(view: &View) -> (HeightSet, Option<dsn_chain::BlockId>) {
     // The tip is read first. If a reorganisation follows, the owner allows for it.
     let (tip, neighbours) = (view.chain.tip(), view.neighbours());

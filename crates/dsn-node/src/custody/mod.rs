@@ -11,6 +11,6 @@ mod survey;
 
 pub(crate) use self::{
     audit::Auditor,
-    awaited::watch_awaited,
+    awaited::{await_present_peers, watch_awaited},
     steward::{Orders, Steward},
 };

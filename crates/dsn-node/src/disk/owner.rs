@@ -164,6 +164,13 @@ impl Owner {
         }
     }
 
+    /// Likewise, and goes on waiting for the heights that it was told of before.
+    pub(crate) fn add_awaited(&mut self, heights: &HeightSet, tip: Option<BlockId>) {
+        let mut all = self.awaited();
+        all.extend(heights.runs());
+        self.awaited = (all, tip);
+    }
+
     /// Peers cannot be known to have anything of a branch that has come since.
     fn awaited(&self) -> HeightSet {
         let (mut heights, tip) = self.awaited.clone();

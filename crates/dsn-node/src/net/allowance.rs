@@ -17,6 +17,8 @@ use tokio::sync::watch;
 use crate::{Config, Error, Problem, error::size, runtime::unix_time};
 
 const DAY: u64 = 24 * 3600;
+/// Transfers that have begun still finish, and may come to this much.
+const UNDER_WAY_BYTES: u64 = 16_000_000;
 /// A clock that shows an earlier year has not been set yet.
 const FIRST_YEAR: i32 = 2025;
 
@@ -108,8 +110,11 @@ impl Direction {
         let cap = self.cap?;
         let (left, held_back) =
             (cap.saturating_sub(self.used.load(Relaxed)), self.daily * seconds_left / DAY);
-        let limits =
-            [(0, Need::Tip), (held_back, Need::Single), (held_back + cap / 10, Need::Bulk)];
+        let limits = [
+            (0, Need::Tip),
+            (held_back, Need::Single),
+            (held_back + (cap / 10).max(UNDER_WAY_BYTES), Need::Bulk),
+        ];
         limits.into_iter().find(|(limit, _)| left <= *limit).map(|(_, need)| need)
     }
 

@@ -93,7 +93,7 @@ mod tests {
 
     /// Whether a real client keeps its place at a relay with these settings when it has to renew.
     async fn is_renewed(mut config: relay::Config) -> bool {
-        config.reservation_duration = Duration::from_secs(2);
+        config.reservation_duration = Duration::from_secs(8);
         let mut unused = None;
         let mut relay = swarm(|peer, client| {
             unused = Some(client);

@@ -284,6 +284,7 @@ impl Node {
                 });
                 steward.take_seat()?;
             }
+            crate::custody::await_present_peers(view);
             disk::import(&view.disk, &view.chain, &paths, &runtime.stop, progress)
         });
         async { done.await? }
