@@ -50,7 +50,7 @@ fn peers_neither_wait_for_a_node_near_its_upload_cap_nor_repair_around_it() {
     swarm.wait_covered(chain.tip(), 1);
     swarm.archive.kill();
     let ([free, capped], out) = ([0, 1].map(|at| &swarm.dsns[at]), tempfile::tempdir().unwrap());
-    let all = format!("recover 1..{} --json", chain.tip());
+    let all = format!("1..{} --json", chain.tip());
     wait_for(|| {
         let said = String::from_utf8(swarm.client(&all).output().unwrap().stderr).unwrap();
         problem(&capped.status(), "monthly-cap").is_object().then_some(()).ok_or(said)
