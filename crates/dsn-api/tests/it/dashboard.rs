@@ -258,7 +258,7 @@ async fn a_person_sees_the_pieces_and_a_recovery_from_parity() {
     assert_eq!(browser.count("#pieces .copies-1").await, 256);
     browser.wait_for("#peers", "Parity pieces 384–511").await;
     archive.stop().await;
-    browser.wait_for("#warnings", "come from parity").await;
+    browser.wait_for("#copies", "In parity").await;
     browser.fill("#block", &height.to_string()).await;
     browser.click("#start").await;
     browser.wait_for("#outcome", "matches its header").await;

@@ -92,10 +92,7 @@ fn repairs_are_given_back_when_the_holder_returns() {
     let untouched: Vec<_> = swarm.dsns.iter().map(own_shares).collect();
     swarm.dsns[0].stop();
     let thin = swarm.dsns[2].wait(|status| status["coverage"]["min_copies"] == 1);
-    assert!(
-        thin["warnings"][0].as_str().unwrap().contains("thin: sectors 0-511 have 1 of the 2"),
-        "{thin}"
-    );
+    assert!(thin["warnings"].to_string().contains("thin: sectors 0-511 have 1 of the 2"), "{thin}");
     swarm.wait_covered(chain.tip(), 2);
     let repairing = |dsn: &&Node| dsn.status()["repair_sectors"] == json!([[0, 511]]);
     let repairer = [1, 3].into_iter().find(|seat| repairing(&&swarm.dsns[*seat])).unwrap();
@@ -131,7 +128,7 @@ fn a_header_whose_block_never_comes_is_no_hole_and_holds_up_no_repair() {
     announce(first);
     let status = swarm.dsns[2].wait(|it| it["warnings"] != json!([]));
     let warning = format!("No live peer has block {}, only its header", old_tip + 1);
-    assert!(status["warnings"][0].as_str().unwrap().starts_with(&warning), "{status}");
+    assert!(status["warnings"].to_string().contains(&warning), "{status}");
     assert_eq!(status["coverage"]["min_copies"], 2, "{status}");
 
     swarm.dsns[0].kill();

@@ -6,7 +6,7 @@ use serde_json::json;
 
 use crate::{
     chains::{Chain, REGTEST},
-    harness::{Node, Swarm, problem, succeed},
+    harness::{Node, Swarm, is_untroubled, problem, succeed},
 };
 
 /// Sets the wall clock of a node from [`start_ahead`], to an offset such as `+2h`.
@@ -38,8 +38,8 @@ fn start_ahead(offset: &str) -> (Node, Node) {
 fn a_node_and_its_peer_stop_warning_when_its_clock_is_put_right() {
     let (archive, node) = start_ahead("+2h");
     set_clock(&node, "+0");
-    node.wait(|it| it["problems"] == json!([]));
-    archive.wait(|it| it["problems"] == json!([]));
+    node.wait(|it| is_untroubled(it));
+    archive.wait(|it| is_untroubled(it));
 
     set_clock(&node, "-2h");
     node.wait(|it| problem(it, "wrong-clock")["message"].to_string().contains("ahead of this one"));
@@ -51,7 +51,7 @@ fn a_run_whose_clock_was_fast_is_no_twin_of_the_next() {
     let (archive, mut node) = start_ahead("+2h");
     // It answers the new run's hello with the advert of the old one.
     node.restart(&format!("--bootstrap {}", archive.address()));
-    archive.wait(|it| it["peers"] == 1 && it["problems"] == json!([]));
+    archive.wait(|it| it["peers"] == 1 && is_untroubled(it));
     let status = node.wait(|it| it["synced"] == true && it["coverage"]["archives"] == 1);
-    assert_eq!(status["problems"], json!([]));
+    assert!(is_untroubled(&status), "{status}");
 }

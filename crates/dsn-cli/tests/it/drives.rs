@@ -11,7 +11,7 @@ use crate::{
     chains::REGTEST,
     contents::files,
     harness::{
-        Node,
+        Node, is_untroubled,
         padded::{Padded, client},
         problem,
     },
@@ -87,7 +87,7 @@ fn a_drive_that_is_away_is_reported_and_serves_again_without_a_restart() {
     let back = node.wait(|it| it["healthy"] == true && it["synced"] == true);
     chain.assert_served(&node, 1..=12);
     assert_eq!(problem(&away, "drive-away")["severe"], true, "{away}");
-    assert_eq!(back["problems"], json!([]));
+    assert!(is_untroubled(&back), "{back}");
 }
 
 #[test]
@@ -248,7 +248,7 @@ fn a_budget_that_the_drive_has_no_room_for_is_reported() {
     assert!((1..petabyte).contains(&status["free_bytes"].as_u64().unwrap()), "{status}");
 
     node.restart("--disk 10MB");
-    assert_eq!(node.wait_synced(0)["problems"], json!([]));
+    assert!(is_untroubled(&node.wait_synced(0)));
 }
 
 #[test]

@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use crate::{
     chains::{Chain, REGTEST},
     contents::{Contents, upper_half},
-    harness::{Node, Swarm, assert_recovers, wait_for},
+    harness::{Node, Swarm, assert_recovers, is_untroubled, wait_for},
     impostor::{Blocks, Frame, HELLO, Impostor, RECOVERY, advert_of},
 };
 
@@ -239,7 +239,7 @@ fn a_node_halves_its_run_to_stay_within_its_disk_and_warns_while_it_cannot() {
     let (budget, entry) = (used + 4 * block_bytes, swarm.archive.address());
     let flags = format!("{common} --disk {budget} --bootstrap {entry}");
     swarm.dsns[0].restart(&flags);
-    assert_eq!(swarm.dsns[0].wait_synced(chain.tip())["problems"], json!([]));
+    assert!(is_untroubled(&swarm.dsns[0].wait_synced(chain.tip())));
 
     // An archive is no reason to let a copy go.
     chain.mine(4, 1100);
@@ -249,9 +249,7 @@ fn a_node_halves_its_run_to_stay_within_its_disk_and_warns_while_it_cannot() {
 
     swarm.join(1, |_| common.into());
     let is_within = |it: &Value| {
-        it["synced"] == true
-            && it["problems"] == json!([])
-            && it["disk_bytes"].as_u64() < Some(budget)
+        it["synced"] == true && is_untroubled(it) && it["disk_bytes"].as_u64() < Some(budget)
     };
     assert_eq!(swarm.dsns[0].wait(is_within)["factor"], 2);
     swarm.dsns[0].restart(&flags);

@@ -57,7 +57,11 @@ fn survives_the_loss_of_most(file: &Path) {
     [0, 4, 5, 7, 8, 10, 11, 13, 15].into_iter().for_each(|at| swarm.dsns[at].kill());
     let status = swarm.dsns[1]
         .wait(|it| it["coverage"]["holders"] == 3 && it["coverage"]["parity_holders"] == 4);
-    assert!(status["warnings"].to_string().contains("come from parity"), "{status}");
+    assert!(
+        !status["warnings"].to_string().contains("hole")
+            && status["at_risk_blocks"].as_u64() > Some(0),
+        "{status}"
+    );
     assert_recovers(swarm.client(&all), 1, &blocks);
 
     (1..4).for_each(|at| swarm.dsns[at].kill());

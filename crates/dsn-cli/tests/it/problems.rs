@@ -11,7 +11,7 @@ use serde_json::json;
 
 use crate::{
     chains::{Chain, REGTEST},
-    harness::{Node, Swarm},
+    harness::{Node, Swarm, is_untroubled},
     impostor::{Blocks, Frame, HEADERS, Impostor, advert},
 };
 
@@ -63,7 +63,7 @@ fn a_node_that_its_slow_clock_has_stalled_is_not_synced() {
     // Anyone can mine such a header here, so that alone means nothing.
     let miner = peer(0);
     node.wait(|_| miner.asked(HEADERS) > 0);
-    assert_eq!(node.wait_synced(stalled_at)["problems"], json!([]));
+    assert!(is_untroubled(&node.wait_synced(stalled_at)));
     drop(miner);
     node.wait(|it| it["peers"] == 0);
 
@@ -80,7 +80,7 @@ fn two_nodes_with_one_key_both_say_so() {
     // Its own earlier run is no twin.
     swarm.dsns[0].restart(&format!("--bootstrap {}", swarm.archive.address()));
     let status = swarm.dsns[0].wait(|it| it["synced"] == true && it["coverage"]["archives"] == 1);
-    assert_eq!(status["problems"], json!([]));
+    assert!(is_untroubled(&status), "{status}");
 
     let mut twin = Node::new();
     fs::create_dir_all(twin.dir()).unwrap();
@@ -88,5 +88,5 @@ fn two_nodes_with_one_key_both_say_so() {
     twin.restart(&format!("{REGTEST} --factor 2 --bootstrap {}", swarm.archive.address()));
     assert_unhealthy(&twin, "shared-identity");
     assert_unhealthy(&swarm.dsns[0], "shared-identity");
-    assert_eq!(swarm.archive.status()["problems"], json!([]));
+    assert!(is_untroubled(&swarm.archive.status()));
 }

@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 use crate::{
     chains::REGTEST,
     contents::files,
-    harness::{Node, padded::Padded, problem, succeed, wait_for},
+    harness::{Node, is_untroubled, padded::Padded, problem, succeed, wait_for},
 };
 
 const HALF: &str = "--factor 2 --window 1 --repair-delay 2";
@@ -148,7 +148,7 @@ fn the_holder_of_a_rotten_last_copy_is_unhealthy_until_it_is_mended() {
     upper.wait(|it| it["incomplete_heights"] == incomplete);
 
     lower.import(chain.file(chain.tip()));
-    lower.wait(|it| it["healthy"] == true && it["problems"] == json!([]));
+    lower.wait(|it| it["healthy"] == true && is_untroubled(it));
     upper.wait(|it| it["incomplete_heights"] == json!([]));
 }
 

@@ -128,9 +128,8 @@ fn a_missing_sector_is_named_and_leaves_no_file() {
     let status = swarm.dsns[asker].wait(|status| status["coverage"]["min_copies"] == 0);
     let sectors = format!("{}-{}", lost * 256, lost * 256 + 255);
     assert!(
-        status["warnings"][0]
-            .as_str()
-            .unwrap()
+        status["warnings"]
+            .to_string()
             .contains(&format!("hole: no live DSN holds sectors {sectors}")),
         "{status}"
     );

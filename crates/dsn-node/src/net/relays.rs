@@ -94,7 +94,16 @@ impl Relays {
                 let _ = swarm.disconnect_peer_id(held.relay);
             }
         }
-        peers.read(|table| offers.retain(|peer, _| table.get(peer).is_some()));
+        peers.read(|table| {
+            offers.retain(|peer, _| table.get(peer).is_some());
+            // A peer may start to relay long after it was identified, and identify's own news of
+            // that gets lost on QUIC streams that are opened lazily.
+            for (id, peer) in table.iter().filter(|_| needed) {
+                if peer.advert().is_some_and(|it| it.relays) {
+                    offers.entry(*id).or_default();
+                }
+            }
+        });
 
         let choice = (needed && reservations.len() < WANTED_RELAYS).then(|| {
             offers

@@ -406,13 +406,7 @@ impl Worker {
             .filter(|it| self.scope.allows(it) && !address::is_onion(it));
         let addresses: Vec<_> =
             allowed.take(ADDRESSES_PER_PEER).map(address::without_peer_id).collect();
-        // A peer starts to relay once it is dialled back. What it said on that very connection can
-        // arrive after the news on another, so a second connection takes no offer back.
-        let offers = info.protocols.contains(&relay::HOP_PROTOCOL_NAME);
-        let connections = peers.read(|table| Some(table.get(&peer)?.session()?.connections));
-        if offers || connections == Some(1) {
-            self.relays.identified(peer, offers);
-        }
+        self.relays.identified(peer, info.protocols.contains(&relay::HOP_PROTOCOL_NAME));
         let kademlia = protocol_name(config.network, "kad");
         let uses_kademlia = config.discovery && config.proxy.is_none();
         if uses_kademlia && info.protocols.iter().any(|name| name.as_ref() == kademlia) {

@@ -38,6 +38,8 @@ pub(crate) struct Advert {
     pub name: Option<Label>,
     /// It refuses long transfers, to stay within its monthly cap.
     pub sparing: bool,
+    /// It offers to relay.
+    pub relays: bool,
     pub archive: bool,
     pub txindex: bool,
     pub unreachable: bool,
@@ -206,6 +208,7 @@ impl Advert {
             swarm: self.swarm.map(Vec::from).unwrap_or_default().into(),
             name: self.name.as_ref().map(Label::to_string).unwrap_or_default().into(),
             sparing: self.sparing,
+            relays: self.relays,
             archive: self.archive,
             txindex: self.txindex,
             unreachable: self.unreachable,
@@ -270,6 +273,7 @@ impl Advert {
             swarm: (*advert.swarm).try_into().ok(),
             name: Label::from_peer(&advert.name),
             sparing: advert.sparing,
+            relays: advert.relays,
             archive: advert.archive,
             txindex: advert.txindex,
             unreachable: advert.unreachable,
@@ -306,6 +310,7 @@ pub(crate) mod tests {
             swarm: Some([7; 20]),
             name: "Ada's attic".parse().ok(),
             sparing: true,
+            relays: true,
             archive: false,
             txindex: true,
             unreachable: false,

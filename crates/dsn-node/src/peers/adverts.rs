@@ -179,6 +179,7 @@ impl Adverts {
             swarm: self.config.swarm_key(),
             name: self.config.name.clone(),
             sparing: self.net.allowance.levels().is_sparing(),
+            relays: presence.relays,
             archive: plan.archive,
             txindex: self.config.txindex,
             renewal: Some(if is_large { LONGEST_RENEWAL } else { RENEWAL }),

@@ -17,6 +17,8 @@ const TRIED_HOLDERS: usize = 16;
 const LOOK_EVERY: Duration = Duration::from_secs(2);
 /// A look goes through every peer.
 const REST_PER_PEER: Duration = Duration::from_millis(20);
+/// A source that fails loses no history, since it draws on Bitcoin's network. No peer is named so.
+const SOURCE: &str = "";
 const UNRECOVERABLE: &str = "unrecoverable";
 const AT_RISK: &str = "at-risk";
 
@@ -55,10 +57,7 @@ impl Alarms {
         };
         let mut all = vec![
             Supplier { name: "this node".into(), holdings: disk.exact.clone() },
-            Supplier {
-                name: "this node's source of blocks".into(),
-                holdings: view.sources.holdings(),
-            },
+            Supplier { name: SOURCE.into(), holdings: view.sources.holdings() },
         ];
         all.extend(neighbours.iter().filter(|it| it.is_live()).map(peer));
 
@@ -115,7 +114,7 @@ fn at_risk(
     single: SectorSet,
 ) -> Alarm {
     let first = *heights.start();
-    let mut tried = Vec::from_iter(0..all.len());
+    let mut tried = Vec::from_iter((0..all.len()).filter(|at| all[*at].name != SOURCE));
     tried.sort_by_cached_key(|at| {
         let Supplier { holdings, name } = &all[*at];
         let is_last = holdings.whole_at(first) || !(holdings.sectors_at(first) & single).is_empty();

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::{
     Change, Layer, Turn,
     since::Since,
-    strength::{self, holdings},
+    strength::{self, Holding, holdings},
 };
 use crate::{
     Coverage, Member, SectorSet,
@@ -20,6 +20,8 @@ pub(super) struct Repairs {
     endangered: Since,
     /// Sectors that another node is handing over, and that have too few claims without it.
     offered: Since,
+    /// Every number, while [parity is thin](is_parity_thin).
+    thin: Since,
     /// This node's repairs that enough others cover.
     needless: Since,
     /// Its repairs that it lacks and nobody can supply.
@@ -44,15 +46,32 @@ fn place(turn: &Turn<'_>) -> f64 {
     (turn.me.key % 4096) as f64 / 4096.0
 }
 
-/// A parity node takes on more only during a hand-over, since that costs a download of the whole
-/// chain. Any piece is as good as any other, so it need not take the ones that are offered.
-fn pieces_to_take(turn: &Turn<'_>) -> SectorSet {
-    if turn.others.handed_over(Layer::Parity).is_empty() || !turn.can_take() {
-        return SectorSet::EMPTY;
-    }
+/// What everyone claims, this parity node included.
+fn all_claims(turn: &Turn<'_>) -> Vec<Holding> {
     let mut claimed = holdings(turn.others.all(), |it| it.claimed);
     claimed.push((Layer::Parity, turn.me.network, turn.me.claimed));
+    claimed
+}
+
+/// Whether history rests on parity alone, and that bears fewer failures than wanted.
+fn is_parity_thin(turn: &Turn<'_>) -> bool {
     let wanted = turn.settings.min_copies;
+    // The census has the first answer ready, which spares a large swarm the rest.
+    turn.others.layer() == Layer::Parity && turn.others.parity_copies(wanted) < wanted && {
+        let claimed = all_claims(turn);
+        strength::copies(&claimed).min_copies() == 0
+            && strength::of_parity(&claimed) < wanted.into()
+    }
+}
+
+/// Taking on pieces costs a download of the whole chain. So a parity node does it only during a
+/// hand-over, or when parity has long been thin (`is_overdue`) with no sectors to fall back on. Any
+/// piece is as good as any other, so it need not take the ones that are offered.
+fn pieces_to_take(turn: &Turn<'_>, is_overdue: bool) -> SectorSet {
+    if (turn.others.handed_over(Layer::Parity).is_empty() && !is_overdue) || !turn.can_take() {
+        return SectorSet::EMPTY;
+    }
+    let (claimed, wanted) = (all_claims(turn), turn.settings.min_copies);
     if strength::of_history(&claimed) >= wanted.into() || turn.obtainable() != SectorSet::ALL {
         return SectorSet::EMPTY;
     }
@@ -86,6 +105,7 @@ impl Repairs {
             offered &= turn.others.claims(&turn.me).below(min_copies);
         }
         self.offered.watch(now, offered);
+        self.thin.watch(now, if is_parity_thin(turn) { SectorSet::ALL } else { SectorSet::EMPTY });
 
         let (mut needless, mut futile) = (SectorSet::EMPTY, SectorSet::EMPTY);
         // Over its budget a node may have no room to complete its run until a repair has gone.
@@ -111,7 +131,10 @@ impl Repairs {
     pub(super) fn decide(&mut self, turn: &Turn<'_>) -> Option<Change> {
         let take = match turn.others.layer() {
             Layer::Sectors => self.take(turn),
-            Layer::Parity => pieces_to_take(turn),
+            Layer::Parity => {
+                let overdue = self.thin.lasted(turn.now, turn.settings.patience.repair_delay);
+                pieces_to_take(turn, !overdue.is_empty())
+            }
         };
         if !take.is_empty() {
             self.taken_now |= take;

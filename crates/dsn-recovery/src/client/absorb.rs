@@ -4,7 +4,10 @@ use bytes::Bytes;
 use dsn_chain::{Block, Manifest};
 use dsn_wire::{RecoveryAnswer, recovery_query::Want};
 
-use super::job::{Ask, Job};
+use super::{
+    ask::{Ask, Verdict},
+    job::Job,
+};
 use crate::{
     Goal, Lie, Output,
     limits::max_edges,
@@ -15,17 +18,6 @@ use crate::{
 /// near it. Past half of it large codewords are dropped, so that a few cannot crowd out the rest.
 const MAX_DECODER_BYTES: usize = 128 << 20;
 const LARGE_CODEWORD: usize = 16 << 10;
-
-/// How an answer that is no lie compares with what was asked.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Verdict {
-    /// Less than the peer's advert promised.
-    Short,
-    /// As asked.
-    Useful,
-    /// As asked, and every transaction in it is checked.
-    Proven,
-}
 
 impl From<Malformed> for Lie {
     fn from(Malformed(why): Malformed) -> Self {

@@ -10,10 +10,10 @@ use rand::RngExt;
 
 use super::{
     Recovery,
+    ask::Position,
     estimates::MAX_WORKING_SET,
     outbox::{JobQuery, SentRequest},
     peers::Standing,
-    plan::Position,
 };
 use crate::{Event, Failure, MAX_REQUEST_BYTES, Output, limits::MAX_QUERIES, pack};
 

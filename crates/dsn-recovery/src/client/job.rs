@@ -5,39 +5,20 @@ use std::{collections::BTreeMap, ops::Range};
 use bitcoin::hashes::Hash;
 use bytes::Bytes;
 use dsn_chain::{Block, Manifest, Network, Share};
-use dsn_codec::{Decoder, Rejected, parity::Span};
+use dsn_codec::{Decoder, Rejected};
 use dsn_policy::{SectorSet, manifest_sector, soliton_draw, transaction_sector};
 use dsn_wire::{RecoveryQuery, recovery_query::Want};
 
-use super::{early::Early, estimates::Estimates, parity::Parity};
+use super::{
+    ask::{Ask, TRANSACTION_BYTES},
+    estimates::Estimates,
+    parity::collected::Parity,
+    parked::Early,
+};
 use crate::{Failure, Goal, Output, Progress, Strategy, Target, pack, report::Tally};
-
-/// The mean size of a recent transaction. The header commits to no length, so plans use this.
-pub(super) const TRANSACTION_BYTES: usize = 640;
 
 /// The decoder's name for this node, beside peers, which go by their place among the holders.
 const OWN: u32 = u32::MAX;
-
-/// A query that a job wants put to a peer.
-#[derive(Debug, Clone)]
-pub(super) struct Ask {
-    pub(super) peer: usize,
-    pub(super) want: Want,
-    pub(super) indices: Vec<u32>,
-    /// In place of `indices` while the block's count is unknown: all that may lie in these sectors.
-    pub(super) sectors: Option<SectorSet>,
-    /// For `Want::Pieces`: the pieces that `indices` lists.
-    pub(super) span: Option<Span>,
-    /// Its request ends with it. Otherwise queries about one block share a request, so that the
-    /// peer reads the block once.
-    pub(super) apart: bool,
-    pub(super) max_codewords: u32,
-    pub(super) max_bytes: u32,
-    /// A guess at the answer's size.
-    pub(super) expected_bytes: usize,
-    /// Which round trip of its job this is.
-    pub(super) round_trip: u32,
-}
 
 /// What a job has learnt about one peer.
 #[derive(Debug, Default)]

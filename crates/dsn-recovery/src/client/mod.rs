@@ -4,8 +4,12 @@
 //! packed into requests (`dispatch`, `outbox`), and each answer is checked and handed to its job
 //! (`absorb`). A request that takes too long becomes *late*: its jobs ask others, though its
 //! response is still used if it comes.
+//!
+//! The state comes in layers, each of which knows only those before it: a query (`ask`), the parts
+//! of a job (`parked`, `parity::collected`), the job (`job`), and the recovery.
 
 mod absorb;
+mod ask;
 mod availability;
 mod dispatch;
 mod early;
@@ -13,6 +17,7 @@ mod estimates;
 mod job;
 mod outbox;
 mod parity;
+mod parked;
 mod peers;
 mod plan;
 
@@ -30,11 +35,11 @@ use prost::Message;
 use rand::{SeedableRng, rngs::SmallRng};
 
 use self::{
-    absorb::Verdict,
+    ask::{Ask, TRANSACTION_BYTES, Verdict},
     estimates::Estimates,
-    job::{Ask, Job, TRANSACTION_BYTES},
+    job::Job,
     outbox::{JobQuery, Outbox, SentRequest},
-    parity::spares::Timings,
+    parity::timings::Timings,
     peers::{DEADLINE, Peers, Standing},
 };
 use crate::{Event, Holder, Lie, MAX_RESPONSE_BYTES, Progress, Report, RequestId, Target, pack};

@@ -5,7 +5,7 @@ use std::{
     time::Duration,
 };
 
-use super::job::Ask;
+use super::ask::Ask;
 use crate::RequestId;
 
 /// Requests in flight to one peer: enough to keep its link and its disk busy together.

@@ -10,17 +10,16 @@ use dsn_policy::{SectorSet, manifest_sector};
 use dsn_wire::recovery_query::Want;
 
 use super::{
+    ask::{Ask, MIN_WAVE, Position, TRANSACTION_BYTES},
     availability::{Availability, Portion},
-    early::PROOF_BYTES,
     estimates::Estimates,
-    job::{Ask, Body, Job, TRANSACTION_BYTES},
+    job::{Body, Job},
     outbox::MAX_OPEN_REQUESTS,
+    parked::PROOF_BYTES,
     peers::{Peers, Standing, WHOLE_COST},
 };
 use crate::{Failure, Goal, Strategy, limits::wave_size};
 
-/// A peer with fewer transactions to give would find no size class, so it sends them uncoded.
-pub(super) const MIN_WAVE: usize = 16;
 /// Bounds what a wave that never peels can cost. Larger transactions come in the top-up.
 const WAVE_BYTES_PER_TRANSACTION: usize = 2 * TRANSACTION_BYTES;
 /// The most peers asked for one manifest in a round, after several rounds have brought nothing.
@@ -28,20 +27,8 @@ const MAX_MANIFEST_PEERS: usize = 4;
 /// The most peers asked to look for a transaction in a round.
 const MAX_LOOKUP_PEERS: usize = 64;
 
-/// The payload that fits in a stream's first window of 256 KiB, beside its tags. A longer response
-/// waits a round trip for more.
-pub(super) const FIRST_WINDOW: usize = 240 << 10;
 /// A top-up has the large transactions, so this many fill a good part of that window.
 const TOP_UP_PIECE: usize = 48;
-
-/// A job's place among the unfinished ones.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Position {
-    /// There never was another, so only the time to its end matters.
-    Only,
-    First,
-    Later,
-}
 
 /// No asks means waiting for a peer that is paused.
 type Plan = Result<Vec<Ask>, Failure>;

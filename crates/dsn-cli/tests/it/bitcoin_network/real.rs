@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{
     chains::Chain,
-    harness::{assert_recovers, data, wait_for},
+    harness::{assert_recovers, data, is_untroubled, wait_for},
 };
 
 const CORE_TIP: &str = "01dd9d7729551cab2f64feb59b40c0ff2f010c991167cbe813a1dade8a736d78";
@@ -134,7 +134,7 @@ fn a_pruned_bitcoind_gets_everything_through_the_node_that_follows_it() {
         full.submit(&branch.blocks[421..]);
         pruned.wait("getbestblockhash", json!([]), branch.generator.tip().to_string());
     }
-    node.wait(|it| it["tip"]["height"] == 423 && it["problems"] == json!([]));
+    node.wait(|it| it["tip"]["height"] == 423 && is_untroubled(it));
 }
 
 #[test]

@@ -96,6 +96,11 @@ pub(crate) fn problem<'a>(status: &'a Value, code: &str) -> &'a Value {
     problems.find(|it| it["code"] == code).unwrap_or(&Value::Null)
 }
 
+/// Whether `status` has no problem of its own. In a small swarm history is nearly always at risk.
+pub(crate) fn is_untroubled(status: &Value) -> bool {
+    status["problems"].as_array().unwrap().iter().all(|it| it["code"] == "at-risk")
+}
+
 /// A file in `tests/fixtures`.
 pub(crate) fn fixture(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(path)

@@ -95,18 +95,21 @@ fn a_node_over_its_budget_offers_half_of_its_run_and_halves_once_that_is_taken()
 }
 
 #[test]
-fn a_parity_node_grows_during_a_hand_over_and_at_no_other_time() {
+fn a_parity_node_grows_at_once_in_a_hand_over_and_after_the_delay_if_parity_is_thin() {
     let peers = [0..128, 256..384, 512..576].into_iter().zip(10..);
     let mut rig = Rig::with(0, |it| it.min_copies = 2);
     let own = pieces(768..832);
     rig.plan = Sectors { own, vouched: own, ..Sectors::new(factor(16)) };
     (rig.layer, rig.stock().held, rig.stock().supply) = (Layer::Parity, own, SectorSet::ALL);
     rig.peers = Some(peers.map(|(numbers, key)| parity_owner(key, numbers)).collect());
-    rig.peer(12).reached = false;
     assert_eq!(rig.run(DAY).plan.repairs, SectorSet::EMPTY);
 
-    (rig.peer(12).reached, rig.peer(12).handing_over) = (true, pieces(512..576));
-    assert_eq!(rig.run(DAY).plan.repairs.len(), 64);
+    rig.peer(12).handing_over = pieces(512..576);
+    assert_eq!(rig.run(DAY / 24).plan.repairs.len(), 64);
     rig.peer(12).handing_over = SectorSet::EMPTY;
     assert_eq!(rig.run(7 * DAY).plan.kept(), own);
+
+    rig.peers().retain(|it| it.member.key != 12);
+    assert_eq!(rig.run(DAY / 3).plan.repairs, SectorSet::EMPTY);
+    assert_eq!(rig.run(DAY / 3).plan.repairs.len(), 64);
 }

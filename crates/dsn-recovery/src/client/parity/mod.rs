@@ -6,120 +6,26 @@
 //! another root than the block's own has. That takes encoding the block, so it is found out only
 //! if two roots were seen, or more answers are to come.
 
+pub(super) mod collected;
 mod plan;
-pub(super) mod spares;
+mod spares;
 mod stragglers;
-
-use std::collections::BTreeMap;
+pub(super) mod timings;
 
 use bytes::Bytes;
 use dsn_chain::{Block, MAX_BLOCK_BYTES};
-use dsn_codec::parity::{self, NEEDED, Pieces, Root, Span, WHOLE_UP_TO};
-use dsn_policy::parity::{PieceSet, pieces_of};
+use dsn_codec::parity::{self, NEEDED, Root, Span, WHOLE_UP_TO};
 use dsn_wire::RecoveryAnswer;
 
-use self::stragglers::Truth;
+use self::collected::{OWN, Truth, read};
 use super::{
-    absorb::Verdict,
-    job::{Ask, Job},
+    ask::{Ask, Verdict},
+    job::Job,
 };
 use crate::{Goal, Lie, Output};
 
 /// One honest group takes 4 MB at most. Past this, all but the largest group's pieces are dropped.
 const MAX_PARITY_BYTES: usize = 4 * MAX_BLOCK_BYTES;
-/// The place of the asker itself among the holders.
-const OWN: usize = usize::MAX;
-
-/// What a job has learnt about one holder of pieces.
-#[derive(Debug, Default)]
-struct Source {
-    root: Option<Root>,
-    pieces: Vec<Pieces>,
-    answers: u32,
-    /// It lacked what it advertised.
-    declined: bool,
-}
-
-/// A query for pieces that is neither answered nor late.
-#[derive(Debug)]
-struct Pending {
-    peer: usize,
-    span: Span,
-    /// It is not counted on any more, though its answer is still welcome.
-    slow: bool,
-}
-
-#[derive(Debug, Default)]
-pub(super) struct Parity {
-    /// The job has turned to parity.
-    pub(super) engaged: bool,
-    sources: BTreeMap<usize, Source>,
-    pending: Vec<Pending>,
-    /// Two roots have been seen, or a false one.
-    disputed: bool,
-    /// Some holder has been slow.
-    hurried: bool,
-    /// The block's length, by the last answer.
-    block_len: Option<usize>,
-    /// Known once parity has given the block.
-    truth: Option<Truth>,
-}
-
-impl Parity {
-    /// Starts from the asker's own pieces, whose root is the true one.
-    pub(super) fn with_own(pieces: Vec<Pieces>) -> Self {
-        let Some(first) = pieces.first() else { return Self::default() };
-        let (root, block_len) = (Some(first.root()), Some(first.message_len()));
-        let own = Source { root, pieces, ..Source::default() };
-        Self { sources: [(OWN, own)].into(), block_len, ..Self::default() }
-    }
-
-    pub(super) fn expect(&mut self, peer: usize, span: Span) {
-        self.pending.push(Pending { peer, span, slow: false });
-    }
-
-    pub(super) fn stop_awaiting(&mut self, peer: usize, span: Span) {
-        self.pending.retain(|it| (it.peer, it.span) != (peer, span));
-    }
-
-    /// Others are to be asked in the place of `peer`.
-    pub(super) fn stop_counting_on(&mut self, peer: usize) {
-        self.pending.iter_mut().filter(|it| it.peer == peer).for_each(|it| it.slow = true);
-        self.hurried = true;
-    }
-
-    /// Whether pieces are on their way that are counted on.
-    pub(super) fn is_awaiting(&self) -> bool {
-        self.pending.iter().any(|it| !it.slow)
-    }
-
-    pub(super) fn forget(&mut self, liar: usize) {
-        self.sources.remove(&liar);
-    }
-
-    pub(super) fn memory(&self) -> usize {
-        self.sources.values().flat_map(|it| &it.pieces).map(|it| it.data().len()).sum()
-    }
-
-    fn group(&self, root: Root) -> impl Iterator<Item = (usize, &Source)> {
-        let sources = self.sources.iter().map(|(peer, source)| (*peer, source));
-        sources.filter(move |(_, source)| source.root == Some(root))
-    }
-
-    fn received(&self, root: Root) -> PieceSet {
-        let all = self.group(root).flat_map(|(_, source)| &source.pieces);
-        all.fold(PieceSet::EMPTY, |all, pieces| all | pieces_of(pieces.span()))
-    }
-
-    /// Their holders keep their roots, and can be asked again.
-    fn shed(&mut self) {
-        let roots = self.sources.values().filter_map(|source| source.root);
-        let largest = roots.max_by_key(|root| self.received(*root).len());
-        let rest = self.sources.iter_mut().filter(|(peer, it)| **peer != OWN && it.root != largest);
-        rest.for_each(|(_, it)| it.pieces.clear());
-    }
-}
-
 impl Job {
     pub(in crate::client) fn absorb_pieces(
         &mut self,
@@ -226,12 +132,4 @@ impl Job {
             }
         }
     }
-}
-
-fn read(span: Span, answer: &RecoveryAnswer) -> Result<Pieces, Lie> {
-    // Copies, because slices would keep the whole response in memory.
-    let [data, branch] = [&answer.payloads, &answer.proof].map(|it| Bytes::copy_from_slice(it));
-    let len = Some(answer.block_length as usize).filter(|len| *len <= MAX_BLOCK_BYTES);
-    let pieces = len.and_then(|len| Pieces::new(span, len, data, branch));
-    pieces.ok_or_else(|| Lie::Malformed("its parity pieces have the wrong length".to_owned()))
 }

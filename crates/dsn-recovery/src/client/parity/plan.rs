@@ -9,8 +9,9 @@ use dsn_wire::recovery_query::Want;
 use crate::{
     Failure, Goal,
     client::{
+        ask::Ask,
         estimates::Estimates,
-        job::{Ask, Job},
+        job::Job,
         peers::{Peers, Standing},
     },
 };

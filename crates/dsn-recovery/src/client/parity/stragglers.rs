@@ -3,33 +3,14 @@
 //! Spare holders often finish a block before everyone has answered. A liar must not get away just
 //! because it was the slower one.
 
-use bytes::Bytes;
 use dsn_codec::parity::{self, Root, Span, WHOLE_UP_TO};
 use dsn_wire::RecoveryAnswer;
 
-use super::read;
+use super::collected::read;
 use crate::{
     Lie,
     client::{Recovery, job::Job},
 };
-
-/// A block that has passed its checks. Its root takes a whole encoding, so that waits for a need.
-#[derive(Debug)]
-pub(super) enum Truth {
-    Block(Bytes),
-    Root(Root),
-}
-
-impl Truth {
-    pub(super) fn root(&mut self) -> Root {
-        let root = match self {
-            Self::Block(bytes) => parity::encode(bytes, []).0,
-            Self::Root(root) => *root,
-        };
-        *self = Self::Root(root);
-        root
-    }
-}
 
 /// Checks an answer for `span` of the block whose root is `truth`.
 pub(super) fn judge(truth: Root, span: Span, answer: &RecoveryAnswer) -> Result<(), Lie> {
