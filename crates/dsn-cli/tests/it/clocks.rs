@@ -2,8 +2,6 @@
 
 use std::{fs, process::Command};
 
-use serde_json::json;
-
 use crate::{
     chains::{Chain, REGTEST},
     harness::{Node, Swarm, is_untroubled, problem, succeed},

@@ -7,7 +7,6 @@ use std::{
 
 use dsn_wire::HeadersResponse;
 use prost::Message;
-use serde_json::json;
 
 use crate::{
     chains::{Chain, REGTEST},

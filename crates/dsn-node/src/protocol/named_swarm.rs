@@ -40,7 +40,7 @@ pub struct DhtRouter {
 #[non_exhaustive]
 pub enum NamedSwarmError {
     /// The swarm's name is empty, too long, or has other characters.
-    #[error("a swarm's name has 1 to {SWARM_NAME_CHARS} letters, digits, '-', '_' or '.'")]
+    #[error("a swarm's name has 1 to {SWARM_NAME_CHARS} letters, digits, '-', '_' or inner '.'")]
     Name,
     /// The router is not a host and a port.
     #[error("expected a host name or an IPv4 address with a port, such as 127.0.0.1:6881")]
@@ -79,7 +79,8 @@ impl FromStr for NamedSwarm {
         // People pass names on by word of mouth, so case must not split a swarm.
         let name = text.trim().to_ascii_lowercase();
         let is_plain = name.bytes().all(|it| it.is_ascii_alphanumeric() || b"-_.".contains(&it));
-        if !is_plain || !(1..=SWARM_NAME_CHARS).contains(&name.len()) {
+        // A full stop that was copied with the name would split a swarm without a word.
+        if !is_plain || name.ends_with('.') || !(1..=SWARM_NAME_CHARS).contains(&name.len()) {
             return Err(NamedSwarmError::Name);
         }
         Ok(Self { name, routers: Vec::new() })
@@ -131,7 +132,9 @@ mod tests {
 
     #[test]
     fn odd_names_and_routers_are_refused() {
-        for name in ["", "two words", "a/b", "caf\u{e9}", &"x".repeat(SWARM_NAME_CHARS + 1)] {
+        for name in
+            ["", "two words", "a/b", "public.", "caf\u{e9}", &"x".repeat(SWARM_NAME_CHARS + 1)]
+        {
             assert_eq!(name.parse::<NamedSwarm>(), Err(NamedSwarmError::Name), "{name}");
         }
         for router in ["host", ":1", "host:0", "host:65536", "[::1]:6881", "udp://host:1"] {
