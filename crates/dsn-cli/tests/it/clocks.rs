@@ -36,8 +36,8 @@ fn start_ahead(offset: &str) -> (Node, Node) {
 fn a_node_and_its_peer_stop_warning_when_its_clock_is_put_right() {
     let (archive, node) = start_ahead("+2h");
     set_clock(&node, "+0");
-    node.wait(|it| is_untroubled(it));
-    archive.wait(|it| is_untroubled(it));
+    node.wait(is_untroubled);
+    archive.wait(is_untroubled);
 
     set_clock(&node, "-2h");
     node.wait(|it| problem(it, "wrong-clock")["message"].to_string().contains("ahead of this one"));

@@ -87,6 +87,7 @@ impl Auditor {
         }
     }
 
+    #[expect(clippy::result_large_err, reason = "an exam is larger still")]
     async fn examine(self: &Arc<Self>, peer: PeerId, audit: Audit) -> Option<Outcome> {
         let runtime = &self.reader.fetcher.runtime;
         let prepared = runtime.blocking(self, move |this| this.prepare(peer, audit)).await.ok()?;
@@ -111,6 +112,7 @@ impl Auditor {
     }
 
     /// Picks the samples, or says how the audit ends without any. It blocks.
+    #[expect(clippy::result_large_err, reason = "an exam is larger still")]
     fn prepare(&self, peer: PeerId, audit: Audit) -> Result<Exam, Outcome> {
         let view = &self.reader.fetcher.view;
         let (neighbours, disk) = (view.neighbours(), view.disk.snapshot());

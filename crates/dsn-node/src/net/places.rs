@@ -108,24 +108,23 @@ mod tests {
             address.with(Protocol::P2p(*relay.local_peer_id())).with(Protocol::P2pCircuit);
         let mut client = swarm(|_, client| client);
         client.listen_on(circuit).unwrap();
-        let mut had_a_place = false;
-        loop {
+        let mut accepted = 0;
+        while accepted < 2 {
             tokio::select! {
                 _ = relay.select_next_some() => {}
                 event = client.select_next_some() => match event {
                     SwarmEvent::Behaviour(relay::client::Event::ReservationReqAccepted { .. }) => {
-                        if std::mem::replace(&mut had_a_place, true) {
-                            return true;
-                        }
+                        accepted += 1;
                     }
                     SwarmEvent::ListenerClosed { .. } => {
-                        assert!(had_a_place, "it was refused at first");
+                        assert!(accepted > 0, "it was refused at first");
                         return false;
                     }
                     _ => {}
                 },
             }
         }
+        true
     }
 
     #[tokio::test]
