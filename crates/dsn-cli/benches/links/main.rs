@@ -25,6 +25,7 @@ mod idle;
 mod joining;
 mod limited_range;
 mod loopback_range;
+mod loss;
 mod new_block;
 mod one_block;
 mod parity;
@@ -33,6 +34,9 @@ mod txindex;
 
 /// Each has a file of its own, or shares one with a row that measures the same thing.
 const ROWS: &[(&str, fn())] = &[
+    ("loss-block", loss::block),
+    ("loss-range", loss::range),
+    ("loss-frozen", loss::frozen),
     ("new-block", new_block::run),
     ("round-trips", one_block::round_trips),
     ("simulator", one_block::against_the_simulator),

@@ -27,6 +27,8 @@ pub(crate) struct Stage {
     pub shaper: Shaper,
     pub holders: Swarm,
     pub asker: Node,
+    /// It is unlimited, and of the same kind as the holders'.
+    asker_link: Link,
 }
 
 /// The flags of `count` DSNs in consecutive seats.
@@ -46,10 +48,11 @@ impl Stage {
             node
         };
         // The seed is not behind the shaper, so joining is quick.
-        let asker = join(Link::default(), ASKER);
+        let asker_link = Link { loss: link.loss, ..Link::default() };
+        let asker = join(asker_link, ASKER);
         holders.dsns = roles.iter().map(|role| join(link, role)).collect();
         holders.archive.kill();
-        let stage = Self { shaper, holders, asker };
+        let stage = Self { shaper, holders, asker, asker_link };
         stage.settle();
         stage
     }
@@ -58,7 +61,7 @@ impl Stage {
     pub(crate) fn restart_asker(&mut self) {
         self.asker.stop();
         let flags = format!("{QUIET} {ASKER} --bootstrap {}", self.holders.dsns[0].address());
-        self.shaper.spawn(&mut self.asker, Link::default(), &flags);
+        self.shaper.spawn(&mut self.asker, self.asker_link, &flags);
         self.settle();
     }
 

@@ -28,7 +28,7 @@ fn plainly(cause: String, relayed: bool) -> String {
     }
     let known = [
         ("Timeout has been reached", NO_ANSWER),
-        ("Handshake with the remote timed out", NO_ANSWER),
+        ("the handshake timed out", NO_ANSWER),
         ("no connections available", "names cannot be looked up without /etc/resolv.conf"),
         ("no records found", "no such host name"),
     ]

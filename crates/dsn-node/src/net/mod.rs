@@ -15,6 +15,7 @@ mod port_mapper;
 mod presence;
 mod probe;
 mod proxy;
+mod quic;
 mod relays;
 mod requests;
 mod router;

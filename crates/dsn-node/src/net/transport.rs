@@ -25,23 +25,16 @@ use libp2p::{
     identity::Keypair,
     metrics::{BandwidthTransport, Registry},
     multiaddr::Protocol,
-    noise, quic, relay, tcp, yamux,
+    noise, relay, tcp, yamux,
 };
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::{proxy::Proxy, traffic::Traffic};
+use super::{proxy::Proxy, quic::Quic, traffic::Traffic};
 use crate::{
     limits::{HANDSHAKE_TIMEOUT, PROXY_TIMEOUT, STREAMS_PER_CONNECTION},
     protocol::address::{self, AddressBlock, Scope},
 };
-
-/// Often enough for a NAT, which may forget a UDP port after 30 s.
-const QUIC_KEEP_ALIVE: Duration = Duration::from_secs(20);
-const QUIC_IDLE_MILLIS: u32 = 45_000;
-/// With libp2p's 10 MB a holder could not see that its uplink is full: every response would vanish
-/// into its send buffer.
-const QUIC_STREAM_WINDOW: u32 = 1 << 20;
 
 const RESOLVED_PEERS: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 
@@ -67,6 +60,10 @@ pub(super) fn build(
         Some(proxy) => (Proxied { listener, proxy }.boxed(), PROXY_TIMEOUT),
         None => (listener.boxed(), Duration::ZERO),
     };
+    let tcp = tcp.map(|stream, _| {
+        ask_for_bbr(&stream);
+        stream
+    });
     let streams = relayed
         .or_transport(tcp)
         .upgrade(Version::V1Lazy)
@@ -76,8 +73,11 @@ pub(super) fn build(
         .map(|(peer, muxer), _| (peer, StreamMuxerBox::new(muxer)))
         .boxed();
     let resolved = Arc::new(Mutex::new(LruCache::new(RESOLVED_PEERS)));
-    let inner =
-        if proxy.is_some() { streams } else { with_quic_and_names(streams, key, resolved.clone()) };
+    let inner = if proxy.is_some() {
+        streams
+    } else {
+        with_quic_and_names(streams, Quic::new(key)?, resolved.clone())
+    };
     let counted = BandwidthTransport::new(Scoped { inner, scope }, registry);
     let watched = counted.map(move |(peer, muxer), endpoint| {
         let muxer = StreamMuxerBox::new(muxer);
@@ -87,13 +87,14 @@ pub(super) fn build(
     Ok((watched.boxed(), resolved))
 }
 
-fn with_quic_and_names(streams: Boxed<Link>, key: &Keypair, resolved: Resolved) -> Boxed<Link> {
-    let mut quic = quic::Config::new(key);
-    quic.max_concurrent_stream_limit = STREAMS_PER_CONNECTION as u32;
-    (quic.keep_alive_interval, quic.max_idle_timeout) = (QUIC_KEEP_ALIVE, QUIC_IDLE_MILLIS);
-    quic.max_stream_data = QUIC_STREAM_WINDOW;
-    let quic =
-        quic::tokio::Transport::new(quic).map(|(peer, link), _| (peer, StreamMuxerBox::new(link)));
+/// BBR keeps its rate on a link that loses packets. Where the system has no BBR, or does not let a
+/// program choose it, the stream keeps the system's own algorithm.
+fn ask_for_bbr(_stream: &tcp::tokio::TcpStream) {
+    #[cfg(target_os = "linux")]
+    drop(socket2::SockRef::from(&_stream.0).set_tcp_congestion(b"bbr"));
+}
+
+fn with_quic_and_names(streams: Boxed<Link>, quic: Quic, resolved: Resolved) -> Boxed<Link> {
     let direct = streams.or_transport(quic).map(move |either, endpoint| {
         let link: Link = either.into_inner();
         if endpoint.is_dialer() {

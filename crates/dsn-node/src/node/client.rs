@@ -1,6 +1,6 @@
 //! Joining a swarm only to recover blocks.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use dsn_chain::{BlockId, Network};
 use libp2p::Multiaddr;
@@ -9,11 +9,13 @@ use super::{Node, start::Mode};
 use crate::{
     Config, Error, Proxy,
     limits::{HANDSHAKE_TIMEOUT, PROXY_TIMEOUT},
-    peers::{Peers, Reach},
+    peers::{Reach, View},
 };
 
 /// How long to wait for the advertised peers to pick up, before asking whoever has.
 const DIAL_WAIT: Duration = Duration::from_secs(2);
+/// A client that could already get all of history waits at least this long for one more peer.
+const SHORTEST_LULL: Duration = Duration::from_millis(250);
 /// With several bootstrap addresses, how long the others get once one has failed.
 const OTHERS_WAIT: Duration = Duration::from_secs(3);
 /// In place of both of those behind a proxy, since Tor takes seconds to build a circuit.
@@ -61,14 +63,16 @@ impl Node {
         let Config { network, checkpoint, bootstrap, swarm, proxy, .. } = config;
         let config = Config { checkpoint, bootstrap, swarm, proxy, ..Config::new("", network) };
         let dial_wait = if config.proxy.is_some() { PROXIED_WAIT } else { DIAL_WAIT };
+        let began = Instant::now();
         let mut node = join(config.clone()).await?;
+        let lull = began.elapsed().max(SHORTEST_LULL);
         let earliest = node.0.view.neighbours().iter().map(|it| it.advert().base).min();
         if checkpoint.is_none() && earliest.is_some_and(|base| base.height > 1) {
             node.shutdown().await;
             node = join(Config { checkpoint: earliest, ..config }).await?;
         }
         drop(node.0.readiness.catching_up.subscribe().wait_for(|busy| !busy).await);
-        drop(tokio::time::timeout(dial_wait, dialled(&node.0.view.peers)).await);
+        drop(tokio::time::timeout(dial_wait, dialled(&node.0.view, lull)).await);
         Ok(node)
     }
 
@@ -116,10 +120,24 @@ async fn join(config: Config) -> Result<Node, Error> {
 }
 
 /// Waits until the dialler has heard back from everyone that it is going to dial.
-async fn dialled(peers: &Peers) {
+///
+/// A peer that has gone never answers. So it is enough that those who have answered hold all of
+/// history, and that nobody else has for a `lull`.
+async fn dialled(view: &View, lull: Duration) {
+    let peers = &view.peers;
     let mut changes = peers.changed.subscribe();
     let pending = || peers.read(|table| table.values().any(|peer| peer.reach() == Reach::Untried));
-    while pending() && peers.connected_count() < crate::limits::WANTED_PEERS {
-        drop(changes.changed().await);
+    let (mut connected, mut lull_ends) = (0, Instant::now());
+    while pending() && connected < crate::limits::WANTED_PEERS {
+        let now = Instant::now();
+        if std::mem::replace(&mut connected, peers.connected_count()) < connected {
+            lull_ends = now + lull;
+        } else if now < lull_ends {
+            drop(tokio::time::timeout_at(lull_ends.into(), changes.changed()).await);
+        } else if view.obtainable_from() == Some(view.chain.base.height) {
+            return;
+        } else {
+            drop(changes.changed().await);
+        }
     }
 }

@@ -138,9 +138,8 @@ impl<P: Copy> Recovery<P> {
             queries.push(queued);
         }
         if !queries.is_empty() {
-            let is_awaited = matches!(&self.jobs[..], [Some(job)] if !job.target.in_bulk);
             let sent = SentRequest {
-                watched: is_awaited && queries.iter().all(|queued| queued.ask.span.is_some()),
+                watched: self.is_urgent() && queries.iter().all(|queued| queued.ask.span.is_some()),
                 begun: false,
                 slow: false,
                 peer,

@@ -72,6 +72,8 @@ pub struct Recovery<P> {
     outbox: Outbox,
     events: VecDeque<Event<P>>,
     last_progress: Duration,
+    /// Whether the caller says when a response begins. Without that, no link is known to be idle.
+    hears_of_progress: bool,
     /// When to look for requests that have expired.
     review_at: Option<Duration>,
     /// The progress of the jobs that are done.
@@ -103,6 +105,7 @@ impl<P: Copy> Recovery<P> {
             outbox: Outbox::default(),
             events: VecDeque::new(),
             last_progress: now,
+            hears_of_progress: false,
             review_at: None,
             done: Progress::default(),
             true_roots: BTreeMap::new(),
@@ -170,8 +173,10 @@ impl<P: Copy> Recovery<P> {
     }
 
     /// Takes the news that the first `bytes` of a response have arrived. A slow holder is then not
-    /// taken for a silent one. Calling this is optional, and an unknown `id` is ignored.
+    /// taken for a silent one. Calling this is optional, and an unknown `id` is ignored. A caller
+    /// that reports every open request, even with 0 bytes, has a silent holder replaced sooner.
     pub fn handle_progress(&mut self, id: RequestId, bytes: usize, now: Duration) {
+        self.hears_of_progress = true;
         if bytes > 0 {
             self.note_first_byte(id, now);
         }
@@ -320,15 +325,27 @@ impl<P: Copy> Recovery<P> {
         }
     }
 
+    /// Whether there is only one target, and somebody is waiting for it. Time then matters more than
+    /// a few bytes.
+    fn is_urgent(&self) -> bool {
+        matches!(&self.jobs[..], [Some(job)] if !job.target.in_bulk)
+    }
+
     /// When a request becomes late, or when a late one is given up.
     fn expiry(&self, request: &SentRequest) -> Duration {
         let transfer = self.estimates.transfer_time(request.backlog).min(DEADLINE);
         if request.late {
-            request.sent.max(self.last_progress) + DEADLINE + transfer
-        } else {
-            let earned = Estimates::time_earned(request.arrived, request.expected_bytes);
-            self.peers.due(request.peer, request.sent) + transfer.max(earned)
+            return request.sent.max(self.last_progress) + DEADLINE + transfer;
         }
+        let earned = Estimates::time_earned(request.arrived, request.expected_bytes);
+        let due = self.peers.due(request.peer, request.sent) + transfer.max(earned);
+        // Holders of pieces have spares, which are asked sooner still.
+        let may_hurry = self.hears_of_progress && self.is_urgent() && !request.watched;
+        if !may_hurry || self.outbox.requests().any(|(_, it)| it.begun) {
+            return due;
+        }
+        let hurried = self.peers.due_on_idle_link(request.peer, request.sent, self.last_progress);
+        hurried.map_or(due, |at| at.min(due))
     }
 
     fn review_soon(&mut self, now: Duration) {

@@ -177,6 +177,19 @@ impl<P: Copy> Peers<P> {
         sent.max(last_heard.unwrap_or_default()) + patience.min(MAX_PATIENCE)
     }
 
+    /// When a request counts as late if nothing of its response has come, and the link has carried
+    /// nothing else since `idle_since`. A full link cannot be the reason then, so the time that whole
+    /// answers take matters less. `None` until somebody has answered.
+    pub(super) fn due_on_idle_link(
+        &self,
+        peer: usize,
+        sent: Duration,
+        idle_since: Duration,
+    ) -> Option<Duration> {
+        let patience = (4 * self.latency(peer)?).clamp(MIN_PATIENCE, MAX_PATIENCE);
+        Some((sent + patience).max(idle_since + self.median? / 2))
+    }
+
     pub(super) fn load(&self) -> usize {
         self.load
     }

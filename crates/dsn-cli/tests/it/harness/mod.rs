@@ -7,7 +7,6 @@ mod node;
 pub(crate) mod padded;
 pub(crate) mod rechain;
 pub(crate) mod shaper;
-mod sockets;
 mod swarm;
 
 use std::{

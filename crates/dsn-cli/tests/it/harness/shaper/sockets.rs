@@ -2,8 +2,12 @@
 
 use std::{collections::HashMap, fs, sync::Mutex, time::Instant};
 
-/// A TCP socket's own port and its peer's.
-type Ports = (u16, u16);
+/// A socket, by its own port. One of TCP also has its peer's.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum Socket {
+    Tcp(u16, u16),
+    Udp(u16),
+}
 
 /// The kernel can skip a socket in a listing while others come and go.
 const LISTINGS: usize = 3;
@@ -19,8 +23,8 @@ pub(super) struct Owners<T> {
 struct Look {
     /// When this look and the ones before it began, the latest first.
     began: [Option<Instant>; LISTINGS],
-    /// Every TCP socket, with its process if that is one of ours.
-    sockets: HashMap<Ports, Option<u32>>,
+    /// Every socket, with its process if that is one of ours.
+    sockets: HashMap<Socket, Option<u32>>,
 }
 
 impl<T: Clone> Owners<T> {
@@ -35,11 +39,11 @@ impl<T: Clone> Owners<T> {
     }
 
     /// The owner of a socket that was open at `since`. A look is slow, so callers share them.
-    pub(super) fn owner(&self, ports: Ports, since: Instant) -> Option<T> {
+    pub(super) fn owner(&self, socket: Socket, since: Instant) -> Option<T> {
         let mut look = self.last_look.lock().unwrap();
         let since = Some(since);
         let find =
-            |look: &Look| look.sockets.get(&ports).copied().filter(|_| look.began[0] > since);
+            |look: &Look| look.sockets.get(&socket).copied().filter(|_| look.began[0] > since);
         // A dialler that has given up is in no listing. Looking afresh for each of those would
         // delay the others until they gave up too.
         while find(&look).is_none() && look.began[LISTINGS - 1] <= since {
@@ -54,14 +58,29 @@ impl<T: Clone> Owners<T> {
         let pids: Vec<u32> = self.processes.lock().unwrap().keys().copied().collect();
         let owners: HashMap<_, _> =
             pids.into_iter().flat_map(|pid| inodes(pid).map(move |inode| (inode, pid))).collect();
-        let socket = |row: &str| {
-            let columns: Vec<_> = row.split_ascii_whitespace().take(10).collect();
-            let port = |at: usize| u16::from_str_radix(columns[at].split_once(':')?.1, 16).ok();
-            let inode: u64 = columns.get(9)?.parse().ok().filter(|inode| *inode != 0)?;
-            Some(((port(1)?, port(2)?), owners.get(&inode).copied()))
-        };
-        let table = fs::read_to_string("/proc/net/tcp").expect("the shaper needs Linux's /proc");
-        Look { began, sockets: table.lines().filter_map(socket).collect() }
+        let mut sockets = HashMap::new();
+        for kind in ["tcp", "udp"] {
+            let entry = |row: &str| {
+                let columns: Vec<_> = row.split_ascii_whitespace().take(10).collect();
+                let port = |at: usize| u16::from_str_radix(columns[at].split_once(':')?.1, 16).ok();
+                let inode: u64 = columns.get(9)?.parse().ok().filter(|inode| *inode != 0)?;
+                let socket = if kind == "tcp" {
+                    Socket::Tcp(port(1)?, port(2)?)
+                } else {
+                    Socket::Udp(port(1)?)
+                };
+                Some((socket, owners.get(&inode).copied()))
+            };
+            let table = fs::read_to_string(format!("/proc/net/{kind}"));
+            for (socket, owner) in
+                table.expect("the shaper needs Linux's /proc").lines().filter_map(entry)
+            {
+                // A node and its relay have the same UDP port, at different addresses.
+                let known: &mut Option<u32> = sockets.entry(socket).or_default();
+                *known = known.or(owner);
+            }
+        }
+        Look { began, sockets }
     }
 }
 
