@@ -64,8 +64,11 @@ impl Wish {
     pub fn plan(&self, disks: &[u64]) -> Option<Group> {
         let mut order = Vec::from_iter(0..disks.len());
         order.sort_by_key(|at| Reverse(disks[*at]));
+        let room = |at: &usize, placement| self.room(disks[*at], placement);
         let rooms: Vec<u32> =
-            order.iter().map(|at| self.room(disks[*at])).collect::<Option<_>>()?;
+            order.iter().map(|at| room(at, Placement::Sectors)).collect::<Option<_>>()?;
+        let piece_rooms =
+            Vec::from_iter(order.iter().map(|at| room(at, Placement::Parity).unwrap_or(0)));
         let splits = (0..=rooms.len()).filter(|split| match self.placement {
             Some(Placement::Parity) => *split == 0,
             Some(_) => *split == rooms.len(),
@@ -75,7 +78,7 @@ impl Wish {
         let layouts = splits.flat_map(|it| (0..=needed).map(move |copies| (it, copies)));
         let (sectors, coded) = layouts
             .filter_map(|(split, copies)| {
-                let (plain, coded) = rooms.split_at(split);
+                let (plain, coded) = (&rooms[..split], &piece_rooms[split..]);
                 Some((sector_sizes(plain, copies)?, parity_sizes(coded, needed - copies)?))
             })
             .min_by_key(|(sectors, coded)| {
@@ -115,9 +118,10 @@ impl Wish {
     }
 
     /// The largest run that fits.
-    fn room(&self, budget: u64) -> Option<u32> {
+    fn room(&self, budget: u64, placement: Placement) -> Option<u32> {
+        let chain = self.chain.kept_as(placement);
         let fits = |it: &Factor| {
-            Budget(budget).has_room_for(self.settings(budget, self.chain, *it).total_bytes())
+            Budget(budget).has_room_for(self.settings(budget, chain, *it).total_bytes())
         };
         Factor::all()
             .filter(|it| it.get().is_power_of_two())
@@ -126,8 +130,9 @@ impl Wish {
     }
 
     fn part(&self, budget: u64, placement: Placement, factor: Factor, seat: u32) -> Part {
-        let plan = self.settings(budget, self.chain, factor);
-        let later = self.settings(budget, self.chain.a_year_later(), factor).total_bytes();
+        let chain = self.chain.kept_as(placement);
+        let plan = self.settings(budget, chain, factor);
+        let later = self.settings(budget, chain.a_year_later(), factor).total_bytes();
         let free = Budget(budget).usable().saturating_sub(plan.total_bytes());
         let download_bytes = match placement {
             Placement::Parity => self.chain.bytes,

@@ -1,8 +1,9 @@
 //! The factor and window that fit a disk. Every figure here is an estimate.
 
 use dsn_policy::{
-    Factor, SECTORS,
-    budget::{BYTES_PER_HEIGHT, Budget, SHARE_OVERHEAD},
+    Factor, Placement, SECTORS,
+    budget::{BYTES_PER_HEIGHT, Budget, COMPRESSED_PART, stored_bytes},
+    keeper::Layer,
     window,
 };
 
@@ -39,7 +40,7 @@ fn unspent_share(blocks: u32) -> f64 {
         / f64::from(SAMPLES)
 }
 
-/// How large a chain is.
+/// How large a chain is, in raw bytes. Plans take it to compress as mainnet does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct ChainSize {
@@ -49,12 +50,20 @@ pub struct ChainSize {
     pub bytes: u64,
     /// The mean length of its recent blocks, which fill the window.
     pub recent_block_bytes: u64,
+    layer: Layer,
 }
 
 impl ChainSize {
     /// A chain with these values of the fields.
     pub const fn new(height: u32, bytes: u64, recent_block_bytes: u64) -> Self {
-        Self { height, bytes, recent_block_bytes }
+        Self { height, bytes, recent_block_bytes, layer: Layer::Sectors }
+    }
+
+    /// The same chain for a node with this placement. Parity does not compress, so it takes more.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn kept_as(self, placement: Placement) -> Self {
+        Self { layer: placement.layer().unwrap_or(Layer::Sectors), ..self }
     }
 
     /// After a year of blocks like the recent ones.
@@ -95,7 +104,7 @@ impl Plan {
         let blocks = chain.recent_block_bytes.saturating_mul(window.into()).min(chain.bytes);
         let outputs = blocks as f64 / BLOCK_BYTES_PER_OUTPUT * unspent_share(window);
         let shares = |sectors: u16| {
-            (chain.bytes as f64 * (1.0 + SHARE_OVERHEAD) * f64::from(sectors) / f64::from(SECTORS))
+            (stored_bytes(chain.bytes, chain.layer) * f64::from(sectors) / f64::from(SECTORS))
                 as u64
         };
         Self {
@@ -105,7 +114,7 @@ impl Plan {
             header_bytes: u64::from(chain.height) * BYTES_PER_HEIGHT,
             share_bytes: shares(factor.run_len()),
             repair_bytes: shares(factor.run_len().min(SECTORS - factor.run_len())),
-            window_bytes: blocks.saturating_add((outputs * POOL_DISK_BYTES) as u64),
+            window_bytes: (blocks as f64 * COMPRESSED_PART + outputs * POOL_DISK_BYTES) as u64,
             pool_memory_bytes: (outputs * POOL_MEMORY_BYTES) as u64,
         }
     }

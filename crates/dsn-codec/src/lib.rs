@@ -26,6 +26,8 @@
 //! ```
 
 mod adjacency;
+#[doc(hidden)]
+pub mod compression;
 mod decoder;
 mod encoder;
 #[doc(hidden)]

@@ -6,6 +6,7 @@ mod advert;
 mod bitcoin_message;
 mod bitcoin_transport;
 mod chain;
+mod compression;
 mod decoder;
 mod files;
 mod pieces;
@@ -25,7 +26,7 @@ pub struct Target {
 }
 
 /// Every target.
-pub static TARGETS: [Target; 13] = [
+pub static TARGETS: [Target; 14] = [
     Target { name: "request", run: recovery::request, seeds: recovery::request_seeds },
     Target { name: "response", run: recovery::response, seeds: recovery::response_seeds },
     Target { name: "pieces", run: pieces::run, seeds: pieces::seeds },
@@ -35,6 +36,7 @@ pub static TARGETS: [Target; 13] = [
     Target { name: "block", run: chain::block, seeds: chain::block_seeds },
     Target { name: "block-file", run: files::run, seeds: files::seeds },
     Target { name: "decoder", run: decoder::run, seeds: decoder::seeds },
+    Target { name: "zstd", run: compression::run, seeds: compression::seeds },
     Target { name: "store", run: store::run, seeds: store::seeds },
     Target { name: "bitcoin-message", run: bitcoin_message::run, seeds: bitcoin_message::seeds },
     Target {

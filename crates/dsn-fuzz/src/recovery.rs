@@ -8,8 +8,10 @@ use dsn_chain::{Block, BlockId};
 use dsn_policy::{Factor, Holdings, Placement, SectorSet, transaction_sector};
 use dsn_recovery::{
     Event, Failure, Goal, Holder, Kept, Library, MAX_RESPONSE_BYTES, Output, Recovery, Strategy,
-    Target, serve,
+    Target, liar, serve,
 };
+use dsn_wire::RecoveryResponse;
+use prost::Message;
 
 use crate::{
     pieces,
@@ -160,5 +162,11 @@ pub(crate) fn request_seeds() -> Vec<Vec<u8>> {
 }
 
 pub(crate) fn response_seeds() -> Vec<Vec<u8>> {
-    exchanges(|scenario, turn, _, response| [&[scenario, 1 << turn], response].concat())
+    let bombs = [false, true].map(|owns_up| {
+        let response = RecoveryResponse { answers: vec![liar::bomb(owns_up)], busy: false };
+        [&[3, 1], &response.encode_to_vec()[..]].concat()
+    });
+    let honest =
+        exchanges(|scenario, turn, _, response| [&[scenario, 1 << turn], response].concat());
+    [honest, bombs.into()].concat()
 }

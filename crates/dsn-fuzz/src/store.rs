@@ -20,6 +20,8 @@ const FILES: [&str; 7] = [
 ];
 /// A fixed salt makes a finding repeat, and lets the target forge checksums.
 const SALT: u32 = 0x5a17;
+/// The flag in the length of a record's body.
+const COMPRESSED: u32 = 1 << 31;
 
 static ORIGINAL: LazyLock<[Vec<u8>; 7]> = LazyLock::new(|| {
     let dir = scratch();
@@ -110,7 +112,7 @@ fn forge_checksum(bytes: &mut [u8]) {
 
 fn forge_first_record(file: &mut [u8]) {
     let Some((head, rest)) = file.split_first_chunk_mut::<48>() else { return };
-    let len = u32::from_le_bytes(head.as_chunks().0[9]) as usize;
+    let len = (u32::from_le_bytes(head.as_chunks().0[9]) & !COMPRESSED) as usize;
     head[40..44].copy_from_slice(&checksum(&rest[..len.next_multiple_of(8).min(rest.len())]));
     forge_checksum(head);
 }

@@ -2,10 +2,13 @@
 
 use std::ops::RangeInclusive;
 
-use crate::{Factor, SECTORS};
+use crate::{Factor, SECTORS, keeper::Layer};
 
 /// Manifests and indices, as a part of the transactions that they go with.
 pub const SHARE_OVERHEAD: f64 = 0.07;
+/// What zstd leaves of mainnet's blocks and shares. It is a little high, so that plans fit.
+#[doc(hidden)]
+pub const COMPRESSED_PART: f64 = 0.8;
 /// A logged header, and the frame and index entry of a share.
 pub const BYTES_PER_HEIGHT: u64 = 84 + 80;
 /// The mean length of a recent mainnet block.
@@ -41,6 +44,12 @@ pub fn mainnet_bytes(heights: RangeInclusive<u32>) -> u64 {
         megabytes * 1_000_000 + each * u64::from(height - from)
     };
     below(heights.end().saturating_add(1)).saturating_sub(below(*heights.start()))
+}
+
+/// What one copy of mainnet blocks of `raw_bytes` takes on disk in `layer`. Parity does not compress.
+#[doc(hidden)]
+pub fn stored_bytes(raw_bytes: u64, layer: Layer) -> f64 {
+    raw_bytes as f64 * (SHARE_OVERHEAD + if layer == Layer::Parity { 1.0 } else { COMPRESSED_PART })
 }
 
 /// The bytes that a data directory may take.
@@ -79,11 +88,13 @@ impl Budget {
     }
 
     /// The factor for a chain of `heights` blocks and `chain_bytes`, with a window of
-    /// `window_bytes`.
+    /// `window_bytes`. Both are raw lengths, and are taken to compress as mainnet does. Parity does
+    /// not, but fits in the room that is left for growth.
     pub fn factor_for(self, heights: u32, chain_bytes: u64, window_bytes: u64) -> Option<Factor> {
-        let sector_bytes = chain_bytes as f64 * (1.0 + SHARE_OVERHEAD) / f64::from(SECTORS);
+        let sector_bytes = stored_bytes(chain_bytes, Layer::Sectors) / f64::from(SECTORS);
         // The saved UTXO pool adds a few percent to the window.
-        let window_bytes = window_bytes.min(chain_bytes).saturating_add(window_bytes / 32);
+        let blocks = (window_bytes.min(chain_bytes) as f64 * COMPRESSED_PART) as u64;
+        let window_bytes = blocks.saturating_add(window_bytes / 32);
         let fixed_bytes = window_bytes.saturating_add(u64::from(heights) * BYTES_PER_HEIGHT);
         self.factor(fixed_bytes, sector_bytes as u64)
     }

@@ -4,7 +4,9 @@ use bitcoin::{BlockHash, hashes::Hash};
 use bytes::Bytes;
 use dsn_chain::BlockId;
 use dsn_codec::parity;
-use dsn_wire::{RecoveryAnswer, RecoveryQuery, RecoveryResponse, recovery_query::Want};
+use dsn_wire::{
+    RecoveryAnswer, RecoveryQuery, RecoveryRequest, RecoveryResponse, recovery_query::Want,
+};
 use prost::Message;
 use rand::{RngExt, SeedableRng, rngs::SmallRng};
 
@@ -53,6 +55,8 @@ pub enum Lying {
     WrongLength,
     /// Sends the parity pieces of one altered block, as every such liar does. It needs the block.
     ForgedEncoding,
+    /// Sends a few compressed bytes that expand far past the length that it gives for them.
+    Expands,
 }
 
 impl Lying {
@@ -61,7 +65,7 @@ impl Lying {
         [Self::ShortPieces, Self::WrongLength, Self::ForgedEncoding];
 
     /// Every other way to misbehave.
-    pub const ALL: [Self; 15] = [
+    pub const ALL: [Self; 16] = [
         Self::WrongPayload,
         Self::WrongMembers,
         Self::RepeatedMembers,
@@ -77,6 +81,7 @@ impl Lying {
         Self::AlwaysBusy,
         Self::Trickle,
         Self::Garbage,
+        Self::Expands,
     ];
 
     /// Whether a client can prove it. The others could also be an honest peer in trouble, or are
@@ -97,7 +102,10 @@ pub fn serve(lying: Lying, request: Bytes, library: &impl Library, seed: u64) ->
         Lying::Garbage => return Some(vec![0xff; rng.random_range(1..100)].into()),
         _ => {}
     }
-    let queries = server::read_queries(&request).ok()?;
+    let mut queries = server::read_queries(&request).ok()?;
+    // The lies are told about raw bytes.
+    queries.iter_mut().for_each(|query| query.accepts_zstd = false);
+    let request = RecoveryRequest { queries: queries.clone() }.encode_to_vec().into();
     let mut response = RecoveryResponse::decode(crate::serve(request, library).ok()?).ok()?;
     if lying == Lying::Trickle {
         response.answers.truncate(1);
@@ -105,6 +113,7 @@ pub fn serve(lying: Lying, request: Bytes, library: &impl Library, seed: u64) ->
     for (answer, query) in response.answers.iter_mut().zip(&queries) {
         match (lying, query.want()) {
             (Lying::FalseAdvert, _) => *answer = server::absent(),
+            (Lying::Expands, _) => *answer = bomb(rng.random()),
             (_, Want::Pieces) => spoil_pieces(lying, query, answer, library, &mut rng),
             (Lying::ForgedManifest, Want::Manifest) | (Lying::WrongPayload, Want::Block) => {
                 answer.data = flipped(&answer.data, &mut rng).into();
@@ -123,6 +132,20 @@ pub fn serve(lying: Lying, request: Bytes, library: &impl Library, seed: u64) ->
         }
     }
     Some(response.encode_to_vec().into())
+}
+
+/// A zstd frame of 128 MiB of zeros, in 4 kB. Its header says 1 MiB, unless it `owns_up`.
+pub fn bomb(owns_up: bool) -> RecoveryAnswer {
+    const RUN_BYTES: u32 = 128 << 10;
+    const RUNS: u32 = 1024;
+    let expanded_length = if owns_up { RUNS * RUN_BYTES } else { 1 << 20 };
+    // The magic number, and the flags for a length of four bytes.
+    let mut frame = [&[0x28, 0xb5, 0x2f, 0xfd, 0xa0][..], &expanded_length.to_le_bytes()].concat();
+    for run in 1..=RUNS {
+        // Three bytes say that this block repeats one byte, and whether it is the last. That byte is 0.
+        frame.extend((RUN_BYTES << 3 | 2 | u32::from(run == RUNS)).to_le_bytes());
+    }
+    RecoveryAnswer { data: frame.into(), expanded_length, ..RecoveryAnswer::default() }
 }
 
 fn flipped(bytes: &[u8], rng: &mut SmallRng) -> Vec<u8> {

@@ -42,6 +42,7 @@
 //! ```
 
 mod client;
+mod compression;
 mod event;
 #[doc(hidden)]
 pub mod liar;

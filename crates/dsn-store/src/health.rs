@@ -47,7 +47,7 @@ impl Store {
     pub fn verify(&self, mut progress: impl FnMut(u64)) -> Result<Verified> {
         self.recheck()?;
         let mut verified = Verified::default();
-        scrub::scrub(self, 0, u64::MAX, &mut |len| {
+        scrub::scrub(self, 0, u64::MAX, 0, &mut |len| {
             verified.records += 1;
             verified.bytes += len;
             progress(verified.bytes);
@@ -70,9 +70,12 @@ impl Store {
 
     /// Reads and checks about `most_bytes` of the store, and treats what it finds as a read does. A
     /// pass starts `from` 0. Positions stay valid across changes and restarts.
+    ///
+    /// It also compresses raw records, and stops once it has written `most_rewritten` bytes for that.
+    /// With 0 it writes none.
     #[doc(hidden)]
-    pub fn scrub(&self, from: u64, most_bytes: u64) -> Result<Scrubbed> {
-        scrub::scrub(self, from, most_bytes, &mut drop)
+    pub fn scrub(&self, from: u64, most_bytes: u64, most_rewritten: u64) -> Result<Scrubbed> {
+        scrub::scrub(self, from, most_bytes, most_rewritten, &mut drop)
     }
 
     /// Looks whether the drive is there, tries again what could not be read, and restores what can.

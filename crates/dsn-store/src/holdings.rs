@@ -15,6 +15,22 @@ use crate::segment_files::{Folder, Kind};
 use crate::shelf::Shelf;
 use crate::{Result, StoreError, compaction, directory};
 
+/// A place where records lie.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Home {
+    Shares,
+    Extras,
+    Pieces,
+    Small,
+    Large,
+}
+
+impl Home {
+    /// The scrub's saved position depends on this order.
+    pub(crate) const ALL: [Self; 5] =
+        [Self::Shares, Self::Extras, Self::Pieces, Self::Small, Self::Large];
+}
+
 pub(crate) struct Holdings {
     disk: Arc<Disk>,
     salt: Salt,
@@ -55,7 +71,16 @@ impl Holdings {
     }
 
     pub(crate) fn all(&self) -> [&dyn Records; 5] {
-        [&self.shares, &self.extras, &self.pieces, &self.small, &self.large]
+        Home::ALL.map(|home| self.records(home))
+    }
+
+    pub(crate) fn records(&self, home: Home) -> &dyn Records {
+        self.shelf(home).map_or(&self.large, |shelf| shelf)
+    }
+
+    /// `None` for large blocks, which have a file each.
+    pub(crate) fn shelf(&self, home: Home) -> Option<&Shelf> {
+        self.shelves().get(home as usize).copied()
     }
 
     fn shelves(&self) -> [&Shelf; 4] {

@@ -96,12 +96,35 @@ impl LargeBlocks {
         self.disk.create_dir(&dir)?;
         self.disk.publish(draft, &self.path(place))?;
 
+        // The same block has another length, and so another name, once it is compressed.
+        let replaced = self.known.read().place(place.key).filter(|old| *old != place);
+        if replaced.is_some() {
+            // The old name may go only when the new one would survive a power cut.
+            self.disk.sync_dir(&dir).inspect_err(|_| drop(self.disk.remove(&self.path(place))))?;
+        }
         let mut known = self.known.write();
-        let replaced = known.place(place.key).filter(|old| *old != place);
         known.hidden.remove(&place.key);
         known.insert(place);
         drop(known);
-        replaced.map_or(Ok(()), |old| self.disk.remove(&self.path(old)))
+        // If this fails, the next start removes it.
+        replaced.map_or(Ok(()), |old| split(self.disk.remove(&self.path(old))).map(drop))
+    }
+
+    /// Chooses between two files of one block, which a crash in [`put`](Self::put) leaves. The longer
+    /// one goes only if the shorter reads, and its name is durable.
+    fn settle(&self, one: Place, other: Place) -> Result<Place> {
+        let (short, long) = if one.len < other.len { (one, other) } else { (other, one) };
+        if !matches!(split(self.read(short))?, Ok(Some(_))) {
+            return Ok(long);
+        }
+        let synced = self.disk.sync_dir(&self.group_dir(group_of(short.key.height)));
+        split(synced.and_then(|()| self.disk.remove(&self.path(long)))).map(|_| short)
+    }
+
+    fn read(&self, place: Place) -> Result<Option<Record>> {
+        let path = self.path(place);
+        let mut file = self.disk.open(&path, Mode::Read)?;
+        self.disk.at(&path, place.read(self.salt, file.as_mut()))
     }
 
     /// Makes every addition and removal durable.
@@ -138,9 +161,13 @@ impl LargeBlocks {
         let (mut index, mut directories) = (Index::new(group), Vec::new());
         for name in names {
             let place = parse_name(&name.name).filter(|it| group_of(it.key.height) == group);
-            place.into_iter().for_each(|place| index.insert(place, SectorSet::EMPTY));
-            directories.extend(place.filter(|_| name.is_dir));
+            let Some(place) = place else { continue };
+            let twin = index.get(place.key).map(|(twin, _)| twin);
+            index
+                .insert(twin.map_or(Ok(place), |twin| self.settle(twin, place))?, SectorSet::EMPTY);
+            directories.extend(name.is_dir.then_some(place));
         }
+        directories.retain(|place| index.get(place.key).is_some_and(|(it, _)| it == *place));
         index.shrink();
         let mut known = self.known.write();
         known.unlisted.remove(&group);
@@ -233,10 +260,7 @@ impl Records for LargeBlocks {
         drop(known);
         for place in hidden {
             let (path, height) = (self.path(place), place.key.height);
-            let file = self.disk.open(&path, Mode::Read);
-            let read =
-                file.and_then(|mut it| self.disk.at(&path, place.read(self.salt, it.as_mut())));
-            match split(read)? {
+            match split(self.read(place))? {
                 Ok(Some(_)) => {
                     self.known.write().hidden.remove(&place.key);
                     self.findings.changed(height..=height);

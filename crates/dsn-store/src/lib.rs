@@ -20,7 +20,9 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod block;
 mod compaction;
+mod conversion;
 mod directory;
 mod disk;
 mod error;
@@ -65,6 +67,8 @@ pub use meta::{FORMAT_VERSION, Origin};
 pub use pieces::Coded;
 #[doc(hidden)]
 pub use scrub::Scrubbed;
+#[doc(hidden)]
+pub use share::StoredShare;
 #[doc(hidden)]
 pub use store::Part;
 pub use store::{Held, Store, Usage};

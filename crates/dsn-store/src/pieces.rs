@@ -29,7 +29,7 @@ pub(crate) fn encode(salt: Salt, id: BlockId, set: PieceSet, coded: &Coded) -> R
         _ => return Err(StoreError::Invalid("pieces that are not those of their set")),
     };
     let capacity = fields.iter().map(|it| it.len() + 4).sum::<usize>() + WHOLE_UP_TO;
-    Record::new(salt, id, capacity, |body| {
+    Record::new(salt, id, false, capacity, |body| {
         put_sectors(body, set.numbers());
         put_number(body, len as u64);
         fields.iter().for_each(|field| put_bytes(body, field));

@@ -15,6 +15,9 @@ pub(crate) const ALIGNMENT: u64 = 8;
 /// Room for the largest block with its manifest and indices, twice over.
 pub(crate) const MAX_BODY_BYTES: u32 = 16 << 20;
 
+/// Set in the head's length if the body is in its compressed form.
+const COMPRESSED: u32 = 1 << 31;
+
 /// A store's random number. It keys the checksums, so that bytes which somebody put into a
 /// transaction cannot pass for a record when a damaged file is searched.
 #[derive(Clone, Copy)]
@@ -67,6 +70,7 @@ pub(crate) fn framed(len: u32) -> u64 {
 pub(crate) struct Record {
     pub(crate) id: BlockId,
     pub(crate) len: u32,
+    pub(crate) is_compressed: bool,
     pub(crate) bytes: Bytes,
 }
 
@@ -75,6 +79,7 @@ impl Record {
     pub(crate) fn new(
         salt: Salt,
         id: BlockId,
+        is_compressed: bool,
         capacity: usize,
         fill: impl FnOnce(&mut Vec<u8>),
     ) -> Result<Self> {
@@ -91,10 +96,10 @@ impl Record {
         let mut cursor = &mut *fields;
         cursor.put_u32_le(id.height);
         cursor.put_slice(id.hash.as_byte_array());
-        cursor.put_u32_le(len);
+        cursor.put_u32_le(if is_compressed { len | COMPRESSED } else { len });
         cursor.put_u32_le(salt.checksum(body));
         checksum.put_u32_le(salt.checksum(fields));
-        Ok(Self { id, len, bytes: bytes.into() })
+        Ok(Self { id, len, is_compressed, bytes: bytes.into() })
     }
 
     pub(crate) fn body(&self) -> Bytes {
@@ -129,13 +134,19 @@ impl Place {
         Ok(head
             .filter(|head| head.len == self.len && salt.key(head.id) == self.key)
             .filter(|head| head.checksum == salt.checksum(&bytes[HEAD_BYTES..]))
-            .map(|head| Record { id: head.id, len: head.len, bytes: bytes.into() }))
+            .map(|head| Record {
+                id: head.id,
+                len: head.len,
+                is_compressed: head.is_compressed,
+                bytes: bytes.into(),
+            }))
     }
 }
 
 pub(crate) struct Head {
     pub(crate) id: BlockId,
     pub(crate) len: u32,
+    is_compressed: bool,
     /// Of the body and its padding.
     pub(crate) checksum: u32,
 }
@@ -147,6 +158,7 @@ impl Head {
         let (hash, mut fields) = fields.split_first_chunk()?;
         let id = BlockId { height, hash: BlockHash::from_byte_array(*hash) };
         let (len, checksum) = (fields.get_u32_le(), fields.get_u32_le());
-        (len <= MAX_BODY_BYTES).then_some(Self { id, len, checksum })
+        let (len, is_compressed) = (len & !COMPRESSED, len & COMPRESSED != 0);
+        (len <= MAX_BODY_BYTES).then_some(Self { id, len, is_compressed, checksum })
     }
 }

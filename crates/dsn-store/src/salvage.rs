@@ -101,11 +101,12 @@ fn join(
     let (Some(record), Some((other, at, held))) = (read(id, place)?, standing) else {
         return Ok(());
     };
-    let newer = read(other, at)?.and_then(|it| share::decode(it.body()));
-    let Some(((_, newer), (_, older))) = newer.zip(share::decode(record.body())) else {
+    let newer = read(other, at)?.and_then(|it| share::decode(&it));
+    let Some((newer, older)) = newer.zip(share::decode(&record)) else {
         return shelf.put(writer, &record, sectors);
     };
     let all = held | sectors;
-    let merged = share::encode(folder.salt, record.id, all, &share::merge(newer, older))?;
+    let merged =
+        share::encode(folder.salt, record.id, all, &share::merge(newer.share, older.share))?;
     shelf.put(writer, &merged, all)
 }

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use bitcoin::block::Header;
 use bytes::Bytes;
 use dsn_chain::{BlockId, Network, Share};
+use dsn_codec::compression::Packed;
 use dsn_policy::{SectorSet, parity::PieceSet};
 
 use crate::disk::Disk;
@@ -19,13 +20,14 @@ use crate::meta::{Meta, Origin};
 use crate::pieces::{self, Coded};
 use crate::record::{Key, Record, framed};
 use crate::records::Records;
+use crate::share::StoredShare;
 use crate::shelf::Shelf;
 use crate::snapshots::Snapshots;
 use crate::state::State;
 use crate::system::SystemDrive;
 use crate::tables::{Table, Tables};
 use crate::txindex::{self, TxIndex};
-use crate::{Result, StoreError, directory, share};
+use crate::{Result, StoreError, block, directory, share};
 
 /// What a store holds of one block.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -161,7 +163,7 @@ impl Store {
 
     /// Keeps a whole block.
     pub fn put_block(&self, id: BlockId, block: &[u8]) -> Result<()> {
-        let record = Record::new(self.meta.salt, id, block.len(), |b| b.extend_from_slice(block))?;
+        let record = block::encode(self.meta.salt, id, block)?;
         let Holdings { small, large, .. } = &self.holdings;
         if block.len() < LARGE_BYTES {
             self.holdings.write(|writer| {
@@ -182,7 +184,17 @@ impl Store {
     /// # Errors
     /// [`StoreError::Corrupt`] if it is damaged. It is then no longer held.
     pub fn block(&self, id: BlockId) -> Result<Option<Bytes>> {
-        let body = |record: Record| Some((record.id == id).then(|| record.body()));
+        self.read_block(id, block::decode)
+    }
+
+    /// Likewise, without expanding it.
+    #[doc(hidden)]
+    pub fn packed_block(&self, id: BlockId) -> Result<Option<Packed>> {
+        self.read_block(id, block::packed)
+    }
+
+    fn read_block<T>(&self, id: BlockId, decode: fn(&Record) -> Option<T>) -> Result<Option<T>> {
+        let body = |record: Record| Some(Some(decode(&record)?).filter(|_| record.id == id));
         match self.holdings.read(&self.holdings.large, self.key(id), body)? {
             Some(block) => Ok(block),
             None => Ok(self.holdings.read(&self.holdings.small, self.key(id), body)?.flatten()),
@@ -216,8 +228,18 @@ impl Store {
     /// # Errors
     /// [`StoreError::Corrupt`] if it is damaged. It is then no longer held.
     pub fn share(&self, id: BlockId) -> Result<Option<(SectorSet, Share)>> {
-        Ok(match (self.part(id, Part::Main)?, self.part(id, Part::Extra)?) {
-            (Some(main), Some(extra)) => Some((main.0 | extra.0, share::merge(main.1, extra.1))),
+        Ok(self.stored_share(id)?.map(|it| (it.sectors, it.share)))
+    }
+
+    /// Likewise, with the frame of its first part.
+    #[doc(hidden)]
+    pub fn stored_share(&self, id: BlockId) -> Result<Option<StoredShare>> {
+        Ok(match (self.read_part(id, Part::Main)?, self.read_part(id, Part::Extra)?) {
+            (Some(main), Some(extra)) => Some(StoredShare {
+                sectors: main.sectors | extra.sectors,
+                share: share::merge(main.share, extra.share),
+                frame: main.frame,
+            }),
             (main, extra) => main.or(extra),
         })
     }
@@ -276,7 +298,11 @@ impl Store {
     /// Like [`share`](Self::share), for one part.
     #[doc(hidden)]
     pub fn part(&self, id: BlockId, part: Part) -> Result<Option<(SectorSet, Share)>> {
-        let decode = |record: Record| Some((record.id, share::decode(record.body())?));
+        Ok(self.read_part(id, part)?.map(|it| (it.sectors, it.share)))
+    }
+
+    fn read_part(&self, id: BlockId, part: Part) -> Result<Option<StoredShare>> {
+        let decode = |record: Record| Some((record.id, share::decode(&record)?));
         let found = self.holdings.read(self.shelf(part), self.key(id), decode)?;
         Ok(found.filter(|(stored, _)| *stored == id).map(|(_, share)| share))
     }

@@ -1,7 +1,7 @@
 //! Plans keep within their budget, and waste little of it.
 
 use dsn_analysis::{ChainSize, Plan, mainnet_accuracy};
-use dsn_policy::Factor;
+use dsn_policy::{Factor, Placement};
 
 const CHAIN: ChainSize = ChainSize::new(800_000, 640_000_000_000, 1_600_000);
 
@@ -9,7 +9,9 @@ const CHAIN: ChainSize = ChainSize::new(800_000, 640_000_000_000, 1_600_000);
 fn a_plan_adds_up() {
     let plan = Plan::new(CHAIN, Factor::new(16).unwrap(), None);
     assert_eq!((plan.window, plan.peers_for(3)), (50_000, 48));
-    assert_eq!((plan.share_bytes, plan.repair_bytes), (42_800_000_000, 42_800_000_000));
+    assert_eq!((plan.share_bytes, plan.repair_bytes), (34_800_000_000, 34_800_000_000));
+    let parity = Plan::new(CHAIN.kept_as(Placement::Parity), plan.factor, None);
+    assert_eq!(parity.share_bytes, 42_800_000_000);
     assert_eq!(Plan::new(CHAIN, Factor::ONE, None).repair_bytes, 0);
     // 465 million outputs were made in the window, of which about a tenth are unspent.
     assert!((40..60).contains(&(plan.pool_memory_bytes / 64_000_000)), "{plan:?}");
@@ -19,7 +21,7 @@ fn a_plan_adds_up() {
 
 #[test]
 fn the_lowest_factor_that_fits_is_chosen() {
-    for budget in (3..1300).step_by(7).map(|gigabytes| gigabytes * 1_000_000_000) {
+    for budget in (3..1000).step_by(7).map(|gigabytes| gigabytes * 1_000_000_000) {
         let plan = Plan::within(budget, CHAIN, None, None).unwrap();
         assert!(plan.total_bytes() <= budget && plan.fixed_window.is_none());
         let lower = Factor::new(plan.factor.get() / 2).unwrap();

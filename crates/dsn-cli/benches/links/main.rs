@@ -21,6 +21,7 @@ mod measure;
 mod million;
 
 mod bitcoin_network;
+mod compression;
 mod idle;
 mod joining;
 mod limited_range;
@@ -43,6 +44,7 @@ const ROWS: &[(&str, fn())] = &[
     ("limited-range", limited_range::run),
     ("loopback-range", loopback_range::run),
     ("joining", joining::run),
+    ("compression", compression::run),
     ("idle", idle::run),
     ("txindex", txindex::run),
     ("parity-disk", parity::disk),

@@ -20,10 +20,14 @@ pub(crate) struct Chain {
 
 impl Chain {
     pub(crate) fn new(repeat: u32) -> Self {
+        Self::of(&read_records(&data("chains/mainnet-831328-831335.dat")), repeat)
+    }
+
+    /// Likewise, of any `blocks`.
+    pub(crate) fn of(blocks: &[Vec<u8>], repeat: u32) -> Self {
         let dir = tempfile::tempdir().unwrap();
         let file = dir.path().join("chain.dat");
-        let blocks = read_records(&data("chains/mainnet-831328-831335.dat"));
-        let sizes = rechain(&file, &blocks, repeat as usize);
+        let sizes = rechain(&file, blocks, repeat as usize);
         Self { file, sizes, _dir: dir }
     }
 

@@ -79,6 +79,8 @@ pub(crate) fn run(flags: Flags) -> anyhow::Result<()> {
             flags.json,
         );
     };
+    let is_mainnet_sized = chain == MAINNET;
+    let chain = flags.placement.flatten().map_or(chain, |it| chain.kept_as(it));
     let (budget, min_copies) = (disk.get(), flags.min_copies.unwrap_or(3));
     let for_disk = Plan::for_disk(budget, chain, flags.window).filter(|_| flags.factor.is_none());
     let plan = for_disk.map_or_else(|| Plan::within(budget, chain, flags.factor, flags.window), Ok);
@@ -98,7 +100,7 @@ pub(crate) fn run(flags: Flags) -> anyhow::Result<()> {
     })?;
     let (accuracy, peers) = (mainnet_accuracy(plan.window), plan.peers_for(min_copies));
     let keeps = match for_disk {
-        Some(_) if chain == MAINNET && network.is_none() => {
+        Some(_) if is_mainnet_sized && network.is_none() => {
             format!("--disk {}{}", exact_size(*disk), window(flags.window))
         }
         // A node knows the size of no other chain in advance.

@@ -3,6 +3,7 @@
 use std::{
     collections::BTreeMap,
     fs,
+    os::unix::fs::FileExt,
     path::{Path, PathBuf},
 };
 
@@ -92,4 +93,30 @@ pub(crate) fn copy_tree(from: &Path, to: &Path) {
         fs::create_dir_all(target.parent().unwrap()).unwrap();
         fs::copy(file, target).unwrap();
     }
+}
+
+/// Flips a bit in the body of each record at one of `heights`, in the files under `dir`. Returns how
+/// many there were. docs/reference/store.md gives the layout.
+pub(crate) fn rot_records(dir: &Path, heights: &[u32]) -> usize {
+    let all = files(dir).into_iter().filter(|it| it.extension().is_some_and(|it| it == "dat"));
+    all.map(|file| rot_file(&file, heights)).sum()
+}
+
+fn rot_file(path: &Path, heights: &[u32]) -> usize {
+    const HEAD_BYTES: usize = 48;
+    const COMPRESSED: u32 = 1 << 31;
+    let (bytes, file) =
+        (fs::read(path).unwrap(), fs::File::options().write(true).open(path).unwrap());
+    let number = |at: usize| u32::from_le_bytes(bytes[at..at + 4].try_into().unwrap());
+    let (mut at, mut flipped) = (0, 0);
+    while at < bytes.len() {
+        let length = (number(at + 36) & !COMPRESSED) as usize;
+        if heights.contains(&number(at)) {
+            let middle = at + HEAD_BYTES + length / 2;
+            file.write_all_at(&[bytes[middle] ^ 1], middle as u64).unwrap();
+            flipped += 1;
+        }
+        at += HEAD_BYTES + length.next_multiple_of(8);
+    }
+    flipped
 }

@@ -123,12 +123,10 @@ fn damage(node: &Node, needle: &[u8], mask: u8) {
     file.write_all(&[needle[needle.len() / 2] ^ mask]).unwrap();
 }
 
-/// Flips a bit in a transaction that a DSN on the upper half keeps.
-fn damage_block(node: &Node, blocks: &Blocks, height: u32) {
-    let block = blocks.at(height);
-    let hash = block.id().hash;
-    let kept = |index: &u32| dsn_policy::transaction_sector(hash.as_ref(), *index) >= 512;
-    damage(node, &block.transaction((1..).find(kept).unwrap()).unwrap(), 0x10);
+/// Flips a bit in what a DSN keeps of a block.
+fn damage_block(node: &Node, height: u32) {
+    let rot = |dir| crate::contents::rot_records(&node.dir().join(dir), &[height]);
+    assert!(["large", "shares"].map(rot).iter().sum::<usize>() > 0, "it is not stored");
 }
 
 #[test]
@@ -156,7 +154,7 @@ fn a_flipped_bit_is_never_served_and_is_fetched_again() {
     assert!(!ask(first).payloads.is_empty());
 
     // Dropping the one rewrites its file, and that comes across the other, which nobody asks for.
-    [first, second].into_iter().for_each(|height| damage_block(dsn, &blocks, height));
+    [first, second].into_iter().for_each(|height| damage_block(dsn, height));
     assert!(ask(first).absent);
     dsn.wait(|it| it["missing_blocks"] == 2 && warns(it, "2 damaged record"));
 
@@ -189,7 +187,7 @@ fn verify_finds_damage_and_repairs_it_with_and_without_a_running_node() {
             dsn.stop();
         }
 
-        [tip - 3, tip].into_iter().for_each(|height| damage_block(dsn, &blocks, height));
+        [tip - 3, tip].into_iter().for_each(|height| damage_block(dsn, height));
         let found = dsn.command("verify").output().unwrap();
         let (text, error) =
             (String::from_utf8_lossy(&found.stdout), String::from_utf8_lossy(&found.stderr));
@@ -200,7 +198,7 @@ fn verify_finds_damage_and_repairs_it_with_and_without_a_running_node() {
         assert_whole(dsn);
 
         // A single bit of a header is corrected in place. More than that loses the rest of the log.
-        damage_block(dsn, &blocks, tip - 2);
+        damage_block(dsn, tip - 2);
         damage(dsn, &blocks.at(50).bytes()[..80], 0xff);
         let text = succeed(dsn.command("verify --repair"));
         assert!(text.contains("headers.log") && text.contains("2 damaged"), "{text}");

@@ -167,6 +167,32 @@ fn a_directory_of_version_3_opens() {
     }
 }
 
+#[test]
+fn compressed_records_of_version_3_open() {
+    let blocks = blocks();
+    for dir in [&fixture("v3/compressed"), &settled("v3/compressed", "").dir()] {
+        let contents = Contents::of(dir, &[&blocks]);
+        assert!(blocks.ids[1..].iter().all(|id| contents.has(*id, SectorSet::ALL)), "{dir:?}");
+    }
+}
+
+/// Block 206 is mostly zeros, so its record shrinks to almost nothing.
+#[test]
+fn records_of_version_2_are_compressed_in_the_background() {
+    let raw = read_records(&path("chain.dat"));
+    for name in ["v2/one-file", "v2/archive"] {
+        let mut node = Node::new();
+        copy_tree(&fixture(name), &node.dir());
+        node.restart("--no-discovery --repair-delay 1");
+        node.wait(|it| {
+            it["scrub"]["last_pass"]["damaged"] == 0 && it["disk_bytes"].as_u64() < Some(200_000)
+        });
+        node.restart("--no-discovery");
+        assert_eq!(node.wait_synced(207)["downloaded_bytes"], 0);
+        assert_recovers(node.command("recover 1..207"), 1, &raw);
+    }
+}
+
 #[track_caller]
 fn advert_by(author: &str, signed: &SignedAdvert) -> Advert {
     let key = PublicKey::try_decode_protobuf(&signed.public_key).unwrap();
@@ -273,7 +299,7 @@ fn recovery_messages_of_version_1_mean_the_same() {
         max_bytes: 100_000,
         seed: 7,
         txid: blocks.at(SHARED).txid(5).unwrap()[..].to_vec().into(),
-        proof_will_do: false,
+        ..RecoveryQuery::default()
     };
     assert_eq!(queries[8], expected);
     assert_answers(&raw("recovery-response"), &blocks);

@@ -5,8 +5,9 @@ use std::{process::Stdio, time::Instant};
 use crate::{
     chains::{Chain, REGTEST},
     harness::{
-        Node, data,
+        Node, assert_recovers, data,
         joining::join_at_factor_64,
+        padded::client,
         rechain::{read_records, rechain},
         shaper::{Link, Shaper, Traffic},
     },
@@ -17,7 +18,6 @@ use crate::{
 fn the_shaper_limits_and_counts_an_uplink_whichever_end_dials() {
     const RATE: u64 = 400_000;
     let chain = Chain::new(131, 1, 800);
-    let bytes = chain.blocks.iter().map(Vec::len).sum::<usize>() as u64;
     let (shaper, file) = (Shaper::new(), chain.file());
     let archive = format!("{REGTEST} --archive");
     let near = shaper.start(Link::default(), &archive);
@@ -28,9 +28,28 @@ fn the_shaper_limits_and_counts_an_uplink_whichever_end_dials() {
     source.import(file.path());
     near.wait_synced(chain.tip());
     let Traffic { sent, segments, .. } = shaper.traffic(&source);
+    let bytes = near.status()["downloaded_bytes"].as_u64().unwrap();
+    assert!(bytes > RATE / 2, "{bytes}");
     assert!(started.elapsed().as_secs_f64() > bytes as f64 / RATE as f64);
     assert!((bytes..bytes * 3 / 2).contains(&sent), "{sent} for {bytes}");
     assert!(shaper.traffic(&near).received >= bytes && segments >= bytes / 1500);
+}
+
+/// Packets are lost at random and at the end of the queue, and QUIC has to send them again.
+#[test]
+fn blocks_arrive_exact_and_once_over_a_link_that_loses_packets() {
+    let chain = Chain::new(135, 2, 800);
+    let (shaper, file) = (Shaper::new(), chain.file());
+    let flags = format!("{REGTEST} --archive --import {}", file.path().display());
+    let holder = shaper.start(Link::HOME.losing(3.0), &flags);
+    holder.wait_synced(chain.tip());
+
+    let range = format!("1..{}", chain.tip());
+    assert_recovers(client(&holder, &range), 1, &chain.blocks);
+    let Traffic { sent, segments, lost, .. } = shaper.traffic(&holder);
+    let answered = holder.status()["uploaded_bytes"].as_u64().unwrap();
+    assert!(lost > segments / 100, "{lost} of {segments}");
+    assert!((answered..answered * 3 / 2).contains(&sent), "{sent} for {answered}");
 }
 
 #[test]
@@ -83,7 +102,8 @@ fn a_newcomer_downloads_little_more_than_it_keeps_and_the_archive_reads_the_chai
     archive.import(file.path());
     archive.wait_synced(sizes.len() as u32);
 
-    let cost = join_at_factor_64(&archive, &sizes);
+    let cost = join_at_factor_64(&archive, sizes.len() as u32);
     assert!((0.9..1.15).contains(&cost.downloaded), "{}", cost.downloaded);
+    assert!(cost.downloaded_over_raw < 0.9, "{}", cost.downloaded_over_raw);
     assert!((0.9..1.15).contains(&cost.read), "{}", cost.read);
 }

@@ -101,8 +101,15 @@ fn five_nodes_and_a_client_meet_by_name_among_junk_and_another_name_stays_apart(
 #[test]
 #[ignore = "needs LIBTORRENT_PYTHON"]
 fn nodes_that_start_with_no_network_meet_when_it_comes() {
-    let (chain, away) = (Chain::new(222, 1, 10), UdpSocket::bind("127.0.0.1:0").unwrap());
-    let (port, file) = (away.local_addr().unwrap().port(), chain.file());
+    // libtorrent moves to another port if either of the two is taken. These are below the ports that
+    // the system hands out, so no other test's connection can get one in between.
+    let hold = |port| {
+        let at = ("127.0.0.1", port);
+        Some((port, (UdpSocket::bind(at).ok()?, TcpListener::bind(at).ok()?)))
+    };
+    let (port, away) = (20_000..30_000).find_map(hold).unwrap();
+    let chain = Chain::new(222, 1, 10);
+    let file = chain.file();
     let flags = flags("later", port);
     let _archive = Node::start(&format!("{flags} --archive --import {}", file.path().display()));
     let node = Node::start(&flags);
@@ -110,7 +117,8 @@ fn nodes_that_start_with_no_network_meet_when_it_comes() {
     assert_eq!(node.status()["synced"], false);
 
     drop(away);
-    let _dht = Dht::start(port);
+    let dht = Dht::start(port);
+    assert_eq!(dht.port, port);
     node.wait_synced(chain.tip());
 }
 

@@ -12,41 +12,19 @@ use serde_json::{Value, json};
 
 use crate::{
     chains::REGTEST,
-    contents::files,
+    contents::rot_records,
     harness::{Node, is_untroubled, padded::Padded, problem, succeed, wait_for},
 };
 
 const HALF: &str = "--factor 2 --window 1 --repair-delay 2";
-/// The head of a record, as docs/reference/store.md gives it.
-const HEAD_BYTES: usize = 48;
 
 /// Flips a bit in the body of each record at one of `heights`, in the files under `dir`.
 fn rot(node: &Node, dir: &str, heights: &[u32]) {
     // A running node could replace the file between two of the writes.
     node.signal("STOP");
-    let all = files(&node.dir().join(dir));
-    let records = all.iter().filter(|it| it.extension().is_some_and(|it| it == "dat"));
-    let flipped: usize = records.map(|file| rot_file(file, heights)).sum();
+    let flipped = rot_records(&node.dir().join(dir), heights);
     node.signal("CONT");
     assert_eq!(flipped, heights.len());
-}
-
-fn rot_file(path: &Path, heights: &[u32]) -> usize {
-    let (bytes, mut file) =
-        (fs::read(path).unwrap(), File::options().write(true).open(path).unwrap());
-    let number = |at: usize| u32::from_le_bytes(bytes[at..at + 4].try_into().unwrap());
-    let (mut at, mut flipped) = (0, 0);
-    while at < bytes.len() {
-        let length = number(at + 36) as usize;
-        if heights.contains(&number(at)) {
-            let middle = at + HEAD_BYTES + length / 2;
-            file.seek(SeekFrom::Start(middle as u64)).unwrap();
-            file.write_all(&[bytes[middle] ^ 1]).unwrap();
-            flipped += 1;
-        }
-        at += HEAD_BYTES + length.next_multiple_of(8);
-    }
-    flipped
 }
 
 /// Two nodes, each with the last copy of a half of every block. Some shares of the lower half are
@@ -194,7 +172,7 @@ fn a_rotten_large_block_that_nobody_reads_is_found_and_mended() {
 fn the_scrub_shows_its_last_pass_and_its_rate_follows_the_repair_delay() {
     let chain = Padded::large(4);
     let mut node = chain.load(Node::new(), "--archive --repair-delay 1", 4);
-    let bytes = 4 * chain.block(1).len() as u64;
+    let bytes = 4 * chain.block(1).len() as u64 * 9 / 10;
     let first = node.wait(|it| it["scrub"]["last_pass"]["bytes"].as_u64() >= Some(bytes));
     let ended = |status: &Value| status["scrub"]["last_pass"]["ended_at"].as_u64().unwrap();
     let next = node.wait(|it| ended(it) > ended(&first));

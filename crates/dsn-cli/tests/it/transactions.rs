@@ -191,17 +191,14 @@ fn a_large_window_comes_back_from_its_snapshot_and_a_damaged_one_is_rebuilt() {
 #[test]
 fn nothing_is_valid_while_a_block_of_the_window_is_lost() {
     let mut chain = Chain::new(47, 1, 5);
-    let lost = chain.blocks[chain.blocks.len() - 1].clone();
+    let lost = chain.tip();
     chain.mine(2, 20);
     let node = Node::start(&format!("{REGTEST} --window 5"));
     node.import(chain.file().path());
     wait_ready(&node, chain.tip());
     let payment = chain.generator.payment();
 
-    let file = node.dir().join("small/00000.dat");
-    let at = fs::read(&file).unwrap().windows(lost.len()).position(|it| it == lost).unwrap();
-    let damaged = fs::File::options().write(true).open(file).unwrap();
-    damaged.write_all_at(&[!lost[100]], at as u64 + 100).unwrap();
+    assert_eq!(crate::contents::rot_records(&node.dir().join("small"), &[lost]), 1);
     fail(node.command("verify"));
     node.wait(|it| it["ledger"]["ready"] == false);
     assert_eq!(judge(&node, "send", &payment)["code"], "not-synced");

@@ -3,12 +3,13 @@
 use std::{io::Read, sync::Arc};
 
 use dsn_chain::{Block, BlockId, Share};
+use dsn_codec::compression::Packed;
 use dsn_policy::{
     SectorSet,
     planner::{Plan, Slot},
 };
 use dsn_recovery::Kept;
-use dsn_store::{Coded, Held, Store, StoreError, Table, TxIndex};
+use dsn_store::{Coded, Held, Store, StoreError, StoredShare, Table, TxIndex};
 use tokio::sync::Notify;
 
 /// The store without its means of writing. Methods that read a record block.
@@ -45,9 +46,18 @@ impl Contents {
         Block::parse(raw, id.height, self.store.origin().network).ok()
     }
 
+    /// The block as it is stored, to be sent on.
+    pub(crate) fn packed_block(&self, id: BlockId) -> Option<Packed> {
+        self.checked(self.store.packed_block(id))
+    }
+
     pub(crate) fn share(&self, id: BlockId) -> Option<(SectorSet, Share)> {
+        self.stored_share(id).map(|it| (it.sectors, it.share))
+    }
+
+    pub(crate) fn stored_share(&self, id: BlockId) -> Option<StoredShare> {
         // If one of its two records fails, the store no longer shows it, and the other still counts.
-        let read = || self.store.share(id).inspect_err(|_| self.wake.notify_one());
+        let read = || self.store.stored_share(id).inspect_err(|_| self.wake.notify_one());
         read().or_else(|_| read()).ok()?
     }
 

@@ -310,9 +310,11 @@ impl Owner {
         let before = is_flushed.then(|| self.stocktaker.stock.clone());
         let has_deleted = if is_flushed { self.delete_lot(&actions) } else { None };
         let mut has_worked = has_deleted.is_some();
+        let (usage, budget) = (self.usable(), self.plan.budget);
+        let room = if is_flushed && usage.may_overdraw(budget) { usage.lot(budget) } else { 0 };
         if let Some(scrub) = self.scrub.as_mut().filter(|_| actions.contains(&Action::Scrub)) {
             // A failure is the drive's absence or a failed write, and the next flush meets either.
-            drop(scrub.step(self.contents.store(), now));
+            has_worked |= scrub.step(self.contents.store(), now, room).unwrap_or(false);
             has_worked |= self.note_losses();
         }
         if has_worked {

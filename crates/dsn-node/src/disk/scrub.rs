@@ -73,12 +73,19 @@ impl Scrub {
     }
 
     /// Reads the next part. The store deals with what is found, as it does after any read.
-    pub(super) fn step(&mut self, store: &Store, now: Duration) -> Result<(), StoreError> {
+    ///
+    /// It writes up to `room` bytes to compress what an earlier release stored, and says if it did.
+    pub(super) fn step(
+        &mut self,
+        store: &Store,
+        now: Duration,
+        room: u64,
+    ) -> Result<bool, StoreError> {
         let time = unix_time().as_secs();
         let pass =
             self.saved.current.get_or_insert(Current { began_at: time, ..Current::default() });
         self.due = now + self.pace.rest_after(ScrubPace::STEP_BYTES);
-        let read = store.scrub(pass.position, ScrubPace::STEP_BYTES)?;
+        let read = store.scrub(pass.position, ScrubPace::STEP_BYTES, room)?;
         (pass.bytes, pass.damaged) = (pass.bytes + read.bytes, pass.damaged + read.damaged);
         if let Some(next) = read.next {
             (pass.position, self.due) = (next, now + self.pace.rest_after(read.bytes));
@@ -90,7 +97,8 @@ impl Scrub {
                 (Saved { current: None, last }, now + self.pace.between_passes);
         }
         // It becomes durable with the next flush. After a crash a little is read twice.
-        store.put(Table::State, KEY, &serde_json::to_vec(&self.saved).unwrap_or_default())
+        store.put(Table::State, KEY, &serde_json::to_vec(&self.saved).unwrap_or_default())?;
+        Ok(read.rewritten > 0)
     }
 
     pub(super) fn status(&self) -> ScrubStatus {

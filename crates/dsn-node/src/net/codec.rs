@@ -90,6 +90,8 @@ pub(crate) struct Response {
     pub bytes: Bytes,
     /// Released once the bytes are out. Refusals have none, and are not paced.
     pub(super) room: Option<(Ticket, Upload)>,
+    /// It is flushed as it is written, which on QUIC puts it ahead of the long ones that are not.
+    pub(super) is_urgent: bool,
 }
 
 impl std::fmt::Debug for Response {
@@ -125,7 +127,11 @@ impl request_response::Codec for Codec {
     {
         let len =
             timeout(IDLE_STREAM_TIMEOUT, read_length(io, self.service.max_response())).await??;
-        Ok(Response { bytes: read_body(io, len, &self.arrived).await?, room: None })
+        Ok(Response {
+            bytes: read_body(io, len, &self.arrived).await?,
+            room: None,
+            is_urgent: false,
+        })
     }
 
     async fn write_request<T>(
@@ -138,7 +144,7 @@ impl request_response::Codec for Codec {
         T: AsyncWrite + Unpin + Send,
     {
         self.arrived = request.arrived;
-        write(io, &request.bytes, None).await
+        write(io, &request.bytes, None, false).await
     }
 
     async fn write_response<T>(
@@ -151,9 +157,14 @@ impl request_response::Codec for Codec {
         T: AsyncWrite + Unpin + Send,
     {
         let Some((_, upload)) = &response.room else {
-            return timeout(IDLE_STREAM_TIMEOUT, write(io, &response.bytes, None)).await?;
+            return timeout(IDLE_STREAM_TIMEOUT, write(io, &response.bytes, None, false)).await?;
         };
-        let sent = upload.dropped.run_until_cancelled(write(io, &response.bytes, Some(upload)));
+        let sent = upload.dropped.run_until_cancelled(write(
+            io,
+            &response.bytes,
+            Some(upload),
+            response.is_urgent,
+        ));
         sent.await.unwrap_or_else(|| Err(io::Error::other("the peer does not read its response")))
     }
 }
@@ -197,6 +208,7 @@ async fn write(
     io: &mut (impl AsyncWrite + Unpin),
     body: &[u8],
     upload: Option<&Upload>,
+    flushes: bool,
 ) -> io::Result<()> {
     let (head, tail) = body.split_at(body.len().min(CHUNK_BYTES));
     let first = [encode::usize(body.len(), &mut encode::usize_buffer()), head].concat();
@@ -209,6 +221,9 @@ async fn write(
         }
         set_blocked(true);
         io.write_all(chunk).await?;
+        if flushes {
+            io.flush().await?;
+        }
         set_blocked(false);
     }
     Ok(())
@@ -228,7 +243,7 @@ mod tests {
         for len in [0, 1, 127, 128, CHUNK_BYTES + 1, 3 << 20] {
             let body: Vec<u8> = (0..len).map(|i| (i % 251) as u8).collect();
             let mut wire = Vec::new();
-            write(&mut wire, &body, None).await.unwrap();
+            write(&mut wire, &body, None, false).await.unwrap();
             assert_eq!(read(&wire, len).await.unwrap(), body);
             if len > 0 {
                 assert_eq!(

@@ -98,6 +98,9 @@ pub(crate) trait Responder: Send + Sync {
     /// It blocks.
     fn answer(&self, peer: PeerId, service: Service, request: Bytes) -> Result<Bytes, Unanswered>;
 
+    /// Whether somebody is waiting for the answer. It must not block.
+    fn is_urgent(&self, service: Service, request: &Bytes) -> bool;
+
     /// The quick answer past a limit, or `None` to close the stream.
     fn refusal(&self, service: Service) -> Option<Bytes>;
 

@@ -103,7 +103,7 @@ impl Requests {
         peers.tell(peer, Exchanged { service, received: request.len(), sent: 0 });
         let refusal = move |responder: &dyn Responder, counters: &Counters| {
             counters.refused_requests.fetch_add(1, Ordering::Relaxed);
-            responder.refusal(service).map(|bytes| Response { bytes, room: None })
+            responder.refusal(service).map(|bytes| Response { bytes, room: None, is_urgent: false })
         };
         let Some(ticket) = net.budget.admit(peer, Instant::now()) else {
             if let Some(response) = refusal(&*responder, &counters) {
@@ -113,6 +113,7 @@ impl Requests {
         };
         self.runtime.spawn(async move {
             let turn = net.serving.acquire().await;
+            let is_urgent = responder.is_urgent(service, &request);
             // A plain hello is tiny, and a node that is busy uploading must still be found.
             let plain_hello = service == Service::Hello && request.is_empty();
             let answer = if plain_hello || net.uplink.may_answer(peer, service, Instant::now()) {
@@ -129,7 +130,7 @@ impl Requests {
                 if service != Service::Hello {
                     counters.uploaded_bytes.fetch_add(bytes.len() as u64, Ordering::Relaxed);
                 }
-                Ok(Response { bytes, room })
+                Ok(Response { bytes, room, is_urgent })
             });
             let response = match response {
                 Ok(response) => Some(response),

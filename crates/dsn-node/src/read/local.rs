@@ -3,8 +3,12 @@
 use std::{num::NonZeroUsize, sync::Arc};
 
 use dsn_chain::{Block, BlockId};
-use dsn_codec::parity;
+use dsn_codec::{
+    compression::{Expanded, Packed},
+    parity,
+};
 use dsn_recovery::{Goal, Kept, Library, Target};
+use dsn_store::StoredShare;
 use lru::LruCache;
 use parking_lot::Mutex;
 
@@ -101,8 +105,19 @@ impl Local {
 
 impl Library for Local {
     fn get(&self, id: BlockId) -> Option<Kept> {
-        let share =
-            || self.contents.share(id).map(|(sectors, share)| Kept::Share { sectors, share });
-        self.block(id).map(Kept::Block).or_else(share).or_else(|| self.contents.pieces(id))
+        self.get_with_frame(id).map(|(kept, _)| kept)
+    }
+
+    fn get_with_frame(&self, id: BlockId) -> Option<(Kept, Option<Expanded>)> {
+        let share = || {
+            let StoredShare { sectors, share, frame } = self.contents.stored_share(id)?;
+            Some((Kept::Share { sectors, share }, frame))
+        };
+        let block = self.block(id).map(|block| (Kept::Block(block), None));
+        block.or_else(share).or_else(|| Some((self.contents.pieces(id)?, None)))
+    }
+
+    fn packed_block(&self, id: BlockId) -> Option<Packed> {
+        self.contents.packed_block(id)
     }
 }

@@ -90,7 +90,8 @@ pub struct Status {
     pub hand_over: Option<HandOverStatus>,
     /// Its traffic in this calendar month.
     pub month: MonthStatus,
-    /// The size of all blocks since the base, estimated from what it holds.
+    /// The size of all blocks since the base, estimated from what it holds. That is compressed,
+    /// except on a parity node.
     pub chain_bytes: Option<u64>,
     /// Wire bytes spent on filling its window and shares since it started.
     pub downloaded_bytes: u64,

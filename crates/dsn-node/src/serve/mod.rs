@@ -10,6 +10,7 @@ use std::{
 use bitcoin::{BlockHash, consensus::Encodable, hashes::Hash};
 use bytes::Bytes;
 use dsn_chain::BlockId;
+use dsn_codec::compression::{Expanded, Packed};
 use dsn_recovery::{Kept, Library};
 use dsn_wire::{
     HeadersRequest, HeadersResponse, HelloRequest, RecoveryQuery, RecoveryRequest,
@@ -48,6 +49,14 @@ struct TimeLimited<'a> {
 impl Library for TimeLimited<'_> {
     fn get(&self, id: BlockId) -> Option<Kept> {
         self.local.get(id)
+    }
+
+    fn get_with_frame(&self, id: BlockId) -> Option<(Kept, Option<Expanded>)> {
+        self.local.get_with_frame(id)
+    }
+
+    fn packed_block(&self, id: BlockId) -> Option<Packed> {
+        self.local.packed_block(id)
     }
 
     fn has_time(&self) -> bool {
@@ -128,6 +137,11 @@ impl Responder for Server {
             Service::Recovery => return self.recovery(peer, request),
         };
         response.ok_or(Unanswered::Malformed)
+    }
+
+    fn is_urgent(&self, service: Service, request: &Bytes) -> bool {
+        service == Service::Recovery
+            && short_queries(request).is_some_and(|queries| queries.iter().any(|it| it.urgent))
     }
 
     fn refusal(&self, service: Service) -> Option<Bytes> {

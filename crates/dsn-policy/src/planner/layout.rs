@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use super::{Deletion, Plan, Room, Slot, Stock, Usage};
 use crate::{
     Factor, HeightSet, SECTORS, SectorSet,
-    budget::{BYTES_PER_HEIGHT, SHARE_OVERHEAD, mainnet_bytes},
+    budget::{BYTES_PER_HEIGHT, SHARE_OVERHEAD, mainnet_bytes, stored_bytes},
     keeper::{Change, Layer},
 };
 
@@ -119,7 +119,7 @@ impl Layout {
     pub fn halving_to_fit(&self, fixed_bytes: u64, old_bytes: u64, choice: u32) -> Vec<Change> {
         let (plan, mut sectors) = (&self.plan, self.plan.sectors);
         let Some(budget) = plan.budget.filter(|_| plan.layer().is_some()) else { return vec![] };
-        let part = old_bytes as f64 * (1.0 + SHARE_OVERHEAD) / f64::from(plan.parts_of_a_block());
+        let part = self.part_bytes(old_bytes);
         let fixed_bytes = fixed_bytes + u64::from(self.tip - self.base) * BYTES_PER_HEIGHT;
         let (affordable, mut changes) = (budget.sectors(fixed_bytes, part as u64), Vec::new());
         while (1..sectors.own.len()).contains(&affordable)
@@ -135,6 +135,15 @@ impl Layout {
         }
         changes.extend((!changes.is_empty()).then_some(Change::Drop(sectors.leaving)));
         changes
+    }
+
+    /// What one sector or piece of blocks of `raw_bytes` will take. Only mainnet is known to compress.
+    pub(super) fn part_bytes(&self, raw_bytes: u64) -> f64 {
+        let all = match self.plan.layer().filter(|_| self.is_mainnet) {
+            Some(layer) => stored_bytes(raw_bytes, layer),
+            None => raw_bytes as f64 * (1.0 + SHARE_OVERHEAD),
+        };
+        all / f64::from(self.plan.parts_of_a_block())
     }
 
     /// The size of the blocks at `heights`, in a unit that only comparing gives a meaning.

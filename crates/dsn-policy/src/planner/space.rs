@@ -77,7 +77,7 @@ impl Usage {
 
     /// Whether something may be stored that frees about as much. Two lots are a sixteenth of the
     /// budget, which leaves one for cutting blocks down within 1.1 times the budget.
-    pub(super) fn may_overdraw(&self, budget: Option<Budget>) -> bool {
+    pub fn may_overdraw(&self, budget: Option<Budget>) -> bool {
         self.room(budget) != Room::DriveFull
             && budget.is_none_or(|it| self.total < it.0.saturating_add(2 * self.lot(budget)))
     }
@@ -111,7 +111,7 @@ pub(super) fn affordable(layout: &Layout, stock: &Stock, usage: &Usage) -> Optio
     let stored = usage.shares as f64 / f64::from(widest) + part_of(usage.old_blocks);
     let old_bytes = mainnet_bytes(layout.base..=layout.whole_from.saturating_sub(1));
     let is_syncing = layout.is_mainnet && lacking > old_bytes / 100;
-    let part_bytes = if is_syncing { stored.max(part_of(old_bytes)) } else { stored };
+    let part_bytes = if is_syncing { stored.max(layout.part_bytes(old_bytes)) } else { stored };
 
     // These files shrink only some time after the history that they were worked out from.
     let derived = usage.derived.min(usage.window + usage.shares / 16);

@@ -111,7 +111,7 @@ impl<P: Copy> Recovery<P> {
     /// Sends one request, with as many queries from the front of `queue` as go well together.
     fn send(&mut self, peer: usize, queue: &mut VecDeque<JobQuery>, now: Duration) {
         let (mut request, mut queries) = (Vec::new(), Vec::<JobQuery>::new());
-        let (mut expected_bytes, mut weight) = (0, 0);
+        let (mut expected_bytes, mut weight, is_urgent) = (0, 0, self.is_urgent());
         while queries.len() < MAX_QUERIES
             && let Some(queued) = queue.pop_front()
         {
@@ -125,7 +125,7 @@ impl<P: Copy> Recovery<P> {
                 self.recall(&queued);
                 continue;
             };
-            let query = job.query(&queued.ask, self.rng.random());
+            let query = job.query(&queued.ask, self.rng.random(), is_urgent);
             if request.len() + pack::entry_len(query.encoded_len()) > MAX_REQUEST_BYTES {
                 queue.push_front(queued);
                 break;
@@ -139,7 +139,7 @@ impl<P: Copy> Recovery<P> {
         }
         if !queries.is_empty() {
             let sent = SentRequest {
-                watched: self.is_urgent() && queries.iter().all(|queued| queued.ask.span.is_some()),
+                watched: is_urgent && queries.iter().all(|queued| queued.ask.span.is_some()),
                 begun: false,
                 slow: false,
                 peer,

@@ -15,7 +15,10 @@ use super::{
     parity::collected::Parity,
     parked::Early,
 };
-use crate::{Failure, Goal, Output, Progress, Strategy, Target, pack, report::Tally};
+use crate::{
+    Failure, Goal, Output, Progress, Strategy, Target, compression::compresses_well, pack,
+    report::Tally,
+};
 
 /// The decoder's name for this node, beside peers, which go by their place among the holders.
 const OWN: u32 = u32::MAX;
@@ -221,7 +224,7 @@ impl Job {
         })
     }
 
-    pub(super) fn query(&self, ask: &Ask, seed: u32) -> RecoveryQuery {
+    pub(super) fn query(&self, ask: &Ask, seed: u32, urgent: bool) -> RecoveryQuery {
         let txid = match (ask.want, self.target.goal) {
             (Want::Lookup, Goal::Transaction(txid)) => Bytes::from_owner(txid.to_byte_array()),
             _ => Bytes::new(),
@@ -239,6 +242,8 @@ impl Job {
             seed: if matches!(ask.want, Want::Wave | Want::Spray) { seed } else { 0 },
             txid,
             proof_will_do: ask.want == Want::Manifest && ask.sectors.is_some(),
+            accepts_zstd: compresses_well(ask.want),
+            urgent,
         }
     }
 

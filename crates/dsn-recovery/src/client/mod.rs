@@ -42,7 +42,10 @@ use self::{
     parity::timings::Timings,
     peers::{DEADLINE, Peers, Standing},
 };
-use crate::{Event, Holder, Lie, MAX_RESPONSE_BYTES, Progress, Report, RequestId, Target, pack};
+use crate::{
+    Event, Holder, Lie, MAX_RESPONSE_BYTES, Progress, Report, RequestId, Target,
+    compression::expand_answer, pack,
+};
 
 /// Any answer can change when every other request is due. They are looked at again this much later,
 /// and not at once, as `one-shot` can have thousands in flight.
@@ -233,9 +236,11 @@ impl<P: Copy> Recovery<P> {
     fn note_first_byte(&mut self, id: RequestId, now: Duration) {
         if let Some(request) = self.outbox.request_mut(id)
             && !std::mem::replace(&mut request.begun, true)
-            && request.watched
         {
-            self.timings.began(request, self.peers.latency(request.peer), now);
+            self.peers.began(now.saturating_sub(request.sent));
+            if request.watched {
+                self.timings.began(request, self.peers.latency(request.peer), now);
+            }
         }
     }
 
@@ -391,9 +396,12 @@ fn read_answers(response: &Bytes, queries: usize) -> Result<Vec<(RecoveryAnswer,
     if response.len() > MAX_RESPONSE_BYTES {
         return Err(Lie::Excess("bytes"));
     }
+    let mut room = MAX_RESPONSE_BYTES;
     let read = |entry: Bytes| {
         let len = pack::entry_len(entry.len());
-        let answer = RecoveryAnswer::decode(entry).map_err(|e| Lie::Malformed(e.to_string()))?;
+        let mut answer =
+            RecoveryAnswer::decode(entry).map_err(|e| Lie::Malformed(e.to_string()))?;
+        expand_answer(&mut answer, &mut room)?;
         Ok((answer, len))
     };
     pack::split_list(response, queries)?.into_iter().map(read).collect()

@@ -81,6 +81,8 @@ pub(super) struct Peers<P> {
     /// The latest answer time of the peers that answered last. Liars cannot move their median far.
     timed: VecDeque<(usize, Duration)>,
     median: Option<Duration>,
+    /// How long the first few responses took to begin, in ascending order.
+    first_bytes: Vec<Duration>,
     anyone_silent: bool,
     /// Bytes expected from all of them.
     load: usize,
@@ -97,6 +99,7 @@ impl<P: Copy> Peers<P> {
             liars: BTreeSet::new(),
             timed: VecDeque::new(),
             median: None,
+            first_bytes: Vec::new(),
             anyone_silent: false,
             load: 0,
             epoch: 0,
@@ -186,7 +189,8 @@ impl<P: Copy> Peers<P> {
         sent: Duration,
         idle_since: Duration,
     ) -> Option<Duration> {
-        let patience = (4 * self.latency(peer)?).clamp(MIN_PATIENCE, MAX_PATIENCE);
+        let usual = self.first_bytes.get(self.first_bytes.len() / 2)?;
+        let patience = (4 * self.latency(peer)?).max(2 * *usual).clamp(MIN_PATIENCE, MAX_PATIENCE);
         Some((sent + patience).max(idle_since + self.median? / 2))
     }
 
@@ -202,6 +206,13 @@ impl<P: Copy> Peers<P> {
     pub(super) fn remove_load(&mut self, peer: usize, bytes: usize) {
         self.peers[peer].load -= bytes;
         self.load -= bytes;
+    }
+
+    /// A response has begun to arrive, `after` its request was sent.
+    pub(super) fn began(&mut self, after: Duration) {
+        if self.first_bytes.len() < TIMED_PEERS {
+            self.first_bytes.insert(self.first_bytes.partition_point(|it| *it < after), after);
+        }
     }
 
     pub(super) fn answered(&mut self, peer: usize, sent: Duration, now: Duration) {

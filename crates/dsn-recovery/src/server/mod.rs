@@ -8,13 +8,17 @@ use std::ops::Range;
 use bitcoin::{BlockHash, hashes::Hash};
 use bytes::Bytes;
 use dsn_chain::{Block, BlockId, Share};
-use dsn_codec::parity::Pieces;
+use dsn_codec::{
+    compression::{Expanded, Packed},
+    parity::Pieces,
+};
 use dsn_policy::SectorSet;
 use dsn_wire::{RecoveryAnswer, RecoveryQuery, RecoveryResponse, recovery_query::Want};
 use prost::Message;
 
 use crate::{
     MAX_REQUEST_BYTES, MAX_RESPONSE_BYTES,
+    compression::{compress_answer, compresses_well},
     limits::MAX_QUERIES,
     pack::{self, CodewordWriter, Malformed},
 };
@@ -45,6 +49,18 @@ pub trait Library {
     /// The most that is held of the block. It is served as it is, so it must be sound.
     fn get(&self, id: BlockId) -> Option<Kept>;
 
+    /// The same, and the frame that a share's transactions are stored in.
+    #[doc(hidden)]
+    fn get_with_frame(&self, id: BlockId) -> Option<(Kept, Option<Expanded>)> {
+        Some((self.get(id)?, None))
+    }
+
+    /// The whole block as it is stored. With `None`, [`get`](Self::get) is asked.
+    #[doc(hidden)]
+    fn packed_block(&self, _id: BlockId) -> Option<Packed> {
+        None
+    }
+
     /// Whether to go on with the request. If not, its other queries must be asked again.
     #[doc(hidden)]
     fn has_time(&self) -> bool {
@@ -71,18 +87,30 @@ impl From<Malformed> for BadRequest {
 pub fn serve(request: Bytes, library: &impl Library) -> Result<Bytes, BadRequest> {
     let mut answers = Vec::new();
     let (mut size, mut work) = (0, 0);
-    let mut last: Option<(BlockId, Option<Kept>)> = None;
+    let mut last = None;
     for query in read_queries(&request)? {
         let hash = BlockHash::from_slice(&query.hash).map_err(|_| BadRequest("a hash is cut"))?;
         let id = BlockId { height: query.height, hash };
         let runs = pack::unpack_indices(&query.indices)?;
-        // Queries about one block come together, and share one read.
-        last.take_if(|(read, _)| *read != id);
-        let (_, kept) = last.get_or_insert_with(|| (id, library.get(id)));
-        let answer = kept.as_ref().map_or_else(absent, |it| answer(&query, runs, it, &mut work));
-        size += pack::entry_len(answer.encoded_len());
+        let compresses = query.accepts_zstd && compresses_well(query.want());
+        let stored = (compresses && query.want() == Want::Block).then(|| library.packed_block(id));
+        let (mut answer, frame) = if let Some(block) = stored.flatten() {
+            (as_stored(block, &mut work), None)
+        } else {
+            // Queries about one block come together, and share one read.
+            last.take_if(|(read, _)| *read != id);
+            match &last.get_or_insert_with(|| (id, library.get_with_frame(id))).1 {
+                Some((kept, frame)) => (answer(&query, runs, kept, &mut work), frame.as_ref()),
+                None => (absent(), None),
+            }
+        };
+        // The limit is on what the asker has once it has expanded everything.
+        size += pack::entry_len(answer.encoded_len().max(answer.expanded_length as usize));
         if size > MAX_RESPONSE_BYTES {
             break;
+        }
+        if compresses && answer.expanded_length == 0 {
+            compress_answer(&mut answer, frame);
         }
         answers.push(answer);
         if work >= MAX_WORK || !library.has_time() {
@@ -90,6 +118,15 @@ pub fn serve(request: Bytes, library: &impl Library) -> Result<Bytes, BadRequest
         }
     }
     Ok(RecoveryResponse { answers, busy: false }.encode_to_vec().into())
+}
+
+fn as_stored(block: Packed, work: &mut usize) -> RecoveryAnswer {
+    let (data, expanded_length) = match block {
+        Packed::Raw(raw) => (raw, 0),
+        Packed::Compressed(it) => (it.frame, it.expanded_len as u32),
+    };
+    *work += data.len();
+    RecoveryAnswer { data, expanded_length, ..RecoveryAnswer::default() }
 }
 
 /// The quick refusal past a limit. The asker backs off or goes elsewhere.

@@ -1,5 +1,6 @@
 //! Recoveries in memory, under a virtual clock.
 
+mod compression;
 mod goals;
 mod liars;
 mod limits;

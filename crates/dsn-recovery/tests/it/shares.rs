@@ -62,8 +62,8 @@ fn a_share_takes_one_round_trip_and_little_more_than_its_own_bytes() {
             assert!(run.liars.is_empty());
             assert!(run.finished.iter().all(|done| done.report.round_trips == 1));
 
-            let extra = swarm.recover(large(), Goal::Share(sectors), 1).wire_bytes
-                - share_bytes(&kept(&large()[0], sectors));
+            let moved = swarm.recover(large(), Goal::Share(sectors), 1).wire_bytes;
+            let extra = moved.saturating_sub(share_bytes(&kept(&large()[0], sectors)));
             assert!(extra < 2200, "{sectors}: {extra} bytes, where the manifest has 35,000");
         }
     }
@@ -136,7 +136,8 @@ fn whoever_spoils_a_proof_or_its_transactions_is_the_one_blamed() {
             assert_filled(&run, large(), middle());
 
             let about_proofs = matches!(lying, Lying::ForgedProof | Lying::ForgedManifest);
-            let shows = lying == Lying::Garbage || about_proofs == (liar == 0);
+            let shows =
+                matches!(lying, Lying::Garbage | Lying::Expands) || about_proofs == (liar == 0);
             let expected = (lying.is_provable() && shows).then_some(liar);
             assert!(run.liars.iter().map(|(peer, _)| *peer).eq(expected), "{lying:?}, {liar}");
         }

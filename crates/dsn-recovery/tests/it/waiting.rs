@@ -105,3 +105,26 @@ fn a_slow_link_is_not_mistaken_for_silent_peers() {
         }
     }
 }
+
+/// The times are the simulator's, so they do not depend on the machine.
+#[test]
+fn a_frozen_holder_of_a_lone_block_is_replaced_once_the_link_is_idle() {
+    let home = |swarm: &mut dsn_sim::Swarm| {
+        for (peer, place) in swarm.peers.iter_mut().zip(0..) {
+            (peer.latency, peer.bytes_per_second) = (millis(100 + 5 * place), Some(250e3));
+        }
+    };
+    let mut swarm = dsns(large(), 8);
+    home(&mut swarm);
+    let healthy = swarm.recover(large(), FOUNTAIN, 1);
+    let usual = assert_exact(&healthy, large());
+    assert!(healthy.silent.is_empty());
+    for frozen in 0..4 {
+        let mut swarm = swarm.clone();
+        swarm.peers[frozen].lying = Some(Lying::Silent);
+        let run = swarm.recover(large(), FOUNTAIN, 1);
+        let took = assert_exact(&run, large());
+        assert!(took < 2 * usual + millis(500), "{took:?} against {usual:?}");
+        assert!(run.silent == [frozen] && run.wire_bytes < healthy.wire_bytes * 11 / 10);
+    }
+}

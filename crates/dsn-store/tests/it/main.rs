@@ -1,6 +1,7 @@
 //! The store on a real file system, and on a drive in memory that fails on request.
 
 mod away;
+mod compression;
 #[cfg(unix)]
 mod crashes;
 mod damage;

@@ -29,7 +29,7 @@ fn a_pass_in_small_steps_and_across_restarts_finds_rot_in_any_file() {
         // A start reads these itself.
         let read_at_start = file.extension().unwrap() == "idx" || file.ends_with("catalog.dat");
         while let Some(from) = position {
-            let step = store.scrub(from, 2000).unwrap();
+            let step = store.scrub(from, 2000, 0).unwrap();
             assert!(step.bytes < 7000, "{step:?}");
             (position, damaged) = (step.next, damaged + step.damaged);
             if !read_at_start {

@@ -3,10 +3,11 @@
 use std::{fs, ops::RangeInclusive, path::PathBuf, process::Command};
 
 use bitcoin::{
-    Amount, BlockHash, Network, OutPoint, ScriptBuf, Transaction, TxIn, TxOut, absolute::LockTime,
-    consensus::serialize, constants::genesis_block, hashes::Hash, opcodes::all::OP_RETURN,
-    transaction::Version,
+    Amount, BlockHash, Network, OutPoint, Sequence, Transaction, TxIn, TxOut, Txid,
+    absolute::LockTime, consensus::serialize, constants::genesis_block, hashes::Hash,
+    opcodes::all::OP_RETURN, transaction::Version,
 };
+use rand::{RngExt, SeedableRng, rngs::SmallRng};
 use tempfile::TempDir;
 
 use super::{
@@ -38,17 +39,25 @@ impl Padded {
 
     fn new(count: usize, transactions: u32, bytes_each: usize) -> Self {
         let mut body = genesis_block(Network::Regtest);
-        let txid = body.txdata[0].compute_txid();
-        let padding = vec![OP_RETURN.to_u8(); bytes_each - BARE_TRANSACTION_BYTES];
-        body.txdata.extend((0..transactions).map(|vout| Transaction {
-            version: Version::TWO,
-            lock_time: LockTime::ZERO,
-            input: vec![TxIn { previous_output: OutPoint { txid, vout }, ..TxIn::default() }],
-            output: vec![TxOut {
-                value: Amount::ZERO,
-                script_pubkey: ScriptBuf::from_bytes(padding.clone()),
-            }],
-        }));
+        // Random, so that the blocks take as much room compressed as raw.
+        let mut rng = SmallRng::seed_from_u64(1);
+        let transaction = |_| {
+            let previous_output = OutPoint::new(Txid::from_byte_array(rng.random()), rng.random());
+            let padding = (1..bytes_each - BARE_TRANSACTION_BYTES).map(|_| rng.random());
+            let script_pubkey =
+                [OP_RETURN.to_u8()].into_iter().chain(padding).collect::<Vec<_>>().into();
+            Transaction {
+                version: Version::TWO,
+                lock_time: LockTime::from_consensus(rng.random()),
+                input: vec![TxIn {
+                    previous_output,
+                    sequence: Sequence(rng.random()),
+                    ..TxIn::default()
+                }],
+                output: vec![TxOut { value: Amount::ZERO, script_pubkey }],
+            }
+        };
+        body.txdata.extend((0..transactions).map(transaction));
         body.header.merkle_root = body.compute_merkle_root().unwrap();
 
         let dir = tempfile::tempdir().unwrap();

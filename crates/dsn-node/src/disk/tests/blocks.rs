@@ -7,6 +7,7 @@ use bitcoin::{
     consensus::serialize, script::Builder, transaction,
 };
 use dsn_chain::{Block, BlockId, Network};
+use rand::{RngExt, SeedableRng, rngs::SmallRng};
 
 pub(super) const NETWORK: Network = Network::Regtest;
 pub(super) const LAST_HEIGHT: u32 = 38;
@@ -47,7 +48,11 @@ fn mine(parent: &Block, salt: u32) -> Block {
     let transaction = |index: u32| {
         let script = Builder::new().push_int(height.into()).push_int(i64::from(salt) + 100);
         let previous_output = OutPoint { vout: u32::MAX - index, ..OutPoint::null() };
-        let script_pubkey = ScriptBuf::from(vec![0x6a; if index == 0 { 1 } else { size }]);
+        // All but a tenth is random, so that a record is compressed and still about this long.
+        let mut data = vec![0x6a; if index == 0 { 1 } else { size }];
+        let mut rng = SmallRng::seed_from_u64(u64::from(height) << 32 | u64::from(index));
+        data.iter_mut().skip(size / 10).for_each(|byte| *byte = rng.random());
+        let script_pubkey = ScriptBuf::from(data);
         Transaction {
             version: transaction::Version::TWO,
             lock_time: LockTime::ZERO,

@@ -24,9 +24,9 @@ use quinn::{
 
 /// A closed UDP port refuses nothing, so this is also how long it takes to learn that a peer is gone.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
-/// A stream that has written more than this since its last flush waits for those that have not. So a
-/// block that somebody is waiting for overtakes the long responses of a range.
-const SHORT_MESSAGE_BYTES: usize = 160 << 10;
+/// A stream that has written more than this since its last flush waits for those that have not. So
+/// gossip, and a response that is flushed as it goes, overtake the long responses of a range.
+const SHORT_MESSAGE_BYTES: usize = 32 << 10;
 
 pub(super) type Link = (PeerId, StreamMuxerBox);
 pub(super) type Handshake = BoxFuture<'static, io::Result<Link>>;

@@ -116,21 +116,24 @@ async fn a_dial_comes_from_the_listening_port_unless_a_new_one_is_asked_for() {
 }
 
 #[tokio::test]
-async fn a_short_message_overtakes_a_long_one() {
+async fn a_message_that_is_flushed_as_it_goes_overtakes_one_that_is_not() {
     let [mut dialler, mut listener] = [false; 2].map(Peer::new);
     let (_, at) = listener.listen(LOOPBACK).await;
     let (mut near, mut far, _) = dialler.dial(&mut listener, &at, PortUse::Reuse).await;
     // The runtime has one thread, so both are written before any packet leaves.
     let mut sent = Vec::new();
-    for bytes in [900_000, 150_000] {
+    for chunk_bytes in [160_000, 16_000] {
         let mut stream = poll_fn(|cx| near.1.poll_outbound_unpin(cx)).await.unwrap();
-        stream.write_all(&vec![0; bytes]).await.unwrap();
+        for chunk in [0; 160_000].chunks(chunk_bytes) {
+            stream.write_all(chunk).await.unwrap();
+            stream.flush().await.unwrap();
+        }
         stream.close().await.unwrap();
         sent.push(stream);
     }
     let mut long = poll_fn(|cx| far.1.poll_inbound_unpin(cx)).await.unwrap();
     let mut short = poll_fn(|cx| far.1.poll_inbound_unpin(cx)).await.unwrap();
-    let (mut of_short, mut of_long) = (vec![0; 100_000], [0]);
+    let (mut of_short, mut of_long) = (vec![0; 160_000], vec![0; 100_000]);
     tokio::select! {
         biased;
         read = short.read_exact(&mut of_short) => read.unwrap(),

@@ -1,0 +1,37 @@
+//! The body of a whole block's record.
+
+use bytes::BufMut;
+use dsn_chain::BlockId;
+use dsn_codec::compression::{Compressed, Effort, Packed, compress};
+
+use crate::Result;
+use crate::fields::{get_number, put_number};
+use crate::record::{MAX_BODY_BYTES, Record, Salt};
+
+pub(crate) fn encode(salt: Salt, id: BlockId, block: &[u8]) -> Result<Record> {
+    // A block that is too long to be read back stays raw, and is refused for its length.
+    let fitting = Some(block).filter(|it| it.len() <= MAX_BODY_BYTES as usize);
+    match fitting.and_then(|it| compress(it, Effort::Storing)) {
+        Some(Compressed { frame, expanded_len }) => {
+            Record::new(salt, id, true, frame.len() + 4, |body| {
+                put_number(body, expanded_len as u64);
+                body.put_slice(&frame);
+            })
+        }
+        None => Record::new(salt, id, false, block.len(), |body| body.put_slice(block)),
+    }
+}
+
+/// The block as it is stored.
+pub(crate) fn packed(record: &Record) -> Option<Packed> {
+    let mut body = record.body();
+    if !record.is_compressed {
+        return Some(Packed::Raw(body));
+    }
+    let expanded_len = get_number(&mut body).filter(|it| *it <= MAX_BODY_BYTES)? as usize;
+    Some(Packed::Compressed(Compressed { frame: body, expanded_len }))
+}
+
+pub(crate) fn decode(record: &Record) -> Option<bytes::Bytes> {
+    packed(record)?.expand(MAX_BODY_BYTES as usize).ok()
+}
