@@ -1,12 +1,6 @@
 //! Rot is found though nobody reads it, and hides nothing that is intact.
 
-use std::{
-    fs::{self, File},
-    io::{Seek, SeekFrom, Write},
-    path::Path,
-    thread,
-    time::UNIX_EPOCH,
-};
+use std::{thread, time::UNIX_EPOCH};
 
 use serde_json::{Value, json};
 

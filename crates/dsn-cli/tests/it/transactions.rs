@@ -1,6 +1,6 @@
 //! Judging and relaying transactions.
 
-use std::{fs, os::unix::fs::FileExt, process::Command};
+use std::{fs, process::Command};
 
 use bitcoin::{
     Amount, Transaction,
