@@ -2,7 +2,7 @@
 //! acknowledgements and retransmissions are the nodes' own.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, hash_map::Entry},
     io,
     net::{Ipv4Addr, SocketAddr},
     sync::{Arc, atomic::Ordering},
@@ -20,6 +20,8 @@ use super::{
 
 /// A packet that would wait longer than this for the uplink is dropped.
 const QUEUE: Duration = Duration::from_millis(100);
+/// Packets on one wire. It is far more than QUIC's windows allow, so none is lost to it.
+const MOST_UNDER_WAY: usize = 1 << 16;
 /// IPv4 and UDP.
 const HEADER_BYTES: usize = 28;
 const LONGEST_PACKET: usize = 1500 - HEADER_BYTES;
@@ -44,13 +46,13 @@ pub(super) async fn serve(
     let (mut senders, mut packet) = (HashMap::new(), [0; LONGEST_PACKET]);
     loop {
         let (len, from) = front.recv_from(&mut packet).await?;
-        if !senders.contains_key(&from) {
+        if let Entry::Vacant(sender) = senders.entry(from) {
             let (hosts, now) = (hosts.clone(), std::time::Instant::now());
             let owner =
                 tokio::task::spawn_blocking(move || hosts.owner(Socket::Udp(from.port()), now));
             let (dialler, back) = (owner.await?.unwrap_or_default(), Arc::new(bind().await?));
             let mut answers = Wire::new(&host, &dialler, front.clone(), from, rng.random());
-            senders.insert(from, Wire::new(&dialler, &host, back.clone(), to, rng.random()));
+            sender.insert(Wire::new(&dialler, &host, back.clone(), to, rng.random()));
             tokio::spawn(async move {
                 while let Ok(len) = back.recv(&mut packet).await {
                     answers.send(&packet[..len]);
@@ -67,7 +69,7 @@ struct Wire {
     delay: Duration,
     loss: f64,
     rng: SmallRng,
-    under_way: mpsc::UnboundedSender<(Instant, Vec<u8>)>,
+    under_way: mpsc::Sender<(Instant, Vec<u8>)>,
 }
 
 impl Wire {
@@ -81,7 +83,7 @@ impl Wire {
     ) -> Self {
         let delay = sender.link.round_trip.max(receiver.link.round_trip) / 2;
         let loss = sender.link.loss.unwrap_or(0.0).max(receiver.link.loss.unwrap_or(0.0));
-        let (under_way, mut arrivals) = mpsc::unbounded_channel::<(Instant, Vec<u8>)>();
+        let (under_way, mut arrivals) = mpsc::channel::<(Instant, Vec<u8>)>(MOST_UNDER_WAY);
         let receiver = receiver.clone();
         tokio::spawn(async move {
             while let Some((due, packet)) = arrivals.recv().await {
@@ -102,7 +104,7 @@ impl Wire {
             self.sender.book(packet.len() + HEADER_BYTES)
         });
         match left.filter(|_| !self.rng.random_bool(self.loss)) {
-            Some(left) => drop(self.under_way.send((left + self.delay, packet.to_vec()))),
+            Some(left) => drop(self.under_way.try_send((left + self.delay, packet.to_vec()))),
             None => self.sender.traffic.lock().unwrap().lost += 1,
         }
     }
