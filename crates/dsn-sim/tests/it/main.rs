@@ -69,14 +69,14 @@ fn time_is_round_trips_and_bytes_over_the_link() {
     scenario.megabits = 8;
     let findings = dsn_sim::compare(Network::Regtest, &blocks, &scenario, 1, 1);
     let transfer = blocks[0].bytes().len() as f64 / 1e6;
-    assert_near(&findings, 3, "seconds", 0.05 + transfer, 0.001);
-    let direct = findings.tables[0].number(2, "bytes_ratio").unwrap();
+    let [direct, whole] = [2, 3].map(|row| findings.tables[0].number(row, "bytes_ratio").unwrap());
+    assert_near(&findings, 3, "seconds", 0.05 + whole * transfer, 0.001);
     assert_near(&findings, 2, "seconds", 0.05 + direct * transfer, 0.001);
 
     // A slower uplink is then the limit.
     scenario.uplink_megabits = Some(2);
     let findings = dsn_sim::compare(Network::Regtest, &blocks, &scenario, 1, 1);
-    assert_near(&findings, 3, "seconds", 0.05 + 4.0 * transfer, 0.001);
+    assert_near(&findings, 3, "seconds", 0.05 + 4.0 * whole * transfer, 0.001);
 }
 
 #[test]
