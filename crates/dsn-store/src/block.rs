@@ -2,16 +2,14 @@
 
 use bytes::BufMut;
 use dsn_chain::BlockId;
-use dsn_codec::compression::{Compressed, Effort, Packed, compress};
+use dsn_codec::compression::{Compressed, Packed};
 
 use crate::Result;
 use crate::fields::{get_number, put_number};
-use crate::record::{MAX_BODY_BYTES, Record, Salt};
+use crate::record::{MAX_BODY_BYTES, Record, Salt, compress_for_body};
 
 pub(crate) fn encode(salt: Salt, id: BlockId, block: &[u8]) -> Result<Record> {
-    // A block that is too long to be read back stays raw, and is refused for its length.
-    let fitting = Some(block).filter(|it| it.len() <= MAX_BODY_BYTES as usize);
-    match fitting.and_then(|it| compress(it, Effort::Storing)) {
+    match compress_for_body(block) {
         Some(Compressed { frame, expanded_len }) => {
             Record::new(salt, id, true, frame.len() + 4, |body| {
                 put_number(body, expanded_len as u64);

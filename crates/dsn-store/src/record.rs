@@ -6,6 +6,7 @@ use bitcoin::BlockHash;
 use bitcoin::hashes::Hash;
 use bytes::{Buf, BufMut, Bytes};
 use dsn_chain::BlockId;
+use dsn_codec::compression::{Compressed, Effort, compress};
 
 use crate::files::File;
 use crate::{Result, StoreError};
@@ -17,6 +18,12 @@ pub(crate) const MAX_BODY_BYTES: u32 = 16 << 20;
 
 /// Set in the head's length if the body is in its compressed form.
 const COMPRESSED: u32 = 1 << 31;
+
+/// The frame to store in place of `raw`, if that is worth it. What is too long to be expanded again
+/// stays raw, so that its record is refused for its length.
+pub(crate) fn compress_for_body(raw: &[u8]) -> Option<Compressed> {
+    if raw.len() > MAX_BODY_BYTES as usize { None } else { compress(raw, Effort::Storing) }
+}
 
 /// A store's random number. It keys the checksums, so that bytes which somebody put into a
 /// transaction cannot pass for a record when a damaged file is searched.

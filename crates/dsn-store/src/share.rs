@@ -2,11 +2,11 @@
 
 use bytes::{Buf, BufMut, Bytes};
 use dsn_chain::{BlockId, Share};
-use dsn_codec::compression::{Compressed, Effort, Expanded, compress};
+use dsn_codec::compression::{Compressed, Expanded};
 use dsn_policy::SectorSet;
 
 use crate::fields::{get_bytes, get_number, get_sectors, put_bytes, put_number, put_sectors};
-use crate::record::{MAX_BODY_BYTES, Record, Salt};
+use crate::record::{MAX_BODY_BYTES, Record, Salt, compress_for_body};
 use crate::{Result, StoreError};
 
 /// A share as it was read.
@@ -27,9 +27,7 @@ pub(crate) fn encode(salt: Salt, id: BlockId, sectors: SectorSet, share: &Share)
         return Err(StoreError::Invalid("a share whose transactions are out of order"));
     }
     let joined = transactions.iter().map(|(_, bytes)| &bytes[..]).collect::<Vec<_>>().concat();
-    // A share that is too long to be read back stays raw, and is refused for its length.
-    let fitting = Some(&joined).filter(|it| it.len() <= MAX_BODY_BYTES as usize);
-    let frame = fitting.and_then(|it| compress(it, Effort::Storing)).map(|it| it.frame);
+    let frame = compress_for_body(&joined).map(|it| it.frame);
     let capacity = share.manifest.as_ref().map_or(0, Bytes::len)
         + frame.as_ref().map_or(joined.len(), Bytes::len)
         + 4 * transactions.len();
