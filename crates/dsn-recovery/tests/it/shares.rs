@@ -4,6 +4,7 @@ use std::cell::Cell;
 
 use bytes::Bytes;
 use dsn_chain::{Block, BlockId, Network, Share};
+use dsn_codec::compression::{Effort, compress};
 use dsn_policy::{SectorSet, manifest_sector, transaction_sector};
 use dsn_recovery::{Event, Failure, Goal, Kept, Library, Lie, Output, Target, liar::Lying, serve};
 use dsn_sim::{Keeps, Run, Swarm};
@@ -15,6 +16,13 @@ use crate::support::*;
 fn kept(block: &Block, sectors: SectorSet) -> Share {
     let Kept::Share { share, .. } = Keeps::Sectors(sectors).of(block) else { unreachable!() };
     share
+}
+
+/// What a share takes on the wire, where its transactions are compressed.
+fn sent_bytes(share: &Share) -> u64 {
+    let joined = Vec::from_iter(share.transactions.iter().map(|(_, bytes)| &bytes[..])).concat();
+    let saved = compress(&joined, Effort::Sending).map_or(0, |it| joined.len() - it.frame.len());
+    share_bytes(share) - saved as u64
 }
 
 #[track_caller]
@@ -63,7 +71,7 @@ fn a_share_takes_one_round_trip_and_little_more_than_its_own_bytes() {
             assert!(run.finished.iter().all(|done| done.report.round_trips == 1));
 
             let moved = swarm.recover(large(), Goal::Share(sectors), 1).wire_bytes;
-            let extra = moved.saturating_sub(share_bytes(&kept(&large()[0], sectors)));
+            let extra = moved - sent_bytes(&kept(&large()[0], sectors));
             assert!(extra < 2200, "{sectors}: {extra} bytes, where the manifest has 35,000");
         }
     }
