@@ -8,7 +8,7 @@ use std::{
 
 use bitcoin::Txid;
 use bytes::{Bytes, BytesMut};
-use dsn_bitcoind::{Rescan, Rescanned};
+use dsn_bitcoind::{Rescan, RescanCost, Rescanned};
 use dsn_chain::MAX_BLOCK_BYTES;
 use dsn_node::{Imported, PeerStatus, Status, Verified};
 use dsn_recovery::Strategy;
@@ -164,6 +164,16 @@ impl Client {
         progress: impl FnMut(u64, u64),
     ) -> Result<Rescanned, ClientError> {
         Frames::new(self.post("rescan", request).await?).result(progress).await
+    }
+
+    /// What that rescan would have to fetch.
+    ///
+    /// # Errors
+    ///
+    /// If it could not start, or the node does not answer.
+    #[doc(hidden)]
+    pub async fn rescan_cost(&self, request: &Rescan) -> Result<RescanCost, ClientError> {
+        self.post("rescan/cost", request).await?.json().await.map_err(broken)
     }
 
     /// Has the node recover blocks.

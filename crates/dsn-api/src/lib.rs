@@ -30,6 +30,7 @@ mod listener;
 mod native;
 mod notice;
 mod recovery;
+mod replay;
 mod reports;
 mod rescan;
 mod room;

@@ -1,7 +1,7 @@
 //! The listener, its routes, and the file through which other commands find it.
 
 use std::{
-    fs, io,
+    fmt, fs, io,
     net::{Ipv4Addr, Ipv6Addr, SocketAddr},
     path::{Path, PathBuf},
     sync::Arc,
@@ -17,6 +17,7 @@ use crate::{
     auth::{COOKIE_FILE, Credentials},
     bitcoin_core, dashboard, guard, native,
     notice::Notice,
+    replay::Replay,
     rescan,
 };
 
@@ -48,7 +49,8 @@ pub struct Options {
     pub login: Option<(String, String)>,
     /// Passes RPC calls to this bitcoind, and fills in the blocks that it has pruned.
     pub bitcoind: Option<Bitcoind>,
-    /// Makes `getblockchaininfo` say `pruned: false`.
+    /// Makes `getblockchaininfo` say `pruned: false`, and works out the spent outputs of pruned
+    /// blocks when a client asks for them.
     pub report_unpruned: bool,
 }
 
@@ -60,12 +62,18 @@ impl Options {
 }
 
 /// A running HTTP interface. Dropping it stops it accepting connections.
-#[derive(Debug)]
 pub struct Server {
     url: String,
     _notices: [Arc<Notice>; 2],
     routes: axum::Router,
+    replay: Arc<Replay>,
     tasks: Vec<JoinHandle<()>>,
+}
+
+impl fmt::Debug for Server {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Server").field("url", &self.url).finish_non_exhaustive()
+    }
 }
 
 impl Server {
@@ -95,12 +103,13 @@ impl Server {
 
         let directory = directory_id(&options.data_dir)?;
         let (bitcoind, unpruned) = (options.bitcoind, options.report_unpruned);
+        let replay = Arc::new(Replay::new(node.clone(), &options.data_dir));
         let routes = native::router(node.clone(), &url, &directory, credentials.clone())
             .merge(bitcoin_core::router(
                 node.clone(),
                 credentials.clone(),
                 bitcoind.clone(),
-                unpruned,
+                unpruned.then(|| replay.clone()),
             ))
             .merge(rescan::router(node.clone(), credentials.clone(), bitcoind, options.data_dir))
             .merge(crate::transactions::router(node.clone(), credentials.clone()))
@@ -109,7 +118,9 @@ impl Server {
         let late = tokio::spawn(async {
             tokio::join!(late_cookie, late_address);
         });
-        let mut server = Self { url, _notices: [address, cookie], routes, tasks: vec![late] };
+        let replaying = replay.clone();
+        let tasks = vec![late, tokio::spawn(async move { replaying.run().await })];
+        let mut server = Self { url, _notices: [address, cookie], routes, replay, tasks };
         server.serve_also(listener);
         Ok(server)
     }
@@ -118,6 +129,13 @@ impl Server {
     #[doc(hidden)]
     pub fn serve_also(&mut self, listener: TcpListener) {
         self.tasks.push(tokio::spawn(crate::listener::serve(listener, self.routes.clone())));
+    }
+
+    /// Stops, and saves how far a replay of the chain has got. Dropping it loses a few minutes of that.
+    pub async fn shutdown(self) {
+        let replay = self.replay.clone();
+        drop(self);
+        replay.close().await;
     }
 
     /// Where it can be reached from this machine.

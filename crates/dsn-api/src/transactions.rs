@@ -87,7 +87,13 @@ async fn find(State(node): State<Node>, Json(request): Json<FindRequest>) -> Res
     room::reserve(room::BLOCK).await;
     let found = match node.find_transaction(txid, block).await {
         Ok(found) => found,
-        Err(error @ (FindError::Unavailable { .. } | FindError::Capped | FindError::Stopped)) => {
+        Err(
+            error @ (FindError::Unavailable { .. }
+            | FindError::Block(_)
+            | FindError::Indexing { .. }
+            | FindError::Capped
+            | FindError::Stopped),
+        ) => {
             return refuse(StatusCode::SERVICE_UNAVAILABLE, error);
         }
         Err(_) if node.mempool_transaction(&txid).await.is_some() => {

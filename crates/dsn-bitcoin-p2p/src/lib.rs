@@ -32,6 +32,6 @@ mod protocol;
 pub use driver::{Config, Error, Host, HostError, Peering, Seeds};
 #[cfg(feature = "node")]
 #[doc(hidden)]
-pub use driver::{Validator, listen};
+pub use driver::{FilterError, Filters, Validator, listen};
 #[doc(hidden)]
-pub use protocol::{Fault, address, encryption, frame};
+pub use protocol::{Fault, address, encryption, filter::Filter, frame};

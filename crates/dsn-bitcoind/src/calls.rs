@@ -1,13 +1,14 @@
 //! Calls on the chain. Following takes only `getblockchaininfo`, `getblockhash`, `getblockheader`
 //! and `getblock`, so that a login can be limited to those.
 
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use bitcoin::BlockHash;
 use bitcoin::block::Header;
 use bitcoin::consensus::encode::deserialize_hex;
 use bytes::Bytes;
-use dsn_chain::Block;
+use dsn_chain::{Block, BlockId};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer};
 use serde_json::{Value, json};
@@ -38,6 +39,8 @@ pub(crate) struct ChainInfo {
     /// The lowest block from which it has them all, if it may prune.
     #[serde(default, rename = "pruneheight")]
     pub(crate) first_kept: u32,
+    #[serde(default)]
+    pub(crate) size_on_disk: u64,
     /// Only recent versions give these two.
     pub(crate) signet_challenge: Option<String>,
     #[serde(rename = "backgroundvalidation")]
@@ -92,6 +95,12 @@ impl Bitcoind {
         let params = heights.iter().map(|height| json!([height])).collect();
         let hashes: Vec<String> = self.batch("getblockhash", params).await?;
         hashes.iter().map(|hash| hash.parse().map_err(|_| unexpected("getblockhash"))).collect()
+    }
+
+    /// The blocks of its best chain at `heights`.
+    pub(crate) async fn ids(&self, heights: RangeInclusive<u32>) -> Result<Vec<BlockId>, Error> {
+        let hashes = self.hashes(&Vec::from_iter(heights.clone())).await?;
+        Ok(heights.zip(hashes).map(|(height, hash)| BlockId { height, hash }).collect())
     }
 
     pub(crate) async fn headers(&self, hashes: &[BlockHash]) -> Result<Vec<Header>, Error> {

@@ -6,9 +6,11 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 use reqwest::header::CONTENT_TYPE;
 use reqwest::{RequestBuilder, Response, redirect};
 
+use crate::indexer::Reading;
 use crate::{Error, Login};
 
 /// Above the largest answers in use: a verbose listing of a full mempool takes about 150 MB.
@@ -32,6 +34,8 @@ pub struct Bitcoind {
     /// What the login may be. There is at least one, and a refusal brings up the next.
     logins: Arc<[Login]>,
     current: Arc<AtomicUsize>,
+    /// What an indexer has read through any clone.
+    pub(crate) indexed: Arc<Mutex<Reading>>,
 }
 
 /// An answer as bitcoind sent it.
@@ -69,7 +73,7 @@ impl Bitcoind {
             .build()
             .map_err(|error| Error::Unreachable(root_cause(&error)))?;
         let (origin, port) = (url.origin().ascii_serialization(), url.port());
-        Ok(Self { http, origin, port, logins, current: Arc::default() })
+        Ok(Self { http, origin, port, logins, current: Arc::default(), indexed: Arc::default() })
     }
 
     /// The name or the IP address in its URL.
@@ -83,6 +87,13 @@ impl Bitcoind {
     #[doc(hidden)]
     pub fn with_login(&self, login: Login) -> Self {
         Self { logins: [login].into(), current: Arc::default(), ..self.clone() }
+    }
+
+    /// Notes that an indexer has asked about the block at `height`.
+    #[doc(hidden)]
+    pub fn indexer_is_at(&self, height: u32) {
+        let indexed = &mut *self.indexed.lock();
+        *indexed = Reading { height, requests: indexed.requests + 1 };
     }
 
     /// What is in bitcoind's cookie file now, if that is this client's login.

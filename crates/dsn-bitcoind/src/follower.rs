@@ -42,7 +42,14 @@ impl Bitcoind {
     /// As [`follow`](Self::follow), and prunes bitcoind down to its newest `keep` blocks, but never
     /// past a block that the node has yet to read. bitcoind must run with `prune=1`.
     pub async fn follow_and_prune(self, node: Node, keep: u32) -> Error {
-        Follower::new(self, node, Some(Pruner::new(keep))).run().await
+        Follower::new(self, node, Some(Pruner::new(keep, false))).run().await
+    }
+
+    /// As [`follow_and_prune`](Self::follow_and_prune), and never past a block whose spent outputs an
+    /// indexer has yet to read. It must read them through an HTTP interface that has a clone of this.
+    #[doc(hidden)]
+    pub async fn follow_and_prune_behind_indexer(self, node: Node, keep: u32) -> Error {
+        Follower::new(self, node, Some(Pruner::new(keep, true))).run().await
     }
 }
 
@@ -227,6 +234,7 @@ impl Follower {
             self.source
                 .problems
                 .cannot_prune(pruner.prune(&self.bitcoind, &self.node, info).await.err());
+            self.source.problems.indexer(pruner.indexer_fault(&self.bitcoind, &self.node, info));
         }
         self.source.problems.pruned_unread(self.losses.first(&self.node, info).await);
     }

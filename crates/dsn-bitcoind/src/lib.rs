@@ -19,6 +19,7 @@ mod client;
 mod error;
 mod follower;
 mod gap;
+mod indexer;
 mod login;
 mod mempool;
 mod problems;
@@ -32,4 +33,4 @@ pub use client::{Bitcoind, Reply};
 pub use error::Error;
 pub use login::Login;
 #[doc(hidden)]
-pub use rescan::{Rescan, RescanError, Rescanned};
+pub use rescan::{Rescan, RescanCost, RescanError, Rescanned};

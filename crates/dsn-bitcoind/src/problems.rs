@@ -35,6 +35,16 @@ impl Problems {
         self.set("bitcoind-not-pruned", why.map(|why| format!("Cannot prune bitcoind: {why}.")));
     }
 
+    pub(crate) fn indexer(&self, fault: Option<String>) {
+        let say = |fault| {
+            format!(
+                "bitcoind is not pruned, and its disk fills, because the indexer {fault}. Check that \
+                 the indexer runs and uses this node's port, or restart without --wait-for-indexer."
+            )
+        };
+        self.set("indexer-stalled", fault.map(say));
+    }
+
     pub(crate) fn pruned_unread(&self, first: Option<u32>) {
         let say = |height| {
             format!(

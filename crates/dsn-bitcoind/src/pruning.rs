@@ -6,6 +6,7 @@ use dsn_node::Node;
 use tracing::debug;
 
 use crate::calls::ChainInfo;
+use crate::indexer::Indexer;
 use crate::{Bitcoind, Error};
 
 /// Pruning makes Core write out its cache, with validation stopped. It gets this part of the time.
@@ -20,16 +21,36 @@ pub(crate) struct Pruner {
     /// Core prunes whole files, so its `pruneheight` does not tell how far it was asked to.
     asked: u32,
     next_turn: Instant,
+    /// The indexer that pruning waits for, if it does.
+    indexer: Option<Indexer>,
 }
 
 impl Pruner {
-    pub(crate) fn new(keep: u32) -> Self {
-        Self { keep, asked: 0, next_turn: Instant::now() }
+    pub(crate) fn new(keep: u32, awaits_indexer: bool) -> Self {
+        Self {
+            keep,
+            asked: 0,
+            next_turn: Instant::now(),
+            indexer: awaits_indexer.then(Indexer::default),
+        }
     }
 
     /// bitcoind may have blocks again that it was asked to prune.
     pub(crate) fn forget(&mut self) {
-        *self = Self::new(self.keep);
+        *self = Self::new(self.keep, self.indexer.is_some());
+    }
+
+    /// What is wrong with the indexer, if pruning waits for one.
+    pub(crate) fn indexer_fault(
+        &mut self,
+        bitcoind: &Bitcoind,
+        node: &Node,
+        info: &ChainInfo,
+    ) -> Option<String> {
+        let reading = *bitcoind.indexed.lock();
+        let is_waiting = Indexer::done_with(reading) < info.height.saturating_sub(self.keep);
+        let chain = (node.network(), info.height, info.size_on_disk);
+        self.indexer.as_mut()?.watch((reading, is_waiting), chain, Instant::now())
     }
 
     /// Prunes what is old enough and safely with the node. The error says why that cannot be done.
@@ -43,7 +64,8 @@ impl Pruner {
             let now = if info.pruned { "prunes by itself" } else { "does not allow pruning" };
             return Err(format!("it {now}; set prune=1 in its bitcoin.conf"));
         }
-        let old_enough = info.height.saturating_sub(self.keep);
+        let indexed = self.indexer.as_ref().map(|_| Indexer::done_with(*bitcoind.indexed.lock()));
+        let old_enough = info.height.saturating_sub(self.keep).min(indexed.unwrap_or(u32::MAX));
         let has_nothing_to_prune = old_enough <= self.asked || old_enough < info.first_kept;
         if has_nothing_to_prune || Instant::now() < self.next_turn {
             return Ok(());

@@ -31,6 +31,7 @@ mod network;
 mod proof;
 mod raw;
 mod script;
+mod transfer;
 
 /// The release of `bitcoin` whose types the `dsn` crates take and return.
 pub use bitcoin;
@@ -50,3 +51,5 @@ pub use proof::{check_proof, prove};
 pub use raw::{transaction_len, txid};
 #[doc(hidden)]
 pub use script::ScriptKind;
+#[doc(hidden)]
+pub use transfer::Transfer;

@@ -31,14 +31,17 @@ pub(crate) struct Flags {
     /// Prune a bitcoind that has prune=1 down to this many blocks, once this node has read them
     #[arg(long, value_name = "KEEP")]
     pub bitcoind_prune: Option<u32>,
+    /// With --bitcoind-prune, also wait until electrs has read the blocks through this node
+    #[arg(long)]
+    pub wait_for_indexer: bool,
     /// Accept RPC calls from this user, besides those with this node's cookie
     #[arg(long, value_name = "USER")]
     rpc_user: Option<String>,
     /// The password of --rpc-user
     #[arg(long, value_name = "PASSWORD", allow_hyphen_values = true)]
     rpc_password: Option<String>,
-    /// Answer `pruned: false`, for clients that refuse a pruned node. LND then stops fetching blocks
-    /// by itself
+    /// Answer `pruned: false`, for clients that refuse a pruned node, and work out spent outputs for
+    /// electrs. LND then stops fetching blocks by itself
     #[arg(long)]
     report_unpruned: bool,
 }
@@ -49,6 +52,10 @@ impl Flags {
     pub(crate) fn apply(self, options: &mut Options) -> anyhow::Result<()> {
         options.login = both("rpc", self.rpc_user, self.rpc_password)?;
         options.report_unpruned = self.report_unpruned;
+        anyhow::ensure!(
+            !self.wait_for_indexer || (self.bitcoind_prune.is_some() && self.report_unpruned),
+            "--wait-for-indexer needs --bitcoind-prune and --report-unpruned"
+        );
         let password = both("bitcoind", self.bitcoind_user, self.bitcoind_password)?;
         let login = match (self.bitcoind_cookie, password) {
             (Some(_), Some(_)) => {

@@ -43,6 +43,11 @@ pub(crate) fn byte_size(text: &str) -> Result<NonZeroU64, &'static str> {
         .ok_or("expected a number of bytes, such as 500k, 2MB or 1GiB")
 }
 
+/// The same, where 0 turns something off.
+pub(crate) fn byte_size_or_zero(text: &str) -> Result<u64, &'static str> {
+    if text.trim() == "0" { Ok(0) } else { byte_size(text).map(NonZeroU64::get) }
+}
+
 /// A short form that [`byte_size`] reads as exactly `bytes`.
 pub(crate) fn exact_size(bytes: NonZeroU64) -> String {
     let units = [(4, "TB"), (3, "GB"), (2, "MB"), (1, "kB")];

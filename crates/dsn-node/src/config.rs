@@ -68,6 +68,11 @@ pub struct Config {
     pub ban_time: Duration,
     /// Whether to index the transactions that it holds, and tell peers which block has one.
     pub txindex: bool,
+    /// Whether to index every transaction of the chain, and what it spends. The node reads the whole
+    /// chain for that, and the index does not count towards its budget.
+    pub full_index: bool,
+    /// The most bytes of blocks to keep on disk because clients asked for them. 500 MB by default.
+    pub block_cache: u64,
     /// Whether a bitcoind will be followed. Its last word on the chain then holds from the start, and
     /// no block counts as confirmed until it has had one.
     pub validator: bool,
@@ -92,6 +97,8 @@ impl Config {
             relay_when_public: true,
             map_port: false,
             txindex: false,
+            full_index: false,
+            block_cache: 500_000_000,
             validator: false,
             min_copies: 3,
             max_sectors: None,

@@ -153,6 +153,12 @@ pub enum Error {
          add a node before you stop this one"
     )]
     CannotHandOver,
+    /// An index of the whole chain was asked of a node that lacks the chain's beginning.
+    #[error(
+        "--full-index needs every block since genesis, and this node starts at a checkpoint; \
+         use `--forget full-index`, or a new --data-dir without --checkpoint"
+    )]
+    IndexAfterCheckpoint,
 }
 
 /// A failure to get a block back.

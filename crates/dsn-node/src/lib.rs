@@ -45,7 +45,7 @@ pub use chain::Ruling;
 pub use config::{Config, Retention, Window};
 pub use disk::{Damage, Imported, ScrubPass, ScrubStatus, Verified};
 pub use error::{Error, RecoverError};
-pub use ledger::{AccuracyStatus, FindError, Found, IndexStatus, LedgerStatus};
+pub use ledger::{AccuracyStatus, FindError, Found, FullIndexStatus, IndexStatus, LedgerStatus};
 pub use libp2p::{Multiaddr, PeerId};
 pub use net::{MonthStatus, MonthlyUse, PortMappingStatus, Proxy, ProxyError};
 pub use node::{Node, Offline};
@@ -59,6 +59,7 @@ pub use read::{BlockSource, Recovered, Recovering};
 #[doc(hidden)]
 pub use report::BitcoinReport;
 pub use report::{
-    BitcoinStatus, CoverageStatus, HandOverStatus, Heights, NextNode, PeerStatus, Role, Status,
+    BitcoinStatus, CoverageStatus, HandOverStatus, Heights, NextNode, PeerStatus, ReplayStatus,
+    Role, Status,
 };
 pub use runtime::{Problem, Progress};

@@ -19,6 +19,7 @@ pub(crate) const LARGE: &str = "large";
 pub(crate) const SNAPSHOTS: &str = "snapshots";
 pub(crate) const TABLES: &str = "tables";
 pub(crate) const TXINDEX: &str = "txindex";
+pub(crate) const FULL_INDEX: &str = "full-index";
 const IDENTITY: &str = "identity.key";
 
 /// Signs of Bitcoin Core's data or blocks directory. A node there would overwrite Core's cookie.

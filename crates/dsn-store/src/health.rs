@@ -89,6 +89,7 @@ impl Store {
         let all = self.holdings.all();
         self.holdings.write(|writer| all.iter().try_for_each(|records| records.recheck(writer)))?;
         self.tx_index().recheck()?;
+        self.full_index().recheck()?;
         for Unreadable { file, .. } in self.findings.unreadable() {
             let tried = if file == self.tables.dir() {
                 self.tables.recheck()
@@ -110,6 +111,15 @@ impl Store {
         Condition { away: self.disk.is_away(), unreadable }
     }
 
+    /// The heights that an unreadable file may have records of, although no index says so. It does
+    /// not touch the disk.
+    #[doc(hidden)]
+    pub fn unscanned_heights(&self) -> Vec<RangeInclusive<u32>> {
+        let shelves = self.holdings.parts().into_iter().chain([&self.holdings.small]);
+        let files = shelves.flat_map(|shelf| shelf.segments.ids_where(|it| it.unscanned));
+        files.map(|id| crate::index::heights_of(id.group)).collect()
+    }
+
     /// The heights at which the store has changed [`held`](Self::held) by itself since the last
     /// call, and perhaps some between them. It does not touch the disk.
     #[doc(hidden)]
@@ -128,6 +138,15 @@ impl Store {
     pub fn free_bytes(&self) -> Option<u64> {
         self.disk.check().ok()?;
         self.disk.drive.free_bytes(&self.disk.dir)
+    }
+
+    /// Looks whether the drive is there.
+    ///
+    /// # Errors
+    /// [`StoreError::Away`] if it is not.
+    #[doc(hidden)]
+    pub fn check_drive(&self) -> Result<()> {
+        self.disk.check()
     }
 
     fn unreadable(&self) -> Vec<Unreadable> {

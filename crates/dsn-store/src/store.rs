@@ -80,6 +80,7 @@ pub struct Store {
     pub(crate) tables: Box<dyn Tables>,
     pub(crate) state: State,
     tx_index: TxIndex,
+    full_index: TxIndex,
     /// Last, so that its lock is released after everything else has been closed.
     pub(crate) disk: Arc<Disk>,
 }
@@ -112,7 +113,8 @@ impl Store {
         let headers = HeaderLog::open(disk.clone(), salt, findings.clone())?;
         let holdings = Holdings::open(&disk, salt, &findings)?;
         let state = State::open(&snapshots, &*tables)?;
-        let tx_index = TxIndex::open(disk.clone(), salt, findings.clone())?;
+        let index = |folder| TxIndex::open(disk.clone(), folder, salt, findings.clone());
+        let (tx_index, full_index) = (index(directory::TXINDEX)?, index(directory::FULL_INDEX)?);
         disk.sync_dir(&disk.dir)?;
         Ok(Self {
             meta,
@@ -124,6 +126,7 @@ impl Store {
             tables,
             state,
             tx_index,
+            full_index,
             disk,
         })
     }
@@ -424,6 +427,13 @@ impl Store {
     #[doc(hidden)]
     pub fn tx_index(&self) -> &TxIndex {
         &self.tx_index
+    }
+
+    /// The index of the whole chain. It is far larger than most budgets, so
+    /// [`disk_bytes`](Self::disk_bytes) leaves it out.
+    #[doc(hidden)]
+    pub fn full_index(&self) -> &TxIndex {
+        &self.full_index
     }
 
     /// Reads a small record.

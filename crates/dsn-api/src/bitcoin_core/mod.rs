@@ -26,6 +26,7 @@ use self::envelope::Request;
 use self::proxy::Proxy;
 use self::service::Service;
 use crate::auth::{Caller, Credentials};
+use crate::replay::Replay;
 use crate::{guard, room};
 
 /// Twice the largest block in hex, which is what `submitblock` sends through the proxy.
@@ -34,11 +35,13 @@ const MAX_REQUEST_BYTES: usize = 16 << 20;
 const BYTES_PER_VALUE: usize = 128;
 
 /// `POST /` and `POST /wallet/…`, behind a login, and `/rest/…`.
+///
+/// With a `replay` the node passes for an unpruned one.
 pub(crate) fn router(
     node: Node,
     credentials: Arc<Credentials>,
     bitcoind: Option<Bitcoind>,
-    report_unpruned: bool,
+    replay: Option<Arc<Replay>>,
 ) -> Router {
     let rpc = post(rpc)
         .route_layer(from_fn_with_state(credentials, guard::identified))
@@ -49,7 +52,7 @@ pub(crate) fn router(
         .route("/wallet/", rpc.clone())
         .route("/wallet/{*name}", rpc)
         .route("/rest/{*path}", get(rest).post(rest))
-        .with_state(Arc::new(Service::new(node, bitcoind, report_unpruned)))
+        .with_state(Arc::new(Service::new(node, bitcoind, replay)))
 }
 
 async fn rpc(

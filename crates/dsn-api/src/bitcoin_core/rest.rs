@@ -5,19 +5,25 @@ use axum::response::{IntoResponse, Response};
 use bitcoin::BlockHash;
 use bitcoin::hashes::Hash;
 use bytes::Bytes;
+use dsn_chain::Block;
 use serde::Serialize;
 use serde_json::json;
 
 use super::envelope::{json_response, line};
 use super::error::{Code, RpcError};
 use super::json::encode;
-use super::render::Detail;
+use super::render::{Detail, SpentJson};
 use super::service::Service;
+use crate::replay::{Miss, Replay};
 use crate::room;
 
 const MAX_HEADERS: u32 = 2000;
 /// Room for one header, as a value and as JSON.
 const HEADER_BYTES: usize = 2 << 10;
+/// A result takes about this many times its length as JSON, with the values that it is made from.
+const JSON_PER_SPENT_BYTE: usize = 32;
+/// Far more than any block has spent. Only a made-up one could fill the memory.
+const MAX_SPENT_BYTES_AS_JSON: usize = 3 << 20;
 const DEFAULT_HEADERS: &str = "5";
 
 #[derive(Clone, Copy)]
@@ -55,6 +61,7 @@ pub(super) async fn answer(service: &Service, path: &str, query: Option<&str>) -
         ["block", "notxdetails", hash] => block(service, hash, Detail::Txids, format).await,
         ["block", hash] => block(service, hash, Detail::Transactions, format).await,
         ["blockpart", hash] => part(service, hash, param("offset"), param("size"), format).await,
+        ["spenttxouts", hash] => spent(service, service.replay.as_deref()?, hash, format).await,
         ["headers", count, hash] => headers(service, hash, count, format).await,
         ["headers", hash] => {
             headers(service, hash, param("count").unwrap_or(DEFAULT_HEADERS), format).await
@@ -80,8 +87,55 @@ async fn block(service: &Service, text: &str, detail: Detail, format: Option<For
             json_response(StatusCode::OK, json.into())
         }
         Format::Hex => hex_line(service.block_hex(hash).await.map_err(refusal)?),
-        Format::Binary => binary(service.block(hash).await.map_err(refusal)?.bytes().clone()),
+        Format::Binary => binary(match replayed_block(service, hash).await {
+            Some(block) => block?.bytes().clone(),
+            None => service.block(hash).await.map_err(refusal)?.bytes().clone(),
+        }),
     })
+}
+
+/// An indexer asks for each block just before what it spent.
+async fn replayed_block(service: &Service, hash: BlockHash) -> Option<Result<Block, Refusal>> {
+    let (replay, id) = (service.replay.as_ref()?, service.locate(hash).ok()?.id);
+    // Waiting takes no room.
+    room::keep(0).await;
+    let block = replay.block(id).await?;
+    room::reserve(block.as_ref().map_or(0, |it| it.bytes().len())).await;
+    Some(block.map_err(|why| not_yet(hash, &why)))
+}
+
+async fn spent(service: &Service, replay: &Replay, text: &str, format: Option<Format>) -> Answer {
+    let located = service.locate(parse_hash(text)?);
+    let (id, format) = (located.map_err(|error| no_block(text, error))?.id, known(format)?);
+    room::keep(0).await;
+    let spent = replay.spent(id).await.map_err(|miss| match miss {
+        Miss::Later(why) => not_yet(id.hash, &why),
+        Miss::Never(why) => not_found(format!("{text} undo not available ({why})")),
+    })?;
+    let network = service.network();
+    Ok(match format {
+        Format::Binary => {
+            room::reserve(spent.len()).await;
+            binary(spent)
+        }
+        Format::Hex => {
+            room::reserve(2 * spent.len()).await;
+            hex_line(service.compute(move || Ok(hex::encode(spent))).await?)
+        }
+        Format::Json if spent.len() > MAX_SPENT_BYTES_AS_JSON => {
+            return Err(bad_request(format!("{text} spends too much for JSON; ask for .bin")));
+        }
+        Format::Json => {
+            room::reserve(JSON_PER_SPENT_BYTE * spent.len()).await;
+            let render =
+                move || encode(&SpentJson::of_block(&spent, network).map_err(RpcError::internal)?);
+            json_response(StatusCode::OK, service.compute(render).await?.to_string())
+        }
+    })
+}
+
+fn not_yet(hash: BlockHash, why: &str) -> Refusal {
+    Refusal(StatusCode::SERVICE_UNAVAILABLE, format!("{hash} is not ready yet: {why}"))
 }
 
 async fn part(

@@ -1,17 +1,20 @@
 //! What the RPC methods and the REST routes have in common: the node, seen as Core.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use bitcoin::BlockHash;
 use dsn_bitcoind::{Bitcoind, Error};
 use dsn_chain::{Block, BlockId, Located};
 use dsn_node::Node;
+use parking_lot::Mutex;
 use serde_json::json;
 use tokio::sync::Semaphore;
 
 use super::error::{Code, RpcError};
 use super::json::{Outcome, encode};
 use super::render::{BlockJson, Detail, HeaderJson};
+use crate::replay::Replay;
 use crate::room;
 
 /// Rendering a full block takes a core and tens of megabytes.
@@ -22,13 +25,24 @@ pub(super) struct Service {
     pub(super) bitcoind: Option<Bitcoind>,
     /// Say `pruned: false` even though some history is out of reach.
     pub(super) report_unpruned: bool,
+    /// It goes with `report_unpruned`.
+    pub(super) replay: Option<Arc<Replay>>,
+    /// When a client was last told that nobody keeps an index.
+    pub(super) lacked_index: Mutex<Option<Instant>>,
     renders: Arc<Semaphore>,
 }
 
 impl Service {
-    pub(super) fn new(node: Node, bitcoind: Option<Bitcoind>, report_unpruned: bool) -> Self {
+    pub(super) fn new(node: Node, bitcoind: Option<Bitcoind>, replay: Option<Arc<Replay>>) -> Self {
         let renders = Arc::new(Semaphore::new(CONCURRENT_RENDERS));
-        Self { node, bitcoind, report_unpruned, renders }
+        Self {
+            node,
+            bitcoind,
+            report_unpruned: replay.is_some(),
+            replay,
+            lacked_index: Mutex::default(),
+            renders,
+        }
     }
 
     pub(super) fn network(&self) -> bitcoin::Network {
@@ -102,7 +116,7 @@ impl Service {
     pub(super) async fn block(&self, hash: BlockHash) -> Result<Block, RpcError> {
         let id = self.locate(hash)?.id;
         room::reserve(room::BLOCK).await;
-        let block = self.node.block_of_walk(id, &[]).await;
+        let block = self.node.block_for_client(id).await;
         block.map_err(|error| Code::Misc.because(format!("Block not available ({error})")))
     }
 

@@ -26,7 +26,7 @@ use tokio::process::{Child, Command};
 use tokio::task::JoinHandle;
 
 use crate::fake_core::FakeCore;
-use crate::support::{Answer, http, until};
+use crate::support::{Answer, Dsn, Setup, http, until};
 
 /// How many unused keys a wallet looks for.
 pub(crate) const KEYPOOL: u32 = 5;
@@ -225,6 +225,11 @@ impl Core {
         self.try_call(&path, method, params).await.expect(method)
     }
 
+    /// Goes around the gate.
+    pub(crate) async fn get(&self, path: &str) -> Answer {
+        backend(&self.gate, Method::GET, path, None, Bytes::new()).await.unwrap()
+    }
+
     async fn try_call(
         &self,
         path: &str,
@@ -297,4 +302,20 @@ fn basic(login: &str) -> String {
 /// What Core's web server says when its work queue is full.
 pub(crate) fn queue_full() -> Answer {
     Answer::new(503, Some("text/html; charset=ISO-8859-1"), "Work queue depth exceeded")
+}
+
+/// A bitcoind that was pruned before its node came, that node, and an archive with all of `blocks`.
+pub(crate) async fn pruned(blocks: &[Block], node: Setup) -> (Core, Dsn, Dsn) {
+    let (core, archive) = (Core::with(&["-prune=1", "-rest"]).await, Dsn::archive().start().await);
+    core.submit(blocks).await;
+    core.call("pruneblockchain", json!([blocks.len()])).await;
+    archive.add(blocks).await;
+    let dsn = node.joining(&archive).proxying(core.client()).reporting_unpruned().start().await;
+    dsn.follow(core.client());
+    dsn.synced_to(blocks.last().unwrap()).await;
+    until("bitcoind's tip", async || {
+        dsn.node.validated_tip() == Some(dsn.id_at(blocks.len() as u32))
+    })
+    .await;
+    (core, dsn, archive)
 }

@@ -1,11 +1,12 @@
 //! Blocks that the generator would not make: invalid ones, and ones that pay whom a test chooses.
 
 use bitcoin::block::{Header, Version};
+use bitcoin::consensus::serialize;
 use bitcoin::hashes::Hash;
 use bitcoin::script::Builder;
 use bitcoin::{
-    Amount, Block, OutPoint, ScriptBuf, Sequence, Transaction, TxIn, TxOut, Witness, absolute,
-    transaction,
+    Amount, Block, OutPoint, ScriptBuf, Sequence, Transaction, TxIn, TxOut, VarInt, Witness,
+    absolute, transaction,
 };
 
 /// The script that anyone can spend, with no witness.
@@ -28,6 +29,26 @@ pub(crate) fn pay(from: OutPoint, outputs: &[(u64, ScriptBuf)]) -> Transaction {
 
 pub(crate) fn coin(transaction: &Transaction, vout: u32) -> OutPoint {
     OutPoint { txid: transaction.compute_txid(), vout }
+}
+
+/// Finds an output among `blocks`.
+pub(crate) fn output_of<'a>(coin: OutPoint, blocks: impl Iterator<Item = &'a Block>) -> TxOut {
+    let mut all = blocks.flat_map(|it| &it.txdata);
+    all.find(|it| it.compute_txid() == coin.txid).unwrap().output[coin.vout as usize].clone()
+}
+
+/// What `block` spends of the `known` blocks, as `/rest/spenttxouts` gives it.
+pub(crate) fn spent_by<'a>(
+    block: &Block,
+    known: impl Iterator<Item = &'a Block> + Clone,
+) -> Vec<u8> {
+    let mut spent = serialize(&VarInt::from(block.txdata.len()));
+    for transaction in &block.txdata {
+        let coins =
+            transaction.input.iter().map(|it| it.previous_output).filter(|it| !it.is_null());
+        spent.extend(serialize(&Vec::from_iter(coins.map(|it| output_of(it, known.clone())))));
+    }
+    spent
 }
 
 /// A regtest chain from height 1, whose blocks are a second apart unless a test says otherwise.
@@ -89,6 +110,18 @@ impl Made {
             block.header.nonce += 1;
         }
         self.blocks.push(block);
+    }
+
+    /// Mines blocks up to `height`. Each spends the reward of the block 100 before it, and spends
+    /// that again at once.
+    pub(crate) fn trade_to(&mut self, height: usize) {
+        while self.blocks.len() < height {
+            let reward = &self.at(self.blocks.len() - 99).txdata[0];
+            let half = reward.output[0].value.to_sat() / (1 + u64::from(self.seconds_apart));
+            let first = pay(coin(reward, 0), &[(half, anyone()), (0, anyone())]);
+            let second = pay(coin(&first, 0), &[(half, anyone()), (0, anyone())]);
+            self.mine(vec![first, second]);
+        }
     }
 
     /// Mines a block that carries 20 kB, so that Core's files of 64 kB turn over.

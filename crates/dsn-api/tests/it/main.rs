@@ -2,10 +2,13 @@
 
 mod bitcoind;
 mod browser;
+mod cache;
 mod client_library;
 mod dashboard;
 mod fake_core;
+mod filter_peer;
 mod follow;
+mod full_index;
 mod made;
 mod proxy;
 mod prune;
@@ -14,5 +17,6 @@ mod replay;
 mod rescan;
 mod room;
 mod rpc;
+mod spent;
 mod support;
 mod validity;

@@ -84,3 +84,28 @@ async fn a_bitcoind_that_downloads_the_chain_again_is_pruned_again() {
     core.submit(&chain.blocks[..440]).await;
     until("pruning below the old tip", async || core.first_kept().await > 120).await;
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn pruning_waits_for_an_indexer_and_names_one_that_stops() {
+    let (mut chain, core) = (chain(), Core::with(&["-prune=1", "-rest"]).await);
+    chain.grow_to(1200);
+    core.submit(&chain.blocks).await;
+    let bitcoind = core.client();
+    let dsn = Dsn::seat(0, 1).proxying(bitcoind.clone()).reporting_unpruned().start().await;
+    tokio::spawn(bitcoind.follow_and_prune_behind_indexer(dsn.node.clone(), 300));
+    dsn.synced_to(chain.tip()).await;
+    chain.grow_to(1202);
+    core.submit(&chain.blocks[1200..1201]).await;
+    dsn.warns_of("the indexer has asked this node for nothing").await;
+    assert!(core.asked("pruneblockchain").is_empty());
+
+    // It may go back 1,024 blocks.
+    let read = format!("/rest/spenttxouts/{}.bin", chain.at(1164).block_hash());
+    assert_eq!(dsn.get(&read).await.status, 200);
+    until("pruning", async || core.first_kept().await > 130).await;
+    dsn.wait(|it| it.problems.iter().all(|it| it.code != "indexer-stalled")).await;
+    core.submit(&chain.blocks[1201..]).await;
+    dsn.warns_of("the indexer has stopped at block 1164").await;
+    assert_eq!(core.asked("pruneblockchain"), [json!([140])]);
+    assert!(dsn.node.status().replays.is_empty());
+}

@@ -5,11 +5,13 @@ use bitcoin::secp256k1::{Message, Secp256k1};
 use bitcoin::sighash::SighashCache;
 use bitcoin::{EcdsaSighashType, NetworkKind, Transaction, Witness, ecdsa};
 use dsn_api::{Client, ClientError};
+use dsn_bitcoin_p2p::Peering;
 use dsn_bitcoind::{Rescan, Rescanned};
 use serde_json::json;
 
 use crate::bitcoind::{Core, KEYPOOL, script_at};
 use crate::fake_core::frame;
+use crate::filter_peer::{self, Conduct};
 use crate::made::{Made, anyone, coin, pay};
 use crate::support::{Dsn, until};
 
@@ -89,6 +91,20 @@ impl Scene {
         scene
     }
 
+    /// Gives the node Bitcoin peers that offer filters. Returns what keeps them, and their addresses.
+    async fn meet(&self, conducts: &[Conduct]) -> (Peering, Vec<String>) {
+        let (chain, mut config) = (chain(), dsn_bitcoin_p2p::Config::default());
+        for conduct in conducts {
+            config.peers.push(
+                filter_peer::start(&chain.blocks, *conduct).await.to_string().parse().unwrap(),
+            );
+        }
+        let addresses = config.peers.iter().map(ToString::to_string).collect();
+        let peering = Peering::start(&self.dsn.node, config).await.unwrap();
+        self.dsn.wait(|it| it.bitcoin.outbound_peers == conducts.len()).await;
+        (peering, addresses)
+    }
+
     async fn create_wallet(&self, name: &str) {
         self.core.call("createwallet", json!([name, true, true])).await;
         self.import(name, 1).await;
@@ -103,7 +119,8 @@ impl Scene {
     }
 
     async fn rescan(&self, wallet: &str, from: Option<u32>) -> Result<Rescanned, ClientError> {
-        let request = Rescan { wallet: wallet.into(), from, slice_bytes: Some(50_000) };
+        let request =
+            Rescan { wallet: wallet.into(), from, slice_bytes: Some(50_000), no_filters: false };
         self.client().await.rescan(&request, |done, total| assert!(done <= total)).await
     }
 
@@ -165,7 +182,8 @@ async fn every_pruned_block_goes_through_in_slices_and_is_pruned_again() {
     }
     scene.peer.stop().await;
     until("the peer to go", async || scene.dsn.node.status().peers == 0).await;
-    let request = Rescan { wallet: WALLET.into(), from: None, slice_bytes: None };
+    let request =
+        Rescan { wallet: WALLET.into(), from: None, slice_bytes: None, no_filters: false };
     let client = Client::connect(scene.dsn.cookie_file().parent().unwrap()).await.unwrap();
     let error = client.rescan(&request, |_, _| ()).await.unwrap_err().to_string();
     assert!(error.contains("cannot recover block") && error.contains("again"), "{error}");
@@ -193,7 +211,7 @@ async fn an_interrupted_rescan_goes_on_unless_the_wallet_has_changed() {
     scene.rescan("changed", None).await.unwrap_err();
     scene.fail_above(135, "Wallet is currently rescanning. Abort existing rescan or wait.", 9999);
     let (request, (report, mut progress)) = (
-        Rescan { wallet: WALLET.into(), from: None, slice_bytes: Some(50_000) },
+        Rescan { wallet: WALLET.into(), from: None, slice_bytes: Some(50_000), no_filters: false },
         tokio::sync::watch::channel(0),
     );
     let client = scene.client().await;
@@ -224,4 +242,60 @@ async fn a_bitcoind_that_takes_no_pruned_block_back_is_told_the_version_it_needs
     });
     let error = scene.rescan(WALLET, None).await.unwrap_err().to_string();
     assert!(error.contains("Bitcoin Core 29"), "{error}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn peers_filters_find_the_same_coins_past_the_first_keypool_and_the_cost_is_told_without() {
+    let scene = Scene::new(&["-prune=1"]).await;
+    let (client, mut request) =
+        (scene.client().await, Rescan { wallet: WALLET.into(), ..Rescan::default() });
+    let cost = client.rescan_cost(&request).await.unwrap();
+    assert_eq!(u64::from(cost.pruned_blocks), scene.core.first_kept().await - 1);
+    assert!(
+        cost.pruned_bytes > Some(0) && cost.unfiltered_because.unwrap().contains("offers filters")
+    );
+
+    let _peers = scene.meet(&[Conduct::Honest; 2]).await;
+    assert_eq!(client.rescan_cost(&request).await.unwrap().unfiltered_because, None);
+    let done = client.rescan(&request, |_, _| ()).await.unwrap();
+    assert_eq!((scene.balance(WALLET).await, done.transactions), (BALANCE, TRANSACTIONS));
+    assert_eq!((done.filtered, done.filter_peers, done.false_filters_from.len()), (true, 2, 0));
+
+    scene.create_wallet("in full").await;
+    (request.wallet, request.no_filters) = ("in full".into(), true);
+    let full = client.rescan(&request, |_, _| ()).await.unwrap();
+    assert_eq!((scene.balance("in full").await, full.filtered), (BALANCE, false));
+    assert!((done.restored_bytes + done.filter_bytes) * 100 < full.restored_bytes * 15, "{done:?}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn one_honest_peer_is_enough_against_false_filters() {
+    use Conduct::*;
+    let scene = Scene::new(&["-prune=1"]).await;
+    let rescan = async |name: &str, conducts: &[Conduct]| {
+        scene.create_wallet(name).await;
+        let (_peering, addresses) = scene.meet(conducts).await;
+        (scene.rescan(name, None).await, scene.balance(name).await, addresses)
+    };
+    let (done, balance, _) = rescan("deceived", &[HidesPayments(131)]).await;
+    assert_eq!((done.unwrap().filter_peers, balance), (1, BALANCE - 400_000));
+
+    let (done, balance, addresses) =
+        rescan("outvoted", &[Honest, HidesPayments(131), HidesPayments(131)]).await;
+    let Rescanned { filter_peers, mut false_filters_from, .. } = done.unwrap();
+    false_filters_from.sort_by_key(|it| *it != addresses[1]);
+    assert_eq!((filter_peers, &false_filters_from[..], balance), (1, &addresses[1..], BALANCE));
+
+    // The block cannot show this one up, so both versions count.
+    let (done, balance, _) =
+        rescan("spent", &[HidesSpends(141), HidesSpends(141), HidesSpends(141), Honest]).await;
+    assert_eq!((done.unwrap().filter_peers, balance), (4, BALANCE));
+
+    for (name, conducts, cause) in [
+        ("padded", &[Honest, Pads][..], "keep giving different filters"),
+        ("swapped", &[Swaps], "not the one it had named"),
+    ] {
+        let error = rescan(name, conducts).await.0.unwrap_err().to_string();
+        assert!(error.contains(cause), "{error}");
+    }
 }

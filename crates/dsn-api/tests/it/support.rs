@@ -192,13 +192,19 @@ impl Dsn {
 
     /// Returns what starts it again, on the same HTTP port.
     pub(crate) async fn stop(self) -> Setup {
-        drop((self.server, self.following));
+        drop(self.following);
+        self.server.shutdown().await;
         self.node.shutdown().await;
         self.setup
     }
 
+    /// A path in its data directory.
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
+        self.setup.dir.path().join(name)
+    }
+
     pub(crate) fn cookie_file(&self) -> PathBuf {
-        self.setup.dir.path().join(".cookie")
+        self.path(".cookie")
     }
 
     pub(crate) fn id_at(&self, height: u32) -> BlockId {
@@ -229,7 +235,7 @@ impl Dsn {
     }
 
     /// Waits until the status meets a condition, and shows the last one if it never does.
-    async fn wait(&self, holds: impl Fn(&Status) -> bool) {
+    pub(crate) async fn wait(&self, holds: impl Fn(&Status) -> bool) {
         let start = Instant::now();
         loop {
             let mut status = self.node.status();

@@ -11,6 +11,7 @@ mod roster;
 mod server;
 
 pub use self::{
+    client::{FilterError, Filters},
     config::{Config, Host, HostError, Seeds},
     error::Error,
     listen::listen,

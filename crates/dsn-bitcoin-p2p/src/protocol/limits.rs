@@ -14,6 +14,8 @@ pub(crate) const BLOCKS_PER_INVENTORY: usize = 500;
 pub(crate) const TRANSACTION_BYTES: usize = 400_000;
 pub(crate) const LOCATOR_HASHES: usize = 101;
 pub(crate) const ADDRESSES_PER_MESSAGE: usize = 1000;
+/// BIP157 allows no more.
+pub(crate) const FILTERS_PER_REQUEST: usize = 1000;
 /// The blocks that a pruned peer promises (BIP159).
 pub(crate) const LIMITED_BLOCKS: u32 = 288;
 
@@ -67,6 +69,15 @@ pub(crate) const ADDRESSES_PER_SEED: usize = 32;
 pub(crate) const BAN_TIME: Duration = Duration::from_secs(24 * 3600);
 /// The operator chose a named peer, and may have no other.
 pub(crate) const NAMED_BAN_TIME: Duration = Duration::from_secs(60);
+
+/// A block has room for 111,000 outputs, and each takes under 3 bytes of its filter.
+pub(crate) const FILTER_BYTES: usize = 400_000;
+/// The filters of one request. Mainnet's take about 20 MB.
+pub(crate) const FILTERS_BYTES: usize = 100 << 20;
+/// The peers whose filters are compared.
+pub(crate) const FILTER_PEERS: usize = 8;
+/// The blocks on which peers may disagree with no proof of which one lies. Each costs its download.
+pub(crate) const UNSETTLED_FILTERS: usize = 16;
 
 // The server.
 

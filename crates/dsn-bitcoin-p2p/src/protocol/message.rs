@@ -9,7 +9,8 @@ use bitcoin::{
     consensus::Decodable,
     p2p::{
         Address, ServiceFlags, message::NetworkMessage, message_blockdata::GetBlocksMessage,
-        message_blockdata::GetHeadersMessage, message_network::VersionMessage,
+        message_blockdata::GetHeadersMessage, message_filter::CFHeaders,
+        message_network::VersionMessage,
     },
 };
 use bytes::Bytes;
@@ -31,7 +32,7 @@ pub(super) struct Command {
 
 impl Command {
     /// The command to read a payload of this length as, or `None` to skip it. Only a client has a
-    /// use for blocks, and only a server for transactions.
+    /// use for blocks and filters, and only a server for transactions.
     pub(super) fn find(name: &[u8], length: usize, dialled: bool) -> Result<Option<Self>, Fault> {
         const INVENTORY_BYTES: usize = 3 + 36 * INVENTORY_ITEMS;
         const LOCATOR_BYTES: usize = 4 + 1 + 32 * LOCATOR_HASHES + 32;
@@ -50,7 +51,12 @@ impl Command {
             // An address of a kind yet to be defined may have 512 bytes (BIP155).
             list("addrv2", 3 + 531 * ADDRESSES_PER_MESSAGE, 0, ADDRESSES_PER_MESSAGE),
         ];
-        let mut all = large.into_iter().chain(small.map(|name| plain(name, 1024)));
+        let filters = [
+            plain("cfheaders", 1 + 32 + 32 + 3 + 32 * FILTERS_PER_REQUEST),
+            plain("cfilter", 1 + 32 + 5 + FILTER_BYTES),
+        ];
+        let large = large.into_iter().chain(filters.into_iter().filter(|_| dialled));
+        let mut all = large.chain(small.map(|name| plain(name, 1024)));
         match all.find(|it| it.name.as_bytes() == name) {
             _ if length > PAYLOAD_BYTES => Err(Fault::Oversize(length)),
             Some(it) if length > it.bytes && it.items.is_some() => Err(Fault::Oversize(length)),
@@ -102,6 +108,13 @@ fn read(command: &str, bytes: &mut &[u8]) -> Option<NetworkMessage> {
         })?),
         "addr" => NetworkMessage::Addr(list(bytes, take)?),
         "addrv2" => NetworkMessage::AddrV2(list(bytes, take)?),
+        "cfheaders" => NetworkMessage::CFHeaders(CFHeaders {
+            filter_type: take(bytes)?,
+            stop_hash: take(bytes)?,
+            previous_filter_header: take(bytes)?,
+            filter_hashes: list(bytes, take)?,
+        }),
+        "cfilter" => NetworkMessage::CFilter(take(bytes)?),
         _ => return None,
     })
 }

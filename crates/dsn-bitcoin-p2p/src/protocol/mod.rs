@@ -6,6 +6,7 @@ pub mod address;
 pub(crate) mod client;
 pub mod encryption;
 mod fault;
+pub(crate) mod filter;
 pub mod frame;
 pub(crate) mod limits;
 mod message;

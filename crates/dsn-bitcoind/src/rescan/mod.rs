@@ -5,18 +5,22 @@
 //! Each slice is pruned again before the next.
 
 mod bookmark;
+mod chooser;
 mod wallet;
 
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use dsn_chain::{Block, BlockId};
+use dsn_bitcoin_p2p::FilterError;
+use dsn_chain::{Block, BlockId, Network};
 use dsn_node::{Node, RecoverError};
+use dsn_policy::budget::mainnet_bytes;
 use futures::{StreamExt, TryStreamExt, future, stream};
 use serde::{Deserialize, Serialize};
 use tracing::info;
 
 use self::bookmark::Bookmark;
+use self::chooser::Chooser;
 use self::wallet::{Contents, Wallet};
 use crate::{Bitcoind, Error};
 
@@ -25,14 +29,13 @@ use crate::{Bitcoind, Error};
 const SLICE_BYTES: u64 = 32_000_000;
 const MAX_SLICE_BYTES: u64 = 1_000_000_000;
 const BLOCKS_IN_FLIGHT: usize = 8;
-/// The most heights between two bookmarks, when reading blocks and when reading filters.
+/// The most heights between two bookmarks, of the blocks that bitcoind still has.
 const BLOCK_STRIDE: u32 = 1_000;
-const FILTER_STRIDE: u32 = 10_000;
 /// How often a slice is put back if it is pruned before it has been read.
 const TRIES: usize = 5;
 
 /// What to rescan.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Rescan {
     /// The name of a loaded wallet.
     pub wallet: String,
@@ -40,6 +43,21 @@ pub struct Rescan {
     pub from: Option<u32>,
     /// About how many bytes of blocks to put back at a time.
     pub slice_bytes: Option<u64>,
+    /// Reads every block, even if filters could choose among them.
+    #[serde(default)]
+    pub no_filters: bool,
+}
+
+/// What a rescan would have to fetch.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct RescanCost {
+    /// The pruned blocks that it has yet to cover.
+    pub pruned_blocks: u32,
+    /// About their size, if that is known.
+    pub pruned_bytes: Option<u64>,
+    /// Why it would fetch them all. Absent if filters choose among them.
+    pub unfiltered_because: Option<String>,
 }
 
 /// What a rescan did. The fields are those of `dsn rescan --json`.
@@ -52,8 +70,14 @@ pub struct Rescanned {
     pub to: u32,
     /// Where this run took over from one that was interrupted.
     pub resumed_at: Option<u32>,
-    /// Whether bitcoind's block filters chose the blocks.
+    /// Whether block filters chose the blocks.
     pub filtered: bool,
+    /// The Bitcoin peers that vouched for all of those filters. It is 0 for bitcoind's own.
+    pub filter_peers: u32,
+    /// The size of the filters that peers sent.
+    pub filter_bytes: u64,
+    /// The addresses of the peers that gave a false filter.
+    pub false_filters_from: Vec<String>,
     /// The pruned blocks that this run put back.
     pub restored_blocks: u32,
     /// Their size.
@@ -85,6 +109,8 @@ pub enum RescanError {
     BelowCheckpoint(u32),
     #[error("{0}. Run this again to go on from there")]
     Unavailable(#[from] RecoverError),
+    #[error("{0}. Run this again to go on from there")]
+    Filters(#[from] FilterError),
     #[error("bitcoind did not take block {block} back: {reason}")]
     Refused { block: BlockId, reason: String },
     #[error(
@@ -112,28 +138,15 @@ impl Bitcoind {
         data_dir: &Path,
         progress: impl Fn(u64, u64),
     ) -> Result<Rescanned, RescanError> {
-        let wallet = Wallet::new(self, &request.wallet);
-        let contents = wallet.contents().await.map_err(|error| match error {
-            Error::Rpc { code: wallet::NOT_LOADED, .. } => {
-                RescanError::NoWallet(request.wallet.clone())
-            }
-            Error::Rpc { code: wallet::NO_SUCH_METHOD, .. } => RescanError::WalletsDisabled,
-            other => other.into(),
-        })?;
-        let from = self.first_height(node, request.from).await?;
-        let bookmark = Bookmark::new(data_dir, &request.wallet, &contents);
-        let resumed_at = bookmark.resume(self, from, &contents).await?;
+        let Start { wallet, contents, chooser, from, bookmark, resumed_at } =
+            self.start(node, request, data_dir).await?;
         let mut scanner = Scanner {
             bitcoind: self,
             node,
             slice_bytes: request.slice_bytes.unwrap_or(SLICE_BYTES).clamp(1, MAX_SLICE_BYTES),
-            report: Rescanned {
-                from,
-                resumed_at,
-                filtered: contents.descriptors.is_some() && wallet.has_filters().await?,
-                ..Rescanned::default()
-            },
+            report: Rescanned { from, resumed_at, ..Rescanned::default() },
             wallet,
+            chooser,
         };
         let mut next = resumed_at.unwrap_or(from);
         info!(wallet = request.wallet, from = next, "rescanning");
@@ -155,7 +168,69 @@ impl Bitcoind {
         bookmark.remove().await?;
         let transactions = scanner.wallet.contents().await?.transactions;
         let new_transactions = transactions.saturating_sub(contents.transactions);
-        Ok(Rescanned { to, transactions, new_transactions, ..scanner.report })
+        let Scanner { chooser, mut report, .. } = scanner;
+        if let Chooser::PeersFilters(it) = &chooser {
+            (report.filter_peers, report.filter_bytes) = (it.peers.peers() as u32, it.bytes);
+            report.false_filters_from = it.peers.liars().into();
+        }
+        Ok(Rescanned {
+            to,
+            transactions,
+            new_transactions,
+            filtered: chooser.is_filtered(),
+            ..report
+        })
+    }
+
+    /// What [`rescan`](Self::rescan) would have to fetch. It changes nothing.
+    ///
+    /// # Errors
+    ///
+    /// If the rescan could not start.
+    #[doc(hidden)]
+    pub async fn rescan_cost(
+        &self,
+        node: &Node,
+        request: &Rescan,
+        data_dir: &Path,
+    ) -> Result<RescanCost, RescanError> {
+        let Start { chooser, from, resumed_at, .. } = self.start(node, request, data_dir).await?;
+        let (chain, first) = (self.chain_info().await?, resumed_at.unwrap_or(from));
+        let pruned_blocks = chain.first_kept.saturating_sub(first);
+        let pruned_bytes = match node.network() {
+            Network::Mainnet => Some(mainnet_bytes(first..=chain.first_kept.saturating_sub(1))),
+            _ => node
+                .status()
+                .chain_bytes
+                .map(|all| all / u64::from(chain.height + 1) * u64::from(pruned_blocks)),
+        };
+        let unfiltered_because =
+            if let Chooser::All(why) = chooser { Some(why.into()) } else { None };
+        Ok(RescanCost { pruned_blocks, pruned_bytes, unfiltered_because })
+    }
+
+    async fn start(
+        &self,
+        node: &Node,
+        request: &Rescan,
+        data_dir: &Path,
+    ) -> Result<Start<'_>, RescanError> {
+        let wallet = Wallet::new(self, &request.wallet);
+        let contents = wallet.contents().await.map_err(|error| match error {
+            Error::Rpc { code: wallet::NOT_LOADED, .. } => {
+                RescanError::NoWallet(request.wallet.clone())
+            }
+            Error::Rpc { code: wallet::NO_SUCH_METHOD, .. } => RescanError::WalletsDisabled,
+            other => other.into(),
+        })?;
+        let from = self.first_height(node, request.from).await?;
+        let bookmark = Bookmark::new(data_dir, &request.wallet, &contents);
+        let resumed_at = bookmark.resume(self, from, &contents).await?;
+        let chooser = match request.no_filters {
+            true => Chooser::All("--no-filters was given"),
+            false => Chooser::new(node, &wallet, &contents).await?,
+        };
+        Ok(Start { wallet, contents, chooser, from, bookmark, resumed_at })
     }
 
     async fn first_height(&self, node: &Node, asked: Option<u32>) -> Result<u32, RescanError> {
@@ -172,10 +247,21 @@ impl Bitcoind {
     }
 }
 
+/// What is known before the first block is fetched.
+struct Start<'a> {
+    wallet: Wallet<'a>,
+    contents: Contents,
+    chooser: Chooser,
+    from: u32,
+    bookmark: Bookmark,
+    resumed_at: Option<u32>,
+}
+
 struct Scanner<'a> {
     bitcoind: &'a Bitcoind,
     node: &'a Node,
     wallet: Wallet<'a>,
+    chooser: Chooser,
     slice_bytes: u64,
     report: Rescanned,
 }
@@ -183,46 +269,26 @@ struct Scanner<'a> {
 impl Scanner<'_> {
     /// Has the wallet read one slice of the pruned heights from `first` on. Returns its last height.
     async fn pruned_slice(&mut self, first: u32, last_pruned: u32) -> Result<u32, RescanError> {
-        let stride = if self.report.filtered { FILTER_STRIDE } else { BLOCK_STRIDE };
-        let last = last_pruned.min(first + stride - 1);
-        loop {
-            let before = self.wallet.contents().await?;
-            let wanted = self.wanted(&before, first, last).await?;
-            let blocks = self.fetch(&wanted).await?;
-            let (read, unread) = wanted.split_at(blocks.len());
-            let last = unread.first().map_or(last, |block| block.height - 1);
-            if blocks.is_empty() {
-                return Ok(last);
-            }
-            self.scan(&blocks).await?;
-            self.bitcoind.prune(last_pruned).await?;
-
-            // A find makes the wallet look further along its keys, and the filters were not asked
-            // about those. If they match more blocks, the slice is read again, in order.
-            let after = self.wallet.contents().await?;
-            let has_grown = self.report.filtered && before.descriptors != after.descriptors;
-            if !has_grown || self.wanted(&after, first, last).await? == read {
-                return Ok(last);
-            }
+        let last = last_pruned.min(self.chooser.reach(first));
+        let before = self.wallet.contents().await?;
+        let wanted = self.chooser.wanted(&self.wallet, &before, first, last).await?;
+        let blocks = self.fetch(&wanted).await?;
+        let (read, unread) = wanted.split_at(blocks.len());
+        let last = unread.first().map_or(last, |block| block.height - 1);
+        if blocks.is_empty() {
+            return Ok(last);
         }
-    }
+        self.scan(&blocks).await?;
+        self.bitcoind.prune(last_pruned).await?;
 
-    /// The blocks in `first..=last` that may concern the wallet.
-    async fn wanted(
-        &mut self,
-        contents: &Contents,
-        first: u32,
-        last: u32,
-    ) -> Result<Vec<BlockId>, Error> {
-        if self.report.filtered {
-            if let Some(matches) = self.wallet.filter(contents, first, last).await? {
-                return Ok(matches);
-            }
-            self.report.filtered = false;
+        // A find makes the wallet look further along its keys, and the filters were not asked about
+        // those. If they match another block, the rescan goes on from there, so that it stays in order.
+        let after = self.wallet.contents().await?;
+        if !self.chooser.is_filtered() || before.descriptors == after.descriptors {
+            return Ok(last);
         }
-        let heights = Vec::from_iter(first..=last);
-        let hashes = self.bitcoind.hashes(&heights).await?;
-        Ok(heights.into_iter().zip(hashes).map(|(height, hash)| BlockId { height, hash }).collect())
+        let wanted = self.chooser.wanted(&self.wallet, &after, first, last).await?;
+        Ok(wanted.iter().find(|id| !read.contains(id)).map_or(last, |missed| missed.height - 1))
     }
 
     /// The first of `wanted`, up to a slice's worth.

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use bitcoin::BlockHash;
+use bitcoin::{Address, BlockHash, ScriptBuf};
 use dsn_chain::BlockId;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::de::DeserializeOwned;
@@ -18,11 +18,15 @@ pub(super) const NO_SUCH_METHOD: i64 = -32601;
 const FILTER_INDEX: &str = "basic block filter index";
 /// bitcoind finishes the call of a rescan that was interrupted, and refuses another meanwhile.
 const OCCUPIED: [&str; 2] = ["Wallet is currently rescanning", "Scan already in progress"];
+/// The descriptors whose every script has an address. `deriveaddresses` leaves out any other script.
+const WITH_ADDRESSES: [&str; 7] = ["addr(", "pkh(", "wpkh(", "sh(", "wsh(", "tr(", "rawtr("];
+/// The most keys of one descriptor that are matched. Core derives no more in one call.
+const MAX_KEYS: u64 = 1_000_000;
 const OCCUPIED_PATIENCE: Duration = Duration::from_secs(600);
 const OCCUPIED_PAUSE: Duration = Duration::from_millis(500);
 
 pub(super) struct Wallet<'a> {
-    bitcoind: &'a Bitcoind,
+    pub(super) bitcoind: &'a Bitcoind,
     path: String,
 }
 
@@ -64,6 +68,31 @@ impl<'a> Wallet<'a> {
     pub(super) async fn has_filters(&self) -> Result<bool, Error> {
         let indexes: Option<Value> = unless_refused(self.call("getindexinfo", json!([])).await)?;
         Ok(indexes.is_some_and(|indexes| indexes[FILTER_INDEX]["synced"] == true))
+    }
+
+    /// The scripts of a descriptor, after the first `known`. `None` if bitcoind cannot list them, as
+    /// for hardened keys.
+    pub(super) async fn scripts(
+        &self,
+        descriptor: &Descriptor,
+        known: u64,
+    ) -> Result<Option<Vec<ScriptBuf>>, Error> {
+        let Descriptor { desc, range } = descriptor;
+        let [first, last] = range.unwrap_or([0, 0]);
+        let (first, has_addresses) =
+            (first.saturating_add(known), WITH_ADDRESSES.iter().any(|it| desc.starts_with(it)));
+        if first > last {
+            return Ok(Some(Vec::new()));
+        } else if !has_addresses || last - first + known >= MAX_KEYS {
+            return Ok(None);
+        }
+        let params = if range.is_some() { json!([desc, [first, last]]) } else { json!([desc]) };
+        let addresses: Option<Vec<String>> =
+            unless_refused(self.call("deriveaddresses", params).await)?;
+        let script =
+            |text: &String| Some(text.parse::<Address<_>>().ok()?.assume_checked().script_pubkey());
+        let addresses = addresses.filter(|it| it.len() as u64 == last - first + 1);
+        Ok(addresses.and_then(|it| it.iter().map(script).collect()))
     }
 
     /// The blocks in `first..=last` whose filters match. `None` if filters cannot tell.

@@ -50,6 +50,13 @@ pub(crate) struct Flags {
     /// Index the transactions that this node holds, so that `dsn tx` needs no --block
     #[arg(long)]
     txindex: bool,
+    /// Index every transaction of the chain and what it spends, as ElectrumX needs. On mainnet that
+    /// takes about 60 GB beside --disk
+    #[arg(long)]
+    full_index: bool,
+    /// Keep this much of the blocks that clients look up, or 0 for none [default: 500MB]
+    #[arg(long, value_name = "SIZE", value_parser = values::byte_size_or_zero)]
+    block_cache: Option<u64>,
     /// Turn off these settings, which otherwise stay as the last start had them
     #[arg(long, value_name = "FLAG", value_delimiter = ',', value_parser = forgettable())]
     forget: Vec<String>,
@@ -129,10 +136,11 @@ async fn serve(flags: Flags, mut config: Config, record: &Record) -> anyhow::Res
     flags.retention.apply(&mut config);
     config.retention.end_budget = flags.forget.iter().any(|flag| flag == "disk");
     (config.txindex, config.proxy) = (flags.txindex, flags.privacy.proxy);
-    config.name = flags.name;
+    (config.name, config.full_index) = (flags.name, flags.full_index);
+    config.block_cache = flags.block_cache.unwrap_or(config.block_cache);
     flags.swarm.apply(&mut config)?;
     let mut options = Options::new(&config.data_dir);
-    let prune = flags.core.bitcoind_prune;
+    let (prune, awaits_indexer) = (flags.core.bitcoind_prune, flags.core.wait_for_indexer);
     flags.core.apply(&mut options)?;
     let bitcoind = options.bitcoind.clone();
     if let Some(bitcoind) = bitcoind.as_ref().filter(|_| config.proxy.is_some()) {
@@ -200,6 +208,9 @@ async fn serve(flags: Flags, mut config: Config, record: &Record) -> anyhow::Res
         match (&miner, bitcoind) {
             (Some(miner), _) => miner.run(&node).await,
             (None, Some(bitcoind)) => Err(match prune {
+                Some(keep) if awaits_indexer => {
+                    bitcoind.follow_and_prune_behind_indexer(node.clone(), keep).await.into()
+                }
                 Some(keep) => bitcoind.follow_and_prune(node.clone(), keep).await.into(),
                 None => bitcoind.follow(node.clone()).await.into(),
             }),
@@ -212,10 +223,9 @@ async fn serve(flags: Flags, mut config: Config, record: &Record) -> anyhow::Res
         () = stop => Ok(()),
     };
     tracing::info!("stopping");
-    drop(server);
     // The directory survives being left at any moment, so a second signal need not wait.
     tokio::select! {
-        () = node.shutdown() => {}
+        () = async { server.shutdown().await; node.shutdown().await } => {}
         () = stop_signal()? => {}
     }
     result

@@ -204,6 +204,15 @@ fn lines(status: &Status) -> Vec<(&'static str, String)> {
     lines.extend(
         status.txindex.map(|it| ("Txindex", if it.ready { "ready" } else { "building" }.into())),
     );
+    lines.extend(status.full_index.map(|it| {
+        let state = if it.ready { "ready" } else { "building" };
+        ("Full index", format!("{state}, at block {}; {}", it.height, size(it.disk_bytes)))
+    }));
+    lines.extend(status.replays.iter().map(|it| {
+        let goal = if it.goal > it.height { format!(" of {}", it.goal) } else { String::new() };
+        ("Replay", format!("at block {}{goal}; its table takes {}", it.height, size(it.disk_bytes)))
+    }));
+    lines.extend((status.cache_bytes > 0).then(|| ("Cache", size(status.cache_bytes))));
     lines.extend(status.api.clone().map(|url| ("API", url)));
     lines.extend(status.addresses.iter().map(|address| ("Address", address.clone())));
     lines.extend(status.warnings.iter().map(|warning| ("WARNING", warning.clone())));

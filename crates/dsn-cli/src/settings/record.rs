@@ -17,8 +17,15 @@ const FILE_BYTES: u64 = 8 << 20;
 
 /// The flags of `dsn node` that stay as they were when a start leaves them out. The flags of the
 /// plan, such as `--factor`, stay too, but the node changes those itself and so keeps them itself.
-pub(crate) const REMEMBERED: [&str; 6] =
-    ["min-copies", "max-share", "txindex", "name", "monthly-upload", "monthly-download"];
+pub(crate) const REMEMBERED: [&str; 7] = [
+    "min-copies",
+    "max-share",
+    "txindex",
+    "full-index",
+    "name",
+    "monthly-upload",
+    "monthly-download",
+];
 
 /// Where a value came from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

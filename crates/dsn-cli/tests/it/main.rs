@@ -20,6 +20,7 @@ mod gossip;
 mod handover;
 mod harness;
 mod impostor;
+mod indexers;
 mod interface;
 mod keeper;
 mod liars;

@@ -108,6 +108,18 @@ impl Contents {
         self.store.tx_index()
     }
 
+    /// Likewise.
+    pub(crate) fn full_index(&self) -> &TxIndex {
+        self.store.full_index()
+    }
+
+    /// What the drive has left, if it says. It blocks.
+    ///
+    /// Whoever writes beside the store asks this first, since it fails while the drive is away.
+    pub(crate) fn free_bytes(&self) -> Result<Option<u64>, StoreError> {
+        self.store.check_drive().map(|()| self.store.free_bytes())
+    }
+
     pub(crate) fn disk_bytes(&self) -> u64 {
         self.store.disk_bytes()
     }

@@ -46,6 +46,8 @@ pub(super) fn delete_lot(
     if lot.is_empty() {
         return None;
     }
+    #[cfg(test)]
+    super::tests::before_deleting();
     let mut has_deleted = false;
     // A crash between the flush and the deletions leaves a block and its share, never neither.
     let flushed = Receipt::flush(contents, chain).map(|receipt| {

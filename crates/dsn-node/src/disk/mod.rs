@@ -2,8 +2,8 @@
 //!
 //! Whatever stores, flushes or deletes history is a call on the [`Owner`], and calls take turns.
 //! Everyone else reads [`Contents`], which cannot write, and waits for the [`Snapshot`]s that the
-//! owner publishes. Only two things are written past the owner, and neither replaces any history:
-//! the header log, and the transaction index.
+//! owner publishes. What is written past the owner replaces no history: the header log, the
+//! indexes, and the cache of clients' blocks.
 
 mod contents;
 mod deletion;

@@ -388,7 +388,8 @@ impl Owner {
     fn decide(&mut self) -> Vec<Action> {
         let mut snapshot = Snapshot::new(self.plan);
         snapshot.is_away = self.contents.store().condition().away;
-        snapshot.unflushed = self.stocktaker.unflushed.clone();
+        snapshot.unconfirmed = self.stocktaker.unflushed.clone();
+        snapshot.unconfirmed.extend(self.contents.store().unscanned_heights());
         snapshot.damage_count = self.contents.damage_count();
         let Some(tip) = self.stocktaker.tip else {
             self.publish(snapshot);

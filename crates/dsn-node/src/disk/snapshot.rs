@@ -29,8 +29,9 @@ pub(crate) struct Snapshot {
     pub exact: Holdings,
     /// The heights at which something more is stored and cannot be read.
     pub unreadable: HeightSet,
-    /// The heights at which something more may be stored, which no flush has confirmed.
-    pub unflushed: HeightSet,
+    /// The heights at which something more may be stored: no flush has confirmed it, or it is in an
+    /// unreadable file that has lost its index.
+    pub unconfirmed: HeightSet,
     pub shortfall: Shortfall,
     /// The part of the shortfall that there is room for.
     pub fetches: HeightSet,
@@ -56,7 +57,7 @@ impl Snapshot {
             patchy: Holdings::default(),
             exact: Holdings::default(),
             unreadable: HeightSet::default(),
-            unflushed: HeightSet::default(),
+            unconfirmed: HeightSet::default(),
             shortfall: Shortfall::default(),
             fetches: HeightSet::default(),
             room: Room::default(),
@@ -92,7 +93,7 @@ impl Snapshot {
     /// that much before this node gives a sector up.
     pub(crate) fn stored(&self) -> Holdings {
         let add = |all: Holdings, heights| all.with_sectors(self.plan.kept(), heights);
-        self.unreadable.runs().chain(self.unflushed.runs()).fold(self.exact.clone(), add)
+        self.unreadable.runs().chain(self.unconfirmed.runs()).fold(self.exact.clone(), add)
     }
 
     /// Whether the disk is just as the plan has it, up to `tip`.

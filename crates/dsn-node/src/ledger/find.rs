@@ -2,7 +2,7 @@
 
 use std::{collections::HashSet, sync::Arc};
 
-use bitcoin::{Txid, hashes::Hash};
+use bitcoin::{OutPoint, Txid, hashes::Hash};
 use bytes::Bytes;
 use dsn_chain::{BlockId, Share};
 use dsn_recovery::{Failure, Goal, Output};
@@ -15,8 +15,9 @@ use tokio::{
     time::{Instant, timeout},
 };
 
-use super::{Found, Index};
+use super::{Found, FullIndex, Index, Sought};
 use crate::{
+    RecoverError,
     limits::{LOCATE_AT_ONCE, LOCATE_PEERS, LOCATE_TIMEOUT, LOOKUP_TIME, LOOKUPS},
     net::Net,
     protocol::{Service, block_name},
@@ -58,6 +59,18 @@ pub enum FindError {
         /// What is missing.
         failure: Failure,
     },
+    /// The index of the whole chain does not have it, and is not complete.
+    #[error("--full-index has yet to read the blocks from height {next} on")]
+    Indexing {
+        /// The first height that was not searched.
+        next: u32,
+    },
+    /// The index of the whole chain is complete, and does not have it.
+    #[error("no block of the best chain has this transaction")]
+    NotInChain,
+    /// The block that the index of the whole chain names cannot be had.
+    #[error(transparent)]
+    Block(#[from] RecoverError),
     /// A monthly cap leaves nothing for it.
     #[error("{}", crate::error::CAPPED)]
     Capped,
@@ -70,12 +83,23 @@ pub enum FindError {
 pub(crate) struct Finder {
     reader: Reader,
     index: Arc<Index>,
+    full: Option<Arc<FullIndex>>,
     turns: Semaphore,
 }
 
 impl Finder {
-    pub(crate) fn new(reader: Reader, index: Arc<Index>) -> Self {
-        Self { reader, index, turns: Semaphore::new(LOOKUPS) }
+    pub(crate) fn new(reader: Reader, index: Arc<Index>, full: Option<Arc<FullIndex>>) -> Self {
+        Self { reader, index, full, turns: Semaphore::new(LOOKUPS) }
+    }
+
+    pub(crate) async fn spender(&self, outpoint: OutPoint) -> Result<Found, FindError> {
+        let _turn = self.turns.acquire().await;
+        self.in_full_index(Sought::SpenderOf(outpoint)).await
+    }
+
+    async fn in_full_index(&self, sought: Sought) -> Result<Found, FindError> {
+        let index = self.full.as_ref().ok_or(FindError::NoIndex)?;
+        index.find(sought).await?.ok_or(FindError::NotInChain)
     }
 
     pub(crate) async fn find(
@@ -123,6 +147,11 @@ impl Finder {
         if let Some(found) = own.await.or(Err(FindError::Stopped))? {
             return Ok(found);
         }
+        let unsettled = match self.in_full_index(Sought::Txid(txid)).await {
+            Err(FindError::NoIndex) => None,
+            Err(error @ FindError::Indexing { .. }) => Some(error),
+            settled => return settled,
+        };
         // A txid does not say which sector it is in, so any index may be the one that has it.
         let mut peers = self.reader.fetcher.view.neighbours();
         peers.retain(|it| it.advert().txindex);
@@ -150,7 +179,7 @@ impl Finder {
         }
         let absent =
             if asked == 0 { FindError::NoIndex } else { FindError::NotIndexed { asked, answered } };
-        Err(unavailable.unwrap_or(absent))
+        Err(unavailable.or(unsettled).unwrap_or(absent))
     }
 
     fn best_block(&self, answer: &LocateResponse) -> Option<BlockId> {

@@ -3,6 +3,7 @@
 mod chain;
 mod find;
 pub(crate) mod follower;
+mod full_index;
 mod gossip;
 mod index;
 mod status;
@@ -22,10 +23,16 @@ use tokio::{
 use self::chain::Pinned;
 pub use self::{
     find::FindError,
+    full_index::FullIndexStatus,
     index::Found,
     status::{AccuracyStatus, IndexStatus, LedgerStatus},
 };
-pub(crate) use self::{find::Finder, gossip::Relay, index::Index};
+pub(crate) use self::{
+    find::Finder,
+    full_index::{FullIndex, Sought},
+    gossip::Relay,
+    index::Index,
+};
 use crate::{
     disk::Disk,
     net::Net,

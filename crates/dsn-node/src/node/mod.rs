@@ -2,6 +2,7 @@
 
 mod client;
 mod gateway;
+mod indexers;
 mod month;
 mod offline;
 mod open;

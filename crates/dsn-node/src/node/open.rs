@@ -24,6 +24,9 @@ pub(super) struct Opened {
 /// It blocks.
 pub(super) fn open(config: &Config, scrub: Option<ScrubPace>) -> Result<Opened, Error> {
     let store = Arc::new(Store::open(&config.data_dir, config.network, config.checkpoint)?);
+    if config.full_index && store.origin().checkpoint.is_some() {
+        return Err(Error::IndexAfterCheckpoint);
+    }
     let identity = store.identity();
     let chain = Arc::new(Chain::open(store.clone(), config.validator)?);
     let contents = Contents::new(store);

@@ -15,10 +15,11 @@ use super::{
 use crate::{
     Config, Error,
     custody::{Auditor, Steward, watch_awaited},
-    ledger::{Finder, Index, Relay, Verifier, follower},
+    disk::Disk,
+    ledger::{Finder, FullIndex, Index, Relay, Verifier, follower},
     net::{Net, PortMapper, Worker, WorkerParts, check_routes},
     peers::{Adverts, Bans, Dialler, Hello, Meeting, Memory, RollCall, View},
-    read::{Fetcher, Local, ReadAhead, Reader, Recoveries, Sources},
+    read::{ClientCache, Fetcher, Local, ReadAhead, Reader, Recoveries, Sources},
     report::{NodeMetrics, Reporter},
     runtime::{Counters, Runtime, Signals},
     serve::Server,
@@ -110,9 +111,19 @@ pub(super) async fn start(config: Config, mode: Mode) -> Result<Parts, Error> {
     let verifier =
         Verifier::new(local.clone(), disk.clone(), readiness.clone(), net.clone(), runtime.clone());
     let verifier = Arc::new(verifier);
+    let open_cache =
+        |(config, disk): &(Arc<Config>, Arc<Disk>)| ClientCache::open(config, disk.clone());
+    let cache = Arc::new(runtime.blocking(&(config.clone(), disk.clone()), open_cache).await?);
+    let recoveries = Arc::new(Recoveries::new(reader.clone(), counters.clone()));
+    let ahead = Arc::new(ReadAhead::new(reader.clone(), recoveries.clone(), cache.clone()));
+    let full_index = (config.full_index && !is_client).then(|| {
+        Arc::new(part!(FullIndex { chain, disk, ahead, runtime; stalled: Mutex::default() }))
+    });
     let reporter = Arc::new(part!(Reporter {
-        config, is_client, peer_id, peers, view, readiness, verifier, index, orders, net, counters;
-        meter: Mutex::default(), takers_meter: Mutex::default(), bitcoin: Mutex::default()
+        config, is_client, peer_id, peers, view, readiness, verifier, index, full_index, cache,
+        orders, net, counters;
+        meter: Mutex::default(), takers_meter: Mutex::default(), bitcoin: Mutex::default(),
+        replays: Mutex::default()
     }));
 
     let mut registry = Registry::default();
@@ -167,16 +178,19 @@ pub(super) async fn start(config: Config, mode: Mode) -> Result<Parts, Error> {
         if config.txindex {
             runtime.supervise("transaction index", index.clone().run());
         }
+        if let Some(index) = full_index.clone() {
+            runtime.supervise("index of the whole chain", index.run());
+        }
+        runtime.supervise("cache of blocks", cache.run(runtime.clone()));
     }
     if has_keeper {
         let auditor = Arc::new(Auditor::new(hello, reader.clone()));
         runtime.supervise("keeper", steward.clone().run(auditor, runtime.clone()));
     }
-    let recoveries = Arc::new(Recoveries::new(reader.clone(), counters));
     Ok(Parts {
-        ahead: Arc::new(ReadAhead::new(reader.clone(), recoveries.clone())),
+        ahead,
         recoveries,
-        finder: Finder::new(reader, index),
+        finder: Finder::new(reader, index, full_index),
         peer_id,
         runtime,
         local,

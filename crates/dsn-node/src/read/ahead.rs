@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc};
 
 use super::{
+    client_cache::ClientCache,
     reading::{Ask, Reader},
     recover::{Outcome, Recoveries},
     walks::{Batch, PAUSED_AFTER, Walk, WalkId, Walks},
@@ -21,13 +22,18 @@ const HANDED_OVER: usize = 2;
 pub(crate) struct ReadAhead {
     reader: Reader,
     recoveries: Arc<Recoveries>,
+    cache: Arc<ClientCache>,
     walks: Mutex<Walks<Outcome>>,
     arrived: Notify,
 }
 
 impl ReadAhead {
-    pub(crate) fn new(reader: Reader, recoveries: Arc<Recoveries>) -> Self {
-        Self { reader, recoveries, walks: Mutex::new(Walks::new()), arrived: Notify::new() }
+    pub(crate) fn new(
+        reader: Reader,
+        recoveries: Arc<Recoveries>,
+        cache: Arc<ClientCache>,
+    ) -> Self {
+        Self { reader, recoveries, cache, walks: Mutex::new(Walks::new()), arrived: Notify::new() }
     }
 
     /// One outcome for each height, roughly in order. Dropping the receiver ends the work.
@@ -61,9 +67,42 @@ impl ReadAhead {
         id: BlockId,
         then: &[u32],
     ) -> Result<Block, RecoverError> {
+        self.take(self.follow(id, then), id).await
+    }
+
+    /// The same for a client of the operator's. What it looks up is cached, and what it only passes
+    /// on a long walk is not, since that would push everything else out.
+    pub(crate) async fn for_client(self: &Arc<Self>, id: BlockId) -> Result<Block, RecoverError> {
         let (local, runtime) = (&self.reader.local, &self.reader.fetcher.runtime);
-        let chain = local.chain.base.height..=local.chain.tip().map_or(0, |tip| tip.height);
-        let walk = self.walks.lock().follow(id.height, then, chain, Instant::now());
+        // Before a walk is noted, since reading ahead would name the block's neighbours.
+        if self.cache.has(id) {
+            let cached = match local.recent(id) {
+                None => runtime.blocking(&self.cache, move |it| it.get(id)).await.ok().flatten(),
+                recent => recent,
+            };
+            if let Some(block) = cached {
+                local.remember(&block);
+                return Ok(block);
+            }
+        }
+        let walk = self.follow(id, &[]);
+        let block = self.take(walk, id).await?;
+        let is_passed = self.walks.lock().get(walk).is_some_and(|it| it.is_long());
+        if !is_passed && !local.has_block(id) {
+            let cache = self.cache.clone();
+            drop(runtime.blocking(&block, move |block| cache.put(block)).await);
+        }
+        Ok(block)
+    }
+
+    fn follow(&self, id: BlockId, then: &[u32]) -> WalkId {
+        let chain = &self.reader.local.chain;
+        let heights = chain.base.height..=chain.tip().map_or(0, |tip| tip.height);
+        self.walks.lock().follow(id.height, then, heights, Instant::now())
+    }
+
+    async fn take(self: &Arc<Self>, walk: WalkId, id: BlockId) -> Result<Block, RecoverError> {
+        let (local, runtime) = (&self.reader.local, &self.reader.fetcher.runtime);
         let read_ahead = self.wait(walk, |walk| {
             // A block that failed, or has been replaced meanwhile, gets a try of its own.
             let block = walk.take(Some(id.height)).and_then(Result::ok).map(|it| it.block);

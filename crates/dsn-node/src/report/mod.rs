@@ -8,10 +8,11 @@ mod hand_over;
 mod listing;
 mod metrics;
 mod problems;
+mod replay;
 mod status;
 
 use std::{
-    collections::HashMap,
+    collections::{BTreeMap, HashMap},
     sync::{Arc, atomic::Ordering},
     time::{Duration, Instant},
 };
@@ -25,15 +26,17 @@ pub use self::bitcoin::{BitcoinReport, BitcoinStatus};
 use self::copies::Copies;
 pub use self::hand_over::HandOverStatus;
 pub(crate) use self::metrics::NodeMetrics;
+pub use self::replay::ReplayStatus;
 pub use self::status::{CoverageStatus, Heights, NextNode, PeerStatus, Role, Status};
 use crate::{
     Config,
     chain::LAG,
     custody::Orders,
     disk::{Health, Snapshot, to_runs},
-    ledger::{Index, Verifier},
+    ledger::{FullIndex, Index, Verifier},
     net::{Net, Reachability},
     peers::{Neighbour, Peers, View},
+    read::ClientCache,
     runtime::{Counters, Meter},
     sync::Readiness,
 };
@@ -53,6 +56,8 @@ pub(crate) struct Reporter {
     pub readiness: Readiness,
     pub verifier: Arc<Verifier>,
     pub index: Arc<Index>,
+    pub full_index: Option<Arc<FullIndex>>,
+    pub cache: Arc<ClientCache>,
     pub orders: watch::Receiver<Orders>,
     pub net: Net,
     pub counters: Arc<Counters>,
@@ -60,6 +65,7 @@ pub(crate) struct Reporter {
     pub meter: Mutex<Meter>,
     pub takers_meter: Mutex<Meter>,
     pub bitcoin: Mutex<Option<Arc<dyn BitcoinReport>>>,
+    pub replays: Mutex<BTreeMap<usize, ReplayStatus>>,
 }
 
 impl Reporter {
@@ -75,6 +81,9 @@ impl Reporter {
         problems.extend(disk::problems(&disk, &health));
         let alarms = self.alarms(&neighbours, &copies).unwrap_or_default();
         problems.extend(alarms.problems().chain(self.net.allowance.problems()));
+        let replays = Vec::from_iter(self.replays.lock().values().cloned());
+        problems.extend(replays.iter().find_map(ReplayStatus::problem));
+        problems.extend(self.full_index.as_ref().and_then(|it| it.problem()));
         let is_stale = problems.iter().any(|it| it.code == "stale-chain" && it.severe);
         let mut warnings = Vec::from_iter(problems.iter().map(|it| it.message.clone()));
         warnings.extend(self.warnings(&neighbours, &copies, &health));
@@ -140,6 +149,9 @@ impl Reporter {
             coverage: copies.status(plan.factor(), chain_bytes),
             ledger: self.verifier.status(),
             txindex: self.index.status(),
+            full_index: self.full_index.as_ref().map(|it| it.status()),
+            replays,
+            cache_bytes: self.cache.bytes(),
             bitcoin: self.bitcoin.lock().as_ref().map(|it| it.status()).unwrap_or_default(),
             uptime_seconds: self.readiness.started.elapsed().as_secs(),
             warnings,

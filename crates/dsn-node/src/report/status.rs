@@ -5,8 +5,8 @@ use std::ops::RangeInclusive;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    BitcoinStatus, BlockStatus, HandOverStatus, IndexStatus, LedgerStatus, MonthStatus,
-    PortMappingStatus, ScrubStatus,
+    BitcoinStatus, BlockStatus, FullIndexStatus, HandOverStatus, IndexStatus, LedgerStatus,
+    MonthStatus, PortMappingStatus, ReplayStatus, ScrubStatus,
 };
 
 /// A snapshot of a node.
@@ -103,6 +103,12 @@ pub struct Status {
     pub ledger: LedgerStatus,
     /// Its transaction index, if it keeps one.
     pub txindex: Option<IndexStatus>,
+    /// Its index of the whole chain, if it keeps one.
+    pub full_index: Option<FullIndexStatus>,
+    /// The replays of the chain that indexers have asked for.
+    pub replays: Vec<ReplayStatus>,
+    /// The size of the blocks that it keeps because clients asked for them.
+    pub cache_bytes: u64,
     /// Its part in Bitcoin's own network.
     pub bitcoin: BitcoinStatus,
     /// Seconds since it started.

@@ -45,6 +45,18 @@ impl Catalog {
         self.span_at(height).map(|(_, span)| span.run)
     }
 
+    /// The lowest height that has no entries in a run which `counts`.
+    pub(super) fn first_missing(&self, counts: impl Fn(&Run) -> bool) -> u32 {
+        let mut next = 0;
+        while let Some(span) = self.spans.get(&next)
+            && self.runs.iter().any(|run| run.id == span.run && counts(run))
+            && let Some(after) = span.last.checked_add(1).filter(|after| *after > next)
+        {
+            next = after;
+        }
+        next
+    }
+
     /// Notes that the next run will have the entries of a height that has none.
     pub(super) fn add(&mut self, height: u32, mark: u64, entries: u64) {
         self.append(height, Span { last: height, mark, run: self.next_run, entries });

@@ -31,7 +31,7 @@ use crate::error::split;
 use crate::findings::Findings;
 use crate::record::Salt;
 use crate::scrub::Step;
-use crate::{Result, StoreError, directory};
+use crate::{Result, StoreError};
 
 const CATALOG: &str = "catalog.dat";
 /// A place in a scrub is the number of a run, and then this many bits for a page.
@@ -51,8 +51,13 @@ pub struct TxIndex {
 }
 
 impl TxIndex {
-    pub(crate) fn open(disk: Arc<Disk>, salt: Salt, findings: Findings) -> Result<Self> {
-        let dir = disk.dir.join(directory::TXINDEX);
+    pub(crate) fn open(
+        disk: Arc<Disk>,
+        folder: &str,
+        salt: Salt,
+        findings: Findings,
+    ) -> Result<Self> {
+        let dir = disk.dir.join(folder);
         let (catalog, bytes) = (RwLock::default(), disk.drive.tree_bytes(&dir).into());
         let index = Self { disk, dir, salt, findings, catalog, updating: ().into(), bytes };
         index.load()?;
@@ -79,6 +84,17 @@ impl TxIndex {
     /// The tip of the chain to which the index's heights refer.
     pub fn tip(&self) -> Option<BlockId> {
         self.catalog.read().tip
+    }
+
+    /// Whether this height has been indexed.
+    pub fn has(&self, height: u32) -> bool {
+        self.catalog.read().mark_at(height).is_some()
+    }
+
+    /// The lowest height that a lookup would not search.
+    pub fn first_missing(&self) -> u32 {
+        let is_readable = |run: &Run| !self.findings.is_unreadable(&run.path(&self.dir));
+        self.catalog.read().first_missing(is_readable)
     }
 
     /// The heights and places at which this transaction may be, the highest first.

@@ -134,7 +134,7 @@ async fn anywhere(service: &Service, txid: Txid) -> Result<(Bytes, Option<BlockH
     }
     match service.node.find_transaction(txid, None).await {
         Ok(found) => Ok((found.bytes, Some(found.block.hash))),
-        Err(FindError::NoIndex | FindError::NotIndexed { .. }) => {
+        Err(FindError::NoIndex | FindError::NotIndexed { .. } | FindError::NotInChain) => {
             Err(Code::NotFound.because(NOT_FOUND))
         }
         Err(error) => Err(Code::Misc.because(format!("Block not available ({error})"))),

@@ -2,14 +2,17 @@
 
 use std::collections::HashSet;
 use std::ops::Range;
+use std::time::{Duration, Instant};
 
 use bitcoin::{BlockHash, Txid};
+use dsn_node::{FindError, Found};
 use serde::Deserialize;
 use serde_json::json;
 use tracing::warn;
 
 use super::Proxy;
 use crate::bitcoin_core::envelope::{Handler, Invocation};
+use crate::bitcoin_core::error::{Code, RpcError};
 use crate::bitcoin_core::json::Outcome;
 use crate::bitcoin_core::methods::transactions::{self, Lookup, Proof};
 use crate::room;
@@ -25,6 +28,11 @@ const NO_INDEX: [&str; 2] =
 const OUTPUTS: [Range<u32>; 4] = [0..4, 4..64, 64..1024, 1024..12_000];
 /// The most `gettxout` calls for one proof.
 const MAX_PROBES: usize = 50_000;
+/// What Core says when its index does not have a transaction.
+const NOWHERE: &str =
+    "No such mempool or blockchain transaction. Use gettransaction for wallet transactions.";
+const CURE: &str = "restart dsn with --full-index";
+const WARN_EVERY: Duration = Duration::from_secs(600);
 
 impl Proxy<'_> {
     /// `None` leaves the client with bitcoind's error, which it may know how to handle.
@@ -34,8 +42,10 @@ impl Proxy<'_> {
         let outcome = match method {
             "getrawtransaction" if says(&NO_INDEX) => {
                 let lookup = Lookup::read(service, call).ok()?;
-                let (block, bytes) = self.indexed(lookup.txid).await?;
-                lookup.answer(service, bytes, Some(block)).await
+                match self.indexed(lookup.txid).await {
+                    Ok(found) => lookup.answer(service, found.bytes, Some(found.block.hash)).await,
+                    Err(error) => return self.explain(&error).map(Err),
+                }
             }
             _ if !says(&NO_BODY) && !says(&NO_INDEX) => return None,
             "gettxoutproof" => {
@@ -43,7 +53,7 @@ impl Proxy<'_> {
                 let block = match proof.block {
                     Some(block) => block,
                     None if says(&NO_BODY) => self.block_with_a_coin(&proof.txids).await?,
-                    None => self.indexed(proof.first).await?.0,
+                    None => self.indexed(proof.first).await.ok()?.block.hash,
                 };
                 proof.answer(service, block).await
             }
@@ -58,12 +68,37 @@ impl Proxy<'_> {
         }
     }
 
-    /// A transaction that the swarm's indexes know, if bitcoind has accepted its block.
-    async fn indexed(&self, txid: Txid) -> Option<(BlockHash, bytes::Bytes)> {
-        room::reserve(room::BLOCK).await;
-        let found = self.service.node.find_transaction(txid, None).await.ok()?;
-        let confirmations = self.service.position(found.block.hash).await.ok()?.confirmations;
-        (confirmations > 0).then_some((found.block.hash, found.bytes))
+    /// A transaction that an index knows, if bitcoind has accepted its block.
+    async fn indexed(&self, txid: Txid) -> Result<Found, FindError> {
+        let found = self.settled(|| self.service.node.find_transaction(txid, None)).await?;
+        let position = self.service.position(found.block.hash).await;
+        let is_confirmed = position.is_ok_and(|it| it.confirmations > 0);
+        is_confirmed.then_some(found).ok_or(FindError::NotInChain)
+    }
+
+    /// The real cause of a failed lookup. bitcoind's advice is `-txindex`, which it cannot have while
+    /// it prunes. A client that knows it to be pruned gets its words all the same.
+    fn explain(&self, error: &FindError) -> Option<RpcError> {
+        let (code, cause) = match error {
+            _ if !self.service.report_unpruned => return None,
+            FindError::NotInChain => return Some(Code::NotFound.because(NOWHERE)),
+            FindError::NoIndex => {
+                (Code::NotFound, format!("no node in the swarm runs with --txindex; {CURE}"))
+            }
+            FindError::NotIndexed { .. } => {
+                (Code::NotFound, format!("no node with --txindex has it; {CURE}"))
+            }
+            // It may well exist, and the code of a miss would tell the client that it does not.
+            other => (Code::Misc, other.to_string()),
+        };
+        let mut last = self.service.lacked_index.lock();
+        if last.is_none_or(|at| at.elapsed() > WARN_EVERY) {
+            *last = Some(Instant::now());
+            warn!("cannot find a transaction for a client that gave no block: {cause}");
+        }
+        Some(code.because(format!(
+            "No such mempool transaction, and dsn cannot find it in a block: {cause}"
+        )))
     }
 
     /// The block that bitcoind has found by an unspent output, and does not name in its error.

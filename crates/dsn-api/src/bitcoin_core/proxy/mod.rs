@@ -4,6 +4,7 @@
 
 mod estimate;
 mod fill;
+mod indexes;
 mod rest;
 
 use axum::body::Body;
@@ -93,6 +94,8 @@ impl Proxy<'_> {
         call.content.as_ref().ok().filter(|Invocation { method, .. }| {
             BLOCK_READERS.contains(&method.as_str())
                 || (self.service.report_unpruned && method == "getblockchaininfo")
+                || (indexes::METHODS.contains(&method.as_str())
+                    && self.service.node.full_index().is_some())
         })
     }
 
@@ -107,11 +110,12 @@ impl Proxy<'_> {
             message: String,
         }
         let mut answer: Object<'_> = decode(answer)?;
-        let outcome = if invocation.method == "getblockchaininfo" {
-            Ok(without_pruning(answer.get("result")?)?)
-        } else {
-            let Fault { message } = decode(answer.get("error")?)?;
-            self.fill(invocation, &message).await?
+        let fault = answer.get("error").and_then(decode).map(|Fault { message }| message);
+        let outcome = match invocation.method.as_str() {
+            "getblockchaininfo" => Ok(without_pruning(answer.get("result")?)?),
+            "getindexinfo" => self.index_info(invocation, answer.get("result")?)?,
+            "gettxspendingprevout" => self.spenders(invocation, fault.as_deref()).await?,
+            _ => self.fill(invocation, &fault?).await?,
         };
         let result = match outcome {
             Ok(result) => result,

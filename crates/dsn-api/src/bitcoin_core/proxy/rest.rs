@@ -10,6 +10,8 @@ use crate::bitcoin_core::envelope::json_response;
 use crate::bitcoin_core::rest;
 use crate::room;
 
+const SPENT: &str = "spenttxouts/";
+
 impl Proxy<'_> {
     /// `path` is what follows `/rest/`, decoded. A request with a body is a POST.
     pub(in crate::bitcoin_core) async fn relay_rest(
@@ -20,6 +22,7 @@ impl Proxy<'_> {
     ) -> Response {
         let target = uri.path_and_query().map_or(uri.path(), |it| it.as_str());
         room::reserve(estimate::rest(path)).await;
+        self.note_indexer(path);
         let reply = match self.bitcoind.forward_anonymously(target, body).await {
             Ok(answer) if is_too_long(&answer) => return streamed(answer).await,
             Ok(answer) => Reply::read(answer, room::reserve).await,
@@ -45,6 +48,17 @@ impl Proxy<'_> {
         }
     }
 
+    /// Only an indexer asks for spent outputs, so such a request shows how far it has got.
+    fn note_indexer(&self, path: &str) {
+        let hash = path.strip_prefix(SPENT).and_then(|it| it.split('.').next()?.parse().ok());
+        // electrs asks about genesis whenever it starts.
+        if let Some(block) =
+            hash.and_then(|it| self.service.locate(it).ok()).filter(|it| it.id.height > 0)
+        {
+            self.bitcoind.indexer_is_at(block.id.height);
+        }
+    }
+
     fn chain_info(&self, reply: &Reply) -> Option<Response> {
         let info =
             serde_json::from_slice(&reply.body).ok().filter(|_| self.service.report_unpruned);
@@ -54,7 +68,7 @@ impl Proxy<'_> {
 
 /// Whether bitcoind's answer is one that this node cannot better.
 fn is_final(path: &str, reply: &Reply) -> bool {
-    let wants_body = path.starts_with("block/") || path.starts_with("blockpart/");
+    let wants_body = ["block/", "blockpart/", SPENT].iter().any(|it| path.starts_with(it));
     matches!(reply.status, 200 | 400) || (has_own_words(reply) && !wants_body)
 }
 

@@ -4,11 +4,13 @@ mod block;
 mod descriptor;
 mod number;
 mod script;
+mod spent;
 mod transaction;
 
 pub(super) use block::{BlockJson, Detail, HeaderJson};
 pub(super) use number::{Btc, Real};
 pub(super) use script::{ScriptPubKeyJson, is_unspendable};
+pub(super) use spent::SpentJson;
 pub(super) use transaction::TransactionJson;
 
 use serde::{Serialize, Serializer};

@@ -8,11 +8,14 @@ use bitcoin::{Amount, Block, BlockHash, MerkleBlock, Network, OutPoint, Transact
 use serde_json::{Value, json};
 
 use super::{Outcome, PRUNED};
+use crate::made::spent_by;
 use crate::support::Answer;
 
 const ALWAYS_KEPT: usize = 288;
 const NO_INDEX: &str = "No such mempool transaction. Use -txindex or provide a block hash to enable \
     blockchain transaction queries. Use gettransaction for wallet transactions.";
+
+const NO_SPENDERS: &str = "Mempool lacks a relevant spend, and txospenderindex is unavailable.";
 
 pub(super) struct Entry {
     height: usize,
@@ -68,6 +71,10 @@ impl Chain {
         match method {
             "getblockchaininfo" => Ok(self.info()),
             "getblockcount" => Ok(json!(tip)),
+            "getbestblockhash" => Ok(json!(self.best[tip].to_string())),
+            // Its mempool is always empty.
+            "gettxspendingprevout" if params[1]["mempool_only"] == false => Err((-1, NO_SPENDERS)),
+            "gettxspendingprevout" => Ok(first.clone()),
             "getblockhash" => Ok(json!(
                 self.best.get(height).ok_or((-8, "Block height out of range"))?.to_string()
             )),
@@ -224,7 +231,7 @@ impl Chain {
         Value::Null
     }
 
-    /// Raw blocks, the chain's state, and two routes that a DSN does not have.
+    /// Raw blocks, spent outputs, the chain's state, and two routes that a DSN does not have.
     pub(super) fn rest(&self, route: &str, body: &[u8]) -> Option<Answer> {
         let text = |status, text: String| Answer::new(status, Some("text/plain"), text);
         let json = |value: Value| Answer::new(200, Some("application/json"), format!("{value}\n"));
@@ -234,6 +241,16 @@ impl Chain {
             ["getutxos", "json"] if !body.is_empty() => {
                 text(400, "Error: empty request\r\n".into())
             }
+            ["spenttxouts", hash, "bin"] => match self.find(&hash.into()) {
+                Err(_) => text(404, format!("{hash} not found\r\n")),
+                Ok(it) if !it.on_disk && it.height > 0 => {
+                    text(404, format!("{hash} undo not available\r\n"))
+                }
+                Ok(it) => {
+                    let known = self.entries.values().map(|it| &it.block);
+                    Answer::new(200, Some("application/octet-stream"), spent_by(&it.block, known))
+                }
+            },
             [kind @ ("block" | "blockpart"), hash, _] => match self.body(&hash.into()) {
                 Err((-5, _)) => text(404, format!("{hash} not found\r\n")),
                 Err((_, why)) => text(404, format!("{}\r\n", why.replace("Block", hash))),

@@ -64,6 +64,7 @@ impl FakeCore {
             }
             "getindexinfo" => Ok(json!({})),
             "scanblocks" if filters => Ok(wallet::scan_filters(&self.chain, params)),
+            "deriveaddresses" => Ok(wallet::addresses(params)),
             "getdescriptorinfo" => Ok(json!({ "descriptor": params[0] })),
             "getbalances" | "getwalletinfo" | "importdescriptors" | "listdescriptors"
             | "rescanblockchain" => match self.wallets.get_mut(wallet) {

@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use bitcoin::{Amount, OutPoint, ScriptBuf, Txid};
+use bitcoin::{Address, Amount, Network, OutPoint, ScriptBuf, Txid};
 use serde_json::{Value, json};
 
 use super::Outcome;
@@ -81,6 +81,13 @@ impl Wallet {
             self.transactions.insert(txid);
         }
     }
+}
+
+/// `deriveaddresses`.
+pub(super) fn addresses(params: &Value) -> Value {
+    let [first, last] = [0, 1].map(|at| params[1][at].as_u64().unwrap() as u32);
+    let scripts = (first..=last).map(|index| script(params[0].as_str().unwrap(), index));
+    scripts.map(|it| Address::from_script(&it, Network::Regtest).unwrap().to_string()).collect()
 }
 
 /// `scanblocks`. A block matches by the scripts that it pays to and those that it spends.

@@ -1,6 +1,8 @@
 //! Drives the [`Client`]: one hub task owns it, and each connection has a task of its own.
 
 mod connection;
+mod filter_peer;
+mod filters;
 mod memory;
 mod problems;
 mod seeds;
@@ -16,6 +18,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tokio_util::sync::DropGuard;
 use tracing::{debug, info, warn};
 
+pub use self::filters::{FilterError, Filters};
 pub(crate) use self::source::Availability;
 use self::{
     connection::Connection,

@@ -29,6 +29,11 @@ impl Custodian {
         Self { keeper, surveyor: Surveyor::default(), patience, layer }
     }
 
+    /// Whether the operator has said `dsn leave`.
+    pub(super) fn leaves(&mut self) -> &mut bool {
+        &mut self.keeper.wishes.leaves
+    }
+
     pub(super) fn step(&mut self, now: Duration, node: &Node, swarm: &mut Swarm) -> Vec<Action> {
         swarm.peers.iter_mut().for_each(|it| it.is_doubted = self.keeper.doubts(it.key));
         let (disk, heights) = (node.disk.snapshot(), settled_heights(node));

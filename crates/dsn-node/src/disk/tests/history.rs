@@ -15,10 +15,11 @@ use tokio_util::sync::CancellationToken;
 use super::{
     blocks::{self, BRANCHES, LAST_HEIGHT},
     custodian::{Custodian, hand_over},
-    node::{Node, share_of},
+    node::{Node, hear_of, share_of},
     oracle::{Has, Oracle, whole_from},
     swarm::{Peer, Swarm},
     tally::{Event, Tally},
+    witnesses::Witnesses,
 };
 use crate::{
     Error, Retention, Window,
@@ -56,6 +57,9 @@ pub(super) struct History {
     healing_rate: u32,
     /// An index file has rotted since the node's start.
     has_rotten_index: bool,
+    /// The operator has given `--force`, and what that gave up has not all gone yet.
+    is_forced: bool,
+    witnesses: Witnesses,
     oracle: Oracle,
     tally: Tally,
 }
@@ -94,6 +98,8 @@ impl History {
             fault_rate: rng.random_range(10..60),
             healing_rate: rng.random_range(20..80),
             has_rotten_index: false,
+            is_forced: false,
+            witnesses: Witnesses::default(),
             tally: Tally::default(),
             rng,
             drive,
@@ -136,14 +142,17 @@ impl History {
 
     /// Adds a few blocks, on another branch if `forks`.
     fn grow(&mut self, forks: bool) -> Option<()> {
+        self.longer_chain(forks).map(|chain| self.switch_to(chain))
+    }
+
+    fn longer_chain(&mut self, forks: bool) -> Option<&'static [Block]> {
         let tip = self.best.len() - 1;
         let is_wanted = |it: &&Vec<Block>| forks || it[tip].id() == self.best[tip].id();
         let allowed = &BRANCHES[..BRANCHES.len() - usize::from(!self.has_large_blocks)];
         let branches: Vec<_> = allowed.iter().filter(is_wanted).collect();
         let branch: &'static [Block] = branches[self.rng.random_range(0..branches.len())];
         let new_tip = tip + self.rng.random_range(1..=3);
-        self.switch_to(branch[..branch.len() - LAST_BLOCKS].get(..=new_tip)?);
-        Some(())
+        branch[..branch.len() - LAST_BLOCKS].get(..=new_tip)
     }
 
     fn switch_to(&mut self, chain: &'static [Block]) {
@@ -212,6 +221,7 @@ impl History {
             true => wish(&mut self.rng, placement, self.has_large_blocks),
             false => Retention::default(),
         };
+        wish.force = self.rng.random_ratio(1, 12);
         if self.rng.random::<bool>() {
             // A cut is worth most in the middle of work, and a failure stops that at some point.
             self.drive.fail(FileOp::Sync, self.rng.random_range(0..6), u32::MAX);
@@ -229,6 +239,7 @@ impl History {
         let mut is_healthy = false;
         let (node, old) = loop {
             let old = self.oracle.plan_on_copy();
+            self.is_forced |= wish.force;
             let opened =
                 self.swarm.sighted(|it| !it.is_doubted, |it| Node::open(&self.drive, &wish, it));
             self.trace("start", (wish, opened.as_ref().map(|it| it.disk.snapshot().plan)));
@@ -245,11 +256,14 @@ impl History {
             }
         };
         // A failed flush can leave a plan that is readable and not yet durable.
-        if !self.oracle.is_plan_unsure {
+        if !self.oracle.is_plan_unsure && !wish.force {
             self.oracle.check_settings(&old, &node, &self.swarm);
         }
+        self.is_forced &= !node.disk.snapshot().plan.sectors.leaving.is_empty();
+        self.witnesses = Witnesses::default();
         (self.node, self.now, self.has_rotten_index) = (node, Duration::ZERO, false);
         self.custodian = Custodian::new(&self.node, self.min_copies, self.rng.random());
+        *self.custodian.leaves() = self.rng.random_ratio(1, 12);
         self.oracle.is_cramped = self.node.store.free_bytes().is_some();
         self.oracle.note_needs(&self.node, &self.swarm);
         self.node.hear_of(self.best);
@@ -376,7 +390,9 @@ impl History {
 
     /// Lets some time pass, in which every loop of the node has a turn.
     fn round(&mut self) {
-        self.now += Duration::from_secs(self.rng.random_range(1..40));
+        // Now and then the machine sleeps for longer than an audit counts.
+        let longest = if self.fault_rate > 0 && self.rng.random_ratio(1, 12) { 900 } else { 40 };
+        self.now += Duration::from_secs(self.rng.random_range(1..longest));
         for peer in self.swarm.peers.iter_mut().filter(|it| !it.is_stalled) {
             if self.rng.random_ratio(2, 3) {
                 peer.end = self.best.len() as u32;
@@ -421,12 +437,17 @@ impl History {
                         let outcome =
                             self.custodian.audit(self.now, &self.node, &self.swarm, audit, busy);
                         self.tally.note_if(outcome == Outcome::Failed, Event::FailedAudit);
+                        self.witnesses.note(audit, outcome, self.now, &self.plan());
                     }
                     Action::FetchFirst(_) => {}
                 }
             }
             if actions.is_empty() || self.rng.random_ratio(1, 3) {
                 return;
+            }
+            // An audit is worth least when its holder changes just after it.
+            if self.fault_rate > 0 && self.rng.random_ratio(1, 8) {
+                self.change_peer();
             }
         }
     }
@@ -435,7 +456,12 @@ impl History {
         let old = self.plan();
         match change {
             Change::Drop(dropped) => {
-                self.oracle.check_drop(&self.node, &self.swarm, dropped, self.min_copies);
+                let checked = if self.is_forced { dropped & old.sectors.vouched } else { dropped };
+                self.oracle.check_drop(&self.node, &self.swarm, checked, self.min_copies);
+                self.witnesses.check_drop(checked, self.now);
+                assert!(self.is_forced || !*self.custodian.leaves(), "a node that leaves deletes");
+                self.oracle.check_own_run(&old, self.node.best(), &self.swarm);
+                self.tally.note_if(checked != dropped, Event::ForcedDrop);
                 let is_parity = old.is_parity();
                 self.tally.note(if is_parity {
                     Event::DroppedPieces
@@ -456,6 +482,7 @@ impl History {
             "an unsaved plan is used"
         );
         self.oracle.is_plan_unsure = saved.is_err();
+        self.witnesses.plan_changed(&self.plan());
     }
 
     /// Supplies some of what the node asks for.
@@ -506,7 +533,7 @@ impl History {
                 (it.oracle.shown(&it.node), store.damage_count(), it.drive.used_bytes(), held)
             };
             let before = progress(self);
-            let due = self.node.disk.owner().step(self.now);
+            let (due, is_overtaken) = self.step_once();
             let snapshot = self.node.disk.snapshot();
             let error = self.node.disk.health().1.write_error;
             self.trace("step", (due, &snapshot.holdings, snapshot.room, error));
@@ -520,16 +547,38 @@ impl History {
             if due.is_none_or(|due| due > self.now) {
                 return;
             }
-            assert!(progress(self) != before, "a step did nothing, and wants another at once");
+            assert!(
+                is_overtaken || progress(self) != before,
+                "a step did nothing, and wants another at once"
+            );
         }
         panic!("the owner never rests");
+    }
+
+    /// Now and then another branch wins after the owner has chosen what to delete. Says if one did.
+    fn step_once(&mut self) -> (Option<Duration>, bool) {
+        let may_fork = self.fault_rate > 0 && self.rng.random_ratio(1, 8);
+        let rival = may_fork.then(|| self.longer_chain(true)).flatten();
+        if let Some(rival) = rival {
+            let (chain, known) = (self.node.chain.clone(), self.node.best());
+            super::BEFORE_DELETING.set(Some(Box::new(move || hear_of(&chain, known, rival))));
+        }
+        let due = self.node.disk.owner().step(self.now);
+        let has_come = super::BEFORE_DELETING.take().is_none();
+        let rival = rival.filter(|_| has_come);
+        if let Some(rival) = rival {
+            self.oracle.overtaken = Some(self.best);
+            self.tally.note(Event::ReorganisationInStep);
+            self.switch_to(rival);
+        }
+        (due, rival.is_some())
     }
 
     /// Ends all faults, and gives the node honest peers that have everything. If they are too few,
     /// it may not give up what it has vouched for, whatever its budget says.
     fn recover(&mut self) {
         self.heal();
-        (self.fault_rate, self.has_source) = (0, false);
+        (self.fault_rate, self.has_source, *self.custodian.leaves()) = (0, false, false);
         let branch =
             BRANCHES.iter().find(|it| blocks::common(it, self.best) as usize == self.best.len());
         self.switch_to(&branch.unwrap()[..self.best.len() + LAST_BLOCKS]);

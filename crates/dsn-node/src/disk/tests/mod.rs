@@ -11,6 +11,9 @@ mod node;
 mod oracle;
 mod swarm;
 mod tally;
+mod witnesses;
+
+use std::cell::Cell;
 
 use self::{history::History, tally::Tally};
 
@@ -18,6 +21,15 @@ const HISTORIES: u64 = 200;
 /// Histories that reach what the first few hundred do not, such as a failed sync just before a start.
 const RARE_SEEDS: [u64; 11] = [1492, 1549, 2059, 2218, 3179, 3436, 4131, 4548, 4657, 4663, 9530];
 const MOST_FAILURES: usize = 10;
+
+thread_local! {
+    /// What another thread does between the owner's choice of deletions and their check.
+    static BEFORE_DELETING: Cell<Option<Box<dyn FnOnce()>>> = const { Cell::new(None) };
+}
+
+pub(super) fn before_deleting() {
+    BEFORE_DELETING.take().into_iter().for_each(|happen| happen());
+}
 
 fn setting(name: &str) -> Option<u64> {
     std::env::var(name).ok().map(|it| it.parse().expect("a number"))

@@ -40,13 +40,17 @@ impl Node {
 
     /// Gives it the headers that it lacks of `chain`, as a peer would.
     pub(super) fn hear_of(&self, chain: &[Block]) {
-        let new = &chain[blocks::common(chain, self.best()) as usize..];
-        self.chain.add_headers(&Vec::from_iter(new.iter().map(Block::header)), Trust::Peer);
+        hear_of(&self.chain, self.best(), chain);
     }
 
     pub(super) fn best(&self) -> &'static [Block] {
         blocks::chain_to(self.chain.tip().unwrap())
     }
+}
+
+pub(super) fn hear_of(headers: &Chain, known: &[Block], chain: &[Block]) {
+    let new = &chain[blocks::common(chain, known) as usize..];
+    headers.add_headers(&Vec::from_iter(new.iter().map(Block::header)), Trust::Peer);
 }
 
 /// The `sectors` of `block`, as a recovery gives them.

@@ -131,6 +131,8 @@ pub(super) struct Oracle {
     /// The drive has had a limit since the node's start.
     pub is_cramped: bool,
     has_room: bool,
+    /// The best chain at the beginning of a step in which another took its place.
+    pub overtaken: Option<&'static [Block]>,
 }
 
 fn key(block: &Block) -> (u32, [u8; 32]) {
@@ -149,6 +151,7 @@ impl Oracle {
             needed: (Vec::new(), &[]),
             is_cramped: false,
             has_room: true,
+            overtaken: None,
         }
     }
 
@@ -268,11 +271,16 @@ impl Oracle {
     pub(super) fn check(&mut self, node: &Node, tally: &mut Tally) {
         self.read_copy();
         let (plan, best) = (node.disk.owner().plan(), node.best());
+        let overtaken = self.overtaken.take();
         let peak = self.drive.take_peak_bytes();
         self.has_room = !self.is_cramped && plan.budget.is_none_or(|it| peak < it.0 * 9 / 10);
         self.is_log_rotten &= !self.logged.contains(&key(&best[best.len() - 1]).1);
         for block in Vec::from_iter(self.accounts.values().map(|it| it.block)) {
-            let (id, spare) = (block.id(), self.spare(block, &plan, best));
+            let (id, mut spare) = (block.id(), self.spare(block, &plan, best));
+            // A block may still be cut down as was decided. What is best now must not go as stale.
+            if let Some(was) = overtaken.filter(|it| it.iter().any(|it| it.id() == id)) {
+                spare = spare.or(self.spare(block, &plan, was));
+            }
             let is_best = best.get(id.height as usize).is_some_and(|it| it.id() == id);
             let is_needed = is_best && self.is_needed(best, id.height);
             let (it, shown) =
@@ -359,6 +367,20 @@ impl Oracle {
             let vouched = going & plan.sectors.vouched;
             assert!(plan.is_parity() || vouched.iter().all(is_copied), "{height} has few copies");
         }
+    }
+
+    /// Checks that a node with room for both has begun on its new run before it drops its old one.
+    pub(super) fn check_own_run(&self, plan: &Plan, best: &[Block], swarm: &Swarm) {
+        let settled = best.len().saturating_sub(LAG as usize).min(whole_from(plan, best) as usize);
+        let old = best.get(1..settled).unwrap_or_default();
+        let lacks = |block: &Block| {
+            let it = &self.accounts[&key(block)];
+            let has = it.durable.or(it.rotten);
+            let is_offered = swarm.advertised_parts(block.id().height).rebuild();
+            is_offered && !has.whole && !has.parts.is_superset(&plan.sectors.own)
+        };
+        let has_none = old.len() > 4 && old.iter().all(lacks);
+        assert!(plan.budget.is_some() || !has_none, "{plan:?} drops before it has its run");
     }
 
     /// Checks settings that a start has accepted. Only the keeper may give a sector up, and a block

@@ -12,11 +12,12 @@ macro_rules! events {
 
 events! {
     // What the node was put through.
-    Reorganisation, Import, PowerCut, Restart, ReadFault, WriteFault, SyncFault, UnreadableFile,
+    Reorganisation, ReorganisationInStep, Import, PowerCut, Restart, ReadFault, WriteFault, SyncFault, UnreadableFile,
     Rot, HeaderRot, Unplugged,
     // What it made of that.
     SawDamage, SawUnreadable, SawAway, SawFullDrive, SawSpentBudget, FailedFlush, FailedPlan,
-    FailedAudit, RefusedSettings, Repair, Halving, DroppedSectors, DroppedPieces, KeptForPeer,
+    FailedAudit, RefusedSettings, Repair, Halving, DroppedSectors, DroppedPieces, ForcedDrop,
+    KeptForPeer,
     // What it deleted.
     CutToSectors, CutToPieces, CutToDraw, CutForRoom, DeletedShare, NarrowedShare, NarrowedPieces,
     DeletedStale,

@@ -33,6 +33,8 @@ pub(in crate::read) struct Walk<T> {
     step: i64,
     /// The furthest height that a walker has asked for.
     last: u32,
+    /// How many blocks a walker has asked for in order.
+    streak: i64,
     /// The places from `next` up to `end` are still to be read.
     next: i64,
     end: i64,
@@ -58,6 +60,7 @@ impl<T> Walk<T> {
             used: now,
             step: 0,
             last: height,
+            streak: 0,
             next: 0,
             end: 0,
             first: then.iter().copied().collect(),
@@ -93,6 +96,11 @@ impl<T> Walk<T> {
 
     pub(super) fn has_ready(&self) -> bool {
         !self.ready.is_empty()
+    }
+
+    /// Whether it goes through the chain, as an indexer does, rather than look at a few neighbours.
+    pub(in crate::read) fn is_long(&self) -> bool {
+        self.streak > NEAR
     }
 
     pub(in crate::read) fn is_coming(&self, height: u32) -> bool {
@@ -133,13 +141,14 @@ impl<T> Walk<T> {
         let (place, step) = (self.place(height), self.step);
         if !self.is_on_the_way(height) {
             (self.step, self.last, self.next, self.end) = (0, height, 0, 0);
+            self.streak = 0;
             self.forget(|it| it != height && !then.contains(&it));
         } else if place > self.place(self.last) || self.has(height) {
             let edge = self.place(*chain.start()).max(self.place(*chain.end())) + 1;
             self.end = (self.end.max(place + 1) + 2).min(place + MOST_GUESSES).min(edge);
             self.next = self.next.max(place + 1);
             if place > self.place(self.last) {
-                self.last = height;
+                (self.last, self.streak) = (height, self.streak + 1);
             }
             // Looking at all that is held for each block would cost more than a small block does.
             let is_passed = |it: u32| step * i64::from(it) < place - NEAR && !then.contains(&it);
