@@ -8,6 +8,7 @@ use dsn_policy::{
         self, Action, Audit, Keeper, Layer, Outcome, Patience, Settings, Sighting, Stock, Survey,
         Surveyor,
     },
+    planner::Plan,
 };
 
 use super::{node::Node, swarm::Swarm};
@@ -18,6 +19,8 @@ pub(super) struct Custodian {
     surveyor: Surveyor,
     patience: Patience,
     layer: Layer,
+    /// The plan at the keeper's last step in which it could see the swarm.
+    seen: Option<Plan>,
 }
 
 impl Custodian {
@@ -26,7 +29,11 @@ impl Custodian {
         let patience = Patience::short(Duration::from_secs(20));
         let settings = Settings::new(0, min_copies, patience);
         let keeper = Keeper::new(settings.in_layer(layer), seed);
-        Self { keeper, surveyor: Surveyor::default(), patience, layer }
+        Self { keeper, surveyor: Surveyor::default(), patience, layer, seen: None }
+    }
+
+    pub(super) fn has_seen(&self, plan: &Plan) -> bool {
+        self.seen == Some(*plan)
     }
 
     /// Whether the operator has said `dsn leave`.
@@ -41,6 +48,7 @@ impl Custodian {
         let step = |peers: &[Sighting<'_>]| {
             let (plan, survey) = (disk.plan, self.survey(&disk, heights, peers));
             let is_known = !peers.is_empty() || !plan.is_seated();
+            self.seen = is_known.then_some(plan);
             let census = is_known
                 .then(|| self.surveyor.census(now, &survey, peers, self.layer, &self.patience));
             let stock = (is_current && !disk.is_away).then(|| Stock {

@@ -1,20 +1,21 @@
 //! One seeded history: a node, what befalls it, and the oracle's checks in between.
 
-use std::{fmt::Debug, num::NonZeroU32, time::Duration};
+use std::{fmt::Debug, time::Duration};
 
 use dsn_chain::Block;
 use dsn_policy::{
-    Factor, Placement, SectorSet,
-    keeper::{Action, Change, Layer, Outcome},
+    Placement, SectorSet,
+    keeper::{Action, Audit, Change, Layer, Outcome, Purpose},
     planner::{Layout, Plan, Room},
 };
-use dsn_store::{FileOp, TestDrive};
+use dsn_store::{FileOp, Held, TestDrive};
 use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng, seq::IndexedRandom};
 use tokio_util::sync::CancellationToken;
 
 use super::{
     blocks::{self, BRANCHES, LAST_HEIGHT},
     custodian::{Custodian, hand_over},
+    draws::{self, factor, wish},
     node::{Node, hear_of, share_of},
     oracle::{Has, Oracle, whole_from},
     swarm::{Peer, Swarm},
@@ -22,7 +23,7 @@ use super::{
     witnesses::Witnesses,
 };
 use crate::{
-    Error, Retention, Window,
+    Error, Retention,
     disk::{self, Item},
 };
 
@@ -31,6 +32,7 @@ const ROUNDS: u32 = 40;
 const ROUNDS_TO_RECOVER: u32 = 60;
 /// The blocks that come after that, so that stale ones leave the window of a node with a budget.
 const LAST_BLOCKS: usize = 3;
+const SHARES: &str = "shares/00000.dat";
 const REPAIRS: &str = "extras/00000.dat";
 
 pub(super) struct History {
@@ -55,10 +57,14 @@ pub(super) struct History {
     fault_rate: u32,
     /// How many of a hundred other rounds end all faults.
     healing_rate: u32,
+    /// The drive has been given a fault since it was last healed.
+    is_faulty: bool,
     /// An index file has rotted since the node's start.
     has_rotten_index: bool,
     /// The operator has given `--force`, and what that gave up has not all gone yet.
     is_forced: bool,
+    /// What [`Self::change_mind`] has claimed again.
+    reclaimed: SectorSet,
     witnesses: Witnesses,
     oracle: Oracle,
     tally: Tally,
@@ -97,8 +103,10 @@ impl History {
             common_gap: rng.random_ratio(1, 3).then(|| rng.random_range(1..6)),
             fault_rate: rng.random_range(10..60),
             healing_rate: rng.random_range(20..80),
+            is_faulty: false,
             has_rotten_index: false,
             is_forced: false,
+            reclaimed: SectorSet::EMPTY,
             witnesses: Witnesses::default(),
             tally: Tally::default(),
             rng,
@@ -109,6 +117,10 @@ impl History {
         let height = history.rng.random_range(1..14);
         let branch = if has_large_blocks { BRANCHES.len() - 1 } else { 0 };
         history.switch_to(&BRANCHES[branch][..=height]);
+        if history.rng.random_ratio(1, 8) {
+            history.add_own_block();
+            history.inherit_share();
+        }
         (0..history.rng.random_range(0..4)).for_each(|_| history.add_peer());
         history
     }
@@ -224,6 +236,7 @@ impl History {
         wish.force = self.rng.random_ratio(1, 12);
         if self.rng.random::<bool>() {
             // A cut is worth most in the middle of work, and a failure stops that at some point.
+            self.is_faulty = true;
             self.drive.fail(FileOp::Sync, self.rng.random_range(0..6), u32::MAX);
             self.drive.fail(FileOp::Write, self.rng.random_range(0..12), u32::MAX);
             self.round();
@@ -232,6 +245,10 @@ impl History {
             self.drive.heal();
             self.tally.note(Event::PowerCut);
         }
+        self.start(wish);
+    }
+
+    fn start(&mut self, mut wish: Retention) {
         // Another node stands in while this one is closed.
         self.node = Node::open(&TestDrive::new(0), &Retention::default(), &[]).unwrap();
         self.drive.set_away(false);
@@ -272,36 +289,18 @@ impl History {
     }
 
     fn add_peer(&mut self) {
-        let rng = &mut self.rng;
-        let seat = match rng.random_range(0..8) {
-            0 => None,
-            1 => Some((Layer::Parity, factor(rng, &[4, 8]).run(rng.random()))),
-            _ => Some((Layer::Sectors, factor(rng, &[1, 1, 2, 2, 4]).run(rng.random()))),
-        };
-        let end = self.best.len() as u32;
-        let peer = Peer {
-            gap: self.common_gap.or(rng.random_ratio(1, 4).then(|| rng.random_range(1..end))),
-            is_stalled: rng.random_ratio(1, 5),
-            is_liar: rng.random_ratio(1, 5),
-            ..Peer::new(rng.random(), seat, end)
-        };
+        let peer = draws::peer(&mut self.rng, self.best.len() as u32, self.common_gap);
         self.trace("joins", &peer);
         self.swarm.peers.push(peer);
     }
 
     fn change_peer(&mut self) {
-        let (rng, peers) = (&mut self.rng, &mut self.swarm.peers);
-        let at = rng.random_range(0..peers.len().max(1));
-        match (rng.random_range(0..4), peers.get_mut(at)) {
-            (_, None) => {}
-            (0, Some(peer)) => peer.is_stalled ^= true,
-            (1, Some(peer)) => peer.gap = Some(rng.random_range(1..self.best.len() as u32)),
-            _ => drop(peers.remove(at)),
-        }
+        draws::change_peer(&mut self.rng, &mut self.swarm.peers, self.best.len() as u32);
         self.trace("peers", &self.swarm.peers);
     }
 
     fn break_something(&mut self) {
+        self.is_faulty = true;
         let (rng, drive) = (&mut self.rng, &self.drive);
         let (after, times) = (rng.random_range(0..8), *[1, 1, 2, 3, 1000].choose(rng).unwrap());
         let mut files = drive.files();
@@ -314,6 +313,19 @@ impl History {
         let is_leaving = !self.node.disk.snapshot().plan.sectors.leaving.is_empty();
         if is_leaving && files.contains(&REPAIRS.into()) && rng.random() {
             (file, kind) = (REPAIRS.into(), 7);
+            // Without its index, a node that starts cannot even tell what the file has.
+            if rng.random_ratio(1, 3) {
+                drive.make_unreadable(&file);
+                drive.make_unreadable(&file.with_extension("idx"));
+                return self.start(Retention::default());
+            }
+        }
+        // A share that waits beside its block is most easily trusted while it rots.
+        let is_both = |it: &Block| {
+            matches!(self.node.store.held(it.id()), Held { whole: true, share: Some(_), .. })
+        };
+        if self.best.iter().any(is_both) && files.contains(&SHARES.into()) && rng.random() {
+            return self.rot(SHARES.as_ref(), 40);
         }
         match kind {
             0 => drive.fail(FileOp::Read, after * 3, times),
@@ -323,7 +335,7 @@ impl History {
                 drive.make_unreadable(&file);
                 self.serve();
             }
-            9..13 => return self.rot(&file),
+            9..13 => return self.rot(&file, 8),
             13 => {
                 let free = *[0, 300, 5000, 140_000].choose(rng).unwrap();
                 drive.set_capacity(Some(drive.used_bytes() + free));
@@ -340,7 +352,7 @@ impl History {
         self.tally.note_if(kind == 15, Event::Unplugged);
     }
 
-    fn rot(&mut self, file: &std::path::Path) {
+    fn rot(&mut self, file: &std::path::Path, most_bits: u32) {
         // Without an index the oracle's copy finds dead records too, and could not tell that the
         // live one has rotted.
         let is_index = file.extension().is_some_and(|it| it == "idx");
@@ -351,7 +363,7 @@ impl History {
         // The oracle sees only durable records, so it could not tell which other one has rotted.
         if self.node.disk.owner().flush().is_ok() {
             self.check();
-            for _ in 0..self.rng.random_range(1..8) {
+            for _ in 0..self.rng.random_range(1..most_bits) {
                 self.drive.rot(file, self.rng.random());
             }
             self.trace("rot", file);
@@ -361,6 +373,7 @@ impl History {
 
     fn heal(&mut self) {
         self.trace("healed", ());
+        self.is_faulty = false;
         self.drive.heal();
         self.drive.set_capacity(None);
         self.drive.set_away(false);
@@ -427,17 +440,24 @@ impl History {
 
     fn keep(&mut self) {
         for _ in 0..2 {
+            if self.fault_rate > 0 && self.rng.random_ratio(1, 6) {
+                self.change_mind();
+            }
             let actions = self.custodian.step(self.now, &self.node, &mut self.swarm);
             for action in &actions {
                 self.trace("keeper", action);
                 match *action {
                     Action::Change(change) => self.change_plan(change),
                     Action::Audit(audit) => {
-                        let busy = self.fault_rate > 0 && self.rng.random_ratio(1, 20);
-                        let outcome =
-                            self.custodian.audit(self.now, &self.node, &self.swarm, audit, busy);
-                        self.tally.note_if(outcome == Outcome::Failed, Event::FailedAudit);
-                        self.witnesses.note(audit, outcome, self.now, &self.plan());
+                        let is_busy = self.fault_rate > 0 && self.rng.random_ratio(1, 20);
+                        self.audit(audit, is_busy);
+                        // A routine audit can end just after one that a deletion relies on.
+                        if self.fault_rate > 0
+                            && audit.purpose == Purpose::Deletion
+                            && self.rng.random_ratio(1, 12)
+                        {
+                            self.audit(Audit { purpose: Purpose::Routine, ..audit }, true);
+                        }
                     }
                     Action::FetchFirst(_) => {}
                 }
@@ -449,6 +469,30 @@ impl History {
             if self.fault_rate > 0 && self.rng.random_ratio(1, 8) {
                 self.change_peer();
             }
+        }
+    }
+
+    fn audit(&mut self, audit: Audit, is_busy: bool) {
+        let outcome = self.custodian.audit(self.now, &self.node, &self.swarm, audit, is_busy);
+        self.tally.note_if(outcome == Outcome::Failed, Event::FailedAudit);
+        self.witnesses.note(audit, outcome, self.now, &self.plan());
+    }
+
+    /// Claims half of what is leaving again, or withdraws such a claim. The keeper does both as a
+    /// shortage comes and goes, but seldom just after an audit.
+    fn change_mind(&mut self) {
+        // In a node every change is the keeper's, so it has seen each before the next.
+        if !self.custodian.has_seen(&self.plan()) {
+            return;
+        }
+        let sectors = self.plan().sectors;
+        let half = sectors.leaving.iter().take(usize::from(sectors.leaving.len() / 2)).collect();
+        if self.reclaimed.is_empty() && !sectors.leaving.is_empty() {
+            self.reclaimed = half;
+            self.change_plan(Change::Take(half));
+        } else if !self.reclaimed.is_empty() {
+            let again = std::mem::take(&mut self.reclaimed);
+            self.change_plan(Change::Release(again));
         }
     }
 
@@ -490,7 +534,7 @@ impl History {
         let (snapshot, best) = (self.node.disk.snapshot(), self.node.best());
         let plan = snapshot.plan;
         if !plan.is_seated() || snapshot.is_away {
-            return;
+            return self.add_own_block();
         }
         // The filler looks for the newest blocks by itself.
         let newest = (best.len() as u32).saturating_sub(Layout::NEWEST);
@@ -523,6 +567,32 @@ impl History {
         self.trace("fetched", stored);
     }
 
+    /// Gives a node that has no run yet a block, as a miner does. It has no share to cut that to.
+    fn add_own_block(&mut self) {
+        let block = self.node.best().choose(&mut self.rng).unwrap();
+        if !self.plan().is_seated()
+            && self.node.disk.owner().store(Item::Block(block.clone())).is_ok()
+        {
+            assert!(self.node.store.held(block.id()).whole, "{} is cut to nothing", block.id());
+        }
+    }
+
+    /// Leaves a share to a node that has no run yet, as a restored copy of its settings would. The
+    /// node may come to keep just that.
+    fn inherit_share(&mut self) {
+        let (plan, block) = (self.plan(), &self.best[1]);
+        if let (true, Item::Share(id, sectors, share)) =
+            (plan.is_unplaced(), share_of(block, SectorSet::ALL))
+        {
+            self.node.store.put_share(id, sectors, &share).unwrap();
+            self.step();
+            assert!(
+                self.node.store.held(id) != Held::default(),
+                "{id} went before there was a run"
+            );
+        }
+    }
+
     /// Steps the owner for as long as it asks for another at once.
     fn step(&mut self) {
         for _ in 0..50 {
@@ -545,6 +615,11 @@ impl History {
             self.tally.note_if(snapshot.room == Room::DriveFull, Event::SawFullDrive);
             self.tally.note_if(snapshot.room == Room::BudgetSpent, Event::SawSpentBudget);
             if due.is_none_or(|due| due > self.now) {
+                let is_sound = !(is_overtaken || self.is_faulty || self.has_had_trouble());
+                assert!(
+                    !(is_sound && snapshot.is_untidy),
+                    "the check refuses what the planner proposes"
+                );
                 return;
             }
             assert!(
@@ -608,29 +683,5 @@ impl History {
             }
         }
         panic!("not recovered: {:?}", self.node.disk.health());
-    }
-}
-
-fn factor(rng: &mut ChaCha8Rng, among: &[u32]) -> Factor {
-    Factor::new(*among.choose(rng).unwrap()).unwrap()
-}
-
-/// Settings for a start. Every budget has room for the window, and some not for half the chain.
-fn wish(rng: &mut ChaCha8Rng, placement: Placement, has_large_blocks: bool) -> Retention {
-    let archive = rng.random_ratio(1, 7);
-    // A soliton node has no run to halve.
-    let has_budget = placement != Placement::Soliton && !has_large_blocks && rng.random_ratio(2, 5);
-    let blocks = NonZeroU32::new(rng.random_range(1..if has_budget { 4 } else { 10 })).unwrap();
-    let is_auto = !has_budget && rng.random_ratio(1, 6);
-    Retention {
-        archive,
-        factor: Some(factor(rng, &[1, 2, 2, 4, 4, 8])),
-        disk: has_budget.then(|| rng.random_range(60_000..160_000).try_into().unwrap()),
-        end_budget: !has_budget,
-        window: Some(if is_auto { Window::Auto } else { Window::Blocks(blocks) }),
-        seat: rng.random_ratio(1, 2).then(|| rng.random_range(0..8)),
-        placement: Some(placement),
-        auto_placement: false,
-        force: false,
     }
 }

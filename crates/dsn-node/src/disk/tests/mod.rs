@@ -5,6 +5,7 @@
 
 mod blocks;
 mod custodian;
+mod draws;
 mod flushes;
 mod history;
 mod node;

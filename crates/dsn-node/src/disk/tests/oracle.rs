@@ -256,7 +256,9 @@ impl Oracle {
         if rival.id() != block.id() {
             let is_replaced = self.accounts[&key(rival)].durable.is_enough(plan, is_old);
             let may_go = is_old && is_replaced && self.is_logged(rival);
-            return if may_go { Has::ALL } else { Has::NOTHING };
+            // On any branch, a whole block replaces its own share.
+            let own = if has.whole { Has { whole: false, ..Has::ALL } } else { Has::NOTHING };
+            return if may_go { Has::ALL } else { own };
         }
         let kept = plan.kept() | self.saved.map_or(SectorSet::ALL, |it| it.kept());
         Has {
