@@ -31,6 +31,7 @@ mod network;
 mod proof;
 mod raw;
 mod script;
+mod slice;
 mod transfer;
 
 /// The release of `bitcoin` whose types the `dsn` crates take and return.
@@ -51,5 +52,7 @@ pub use proof::{check_proof, prove};
 pub use raw::{transaction_len, txid};
 #[doc(hidden)]
 pub use script::ScriptKind;
+#[doc(hidden)]
+pub use slice::{SLICES, check_slice, cut_slice, join_slices};
 #[doc(hidden)]
 pub use transfer::Transfer;

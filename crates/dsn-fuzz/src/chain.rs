@@ -1,7 +1,7 @@
 //! Manifests, proofs, transactions and blocks: only what a header commits to may pass.
 
 use bytes::Bytes;
-use dsn_chain::{Block, Manifest, check_proof, prove};
+use dsn_chain::{Block, Manifest, SLICES, check_proof, check_slice, cut_slice, prove};
 
 use crate::sample::{CHAIN, NETWORK, large_block, small_block};
 
@@ -55,6 +55,31 @@ pub(crate) fn proof(input: &[u8]) {
 pub(crate) fn proof_seeds() -> Vec<Vec<u8>> {
     let masks = [0, 0b110, 0xff00_0ff0, 1 << 60, u64::MAX];
     masks.map(|mask: u64| [&mask.to_le_bytes()[..], &true_proof(mask)].concat()).into()
+}
+
+/// The input is a slice's number, the length of its proof, the proof and the transactions.
+pub(crate) fn slice(input: &[u8]) {
+    let Some(([number, low, high], rest)) = input.split_first_chunk() else { return };
+    let Some((proof, raw)) = rest.split_at_checked(u16::from_le_bytes([*low, *high]).into()) else {
+        return;
+    };
+    let (block, number) = (large_block(), u32::from(*number) % SLICES);
+    let checked = check_slice(
+        number,
+        (proof, Bytes::copy_from_slice(raw)),
+        &block.header(),
+        block.id().height,
+        NETWORK,
+    );
+    assert_eq!(checked.is_ok(), cut_slice(block, number) == Some((proof.into(), raw.into())));
+}
+
+pub(crate) fn slice_seeds() -> Vec<Vec<u8>> {
+    let seed = |number: u8| {
+        let (proof, raw) = cut_slice(large_block(), number.into()).unwrap();
+        [&[number][..], &(proof.len() as u16).to_le_bytes(), &proof, &raw].concat()
+    };
+    [0, 1, 15].map(seed).into()
 }
 
 /// The input is a block. What is read from it must agree with the `bitcoin` crate.

@@ -26,13 +26,14 @@ pub struct Target {
 }
 
 /// Every target.
-pub static TARGETS: [Target; 14] = [
+pub static TARGETS: [Target; 15] = [
     Target { name: "request", run: recovery::request, seeds: recovery::request_seeds },
     Target { name: "response", run: recovery::response, seeds: recovery::response_seeds },
     Target { name: "pieces", run: pieces::run, seeds: pieces::seeds },
     Target { name: "advert", run: advert::run, seeds: advert::seeds },
     Target { name: "manifest", run: chain::manifest, seeds: chain::manifest_seeds },
     Target { name: "proof", run: chain::proof, seeds: chain::proof_seeds },
+    Target { name: "slice", run: chain::slice, seeds: chain::slice_seeds },
     Target { name: "block", run: chain::block, seeds: chain::block_seeds },
     Target { name: "block-file", run: files::run, seeds: files::seeds },
     Target { name: "decoder", run: decoder::run, seeds: decoder::seeds },

@@ -37,6 +37,7 @@ mod read;
 mod report;
 mod runtime;
 mod serve;
+mod spread;
 mod sync;
 
 pub use chain::BlockStatus;

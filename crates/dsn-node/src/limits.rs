@@ -53,6 +53,9 @@ pub(crate) const ADVERT_BLOCKS_BEHIND: u32 = 5;
 pub(crate) const ADVERTS_PER_HELLO: usize = 1024;
 pub(crate) const HELLO_BYTES: usize = 1 << 20;
 
+/// A proof has the coinbase. A block with a longer one is not sent in slices.
+pub(crate) const SLICE_PROOF_BYTES: usize = 64 << 10;
+
 pub(crate) const LOCATOR_HASHES: usize = 101;
 pub(crate) const HEADERS_PER_RESPONSE: usize = 4000;
 pub(crate) const HEADERS_TIMEOUT: Duration = Duration::from_secs(30);

@@ -10,7 +10,6 @@ use dsn_chain::{Block, BlockId, Network};
 use dsn_node::Node;
 use tracing::info;
 
-use super::store::CHANGES_BYTES;
 use super::table::{Table, TableError};
 
 /// A table is removed when no block has been replayed into it for this long.
@@ -79,7 +78,7 @@ impl Folder {
         let (spent, is_full) = self.with_table(|table| {
             let is_next = table.tip().hash == block.header().prev_blockhash;
             let spent = is_next.then(|| table.apply(block, may_undo)).transpose()?;
-            Ok((spent, table.store.unsaved_bytes() >= CHANGES_BYTES))
+            Ok((spent, table.store.is_full()))
         })?;
         if is_full | (self.unsaved.get_or_insert_with(Instant::now).elapsed() > SAVE_EVERY) {
             self.save()?;
@@ -95,7 +94,10 @@ impl Folder {
 
     /// Saves the table, and gives its memory back.
     pub(super) fn close(&mut self) -> Result<(), TableError> {
-        let saved = self.save();
+        let saved = self.save().and_then(|()| match self.table {
+            Some(_) => self.with_table(|table| Ok(table.store.finish_save()?)),
+            None => Ok(()),
+        });
         self.forget();
         saved
     }
@@ -114,13 +116,14 @@ impl Folder {
         (self.table, self.unsaved, self.has_room) = (None, None, false);
     }
 
+    /// The save goes on in the background.
     fn save(&mut self) -> Result<(), TableError> {
         if self.unsaved.is_none() {
             return Ok(());
         }
         // Without room the changes are dropped, since they must not go on growing in memory.
         self.check_room(0).inspect_err(|_| self.forget())?;
-        self.with_table(|table| Ok(table.store.save()?))?;
+        self.with_table(|table| Ok(table.store.begin_save()?))?;
         self.unsaved = None;
         let dated =
             File::create(self.dir.join(USED)).and_then(|it| it.set_modified(SystemTime::now()));

@@ -5,11 +5,13 @@
 //! outputs. Keeping every result would take over 100 GB, so a table keeps only its latest, and
 //! follows one indexer up the chain. There are two tables, for two indexers.
 
+mod changes;
 mod choice;
 mod folder;
 mod pass;
 mod store;
 mod table;
+mod worker;
 
 use std::path::Path;
 use std::time::{Duration, Instant};

@@ -2,19 +2,18 @@
 
 use std::collections::VecDeque;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use dsn_chain::{Block, BlockId};
 use dsn_node::{Node, ReplayStatus};
-use parking_lot::Mutex;
 use tokio::sync::watch;
 use tracing::{info, warn};
 
 use super::choice::Standing;
 use super::folder::Folder;
 use super::table::{TableError, UNDO_DEPTH};
+use super::worker::Worker;
 
 /// A client with several requests open asks out of order, by up to this many blocks.
 pub(super) const NEAR: u32 = 32;
@@ -33,7 +32,7 @@ const RETRY_AFTER: Duration = Duration::from_secs(2);
 pub(super) struct Pass {
     number: usize,
     node: Node,
-    folder: Arc<Mutex<Folder>>,
+    worker: Worker<Folder>,
     pub(super) state: watch::Sender<State>,
 }
 
@@ -105,8 +104,8 @@ impl Pass {
             disk_bytes: 0,
             recent: VecDeque::new(),
         };
-        let folder = Arc::new(Mutex::new(Folder::new(node.clone(), dir)));
-        Self { number, node, folder, state: watch::Sender::new(state) }
+        let worker = Worker::start(Folder::new(node.clone(), dir));
+        Self { number, node, worker, state: watch::Sender::new(state) }
     }
 
     /// Works on the folder off the async threads.
@@ -114,9 +113,8 @@ impl Pass {
         &self,
         work: impl FnOnce(&mut Folder) -> Result<T, TableError> + Send + 'static,
     ) -> Result<T, String> {
-        let folder = self.folder.clone();
-        let done = tokio::task::spawn_blocking(move || work(&mut folder.lock())).await;
-        done.map_err(|error| error.to_string())?.map_err(|error| error.to_string())
+        let done = self.worker.run(work).await;
+        done.or(Err("its thread has ended; restart the node"))?.map_err(|error| error.to_string())
     }
 
     /// Does `work`, and publishes where that has left the table together with any new result.

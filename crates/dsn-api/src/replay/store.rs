@@ -1,37 +1,33 @@
 //! A map on disk, whose changes gather in memory and are then written all at once.
 //!
 //! Most outputs are spent soon after they are made, and so never reach the disk. The rest go there as
-//! one sorted run, which takes effect whole or not at all.
+//! one sorted run, which takes effect whole or not at all. A thread writes it while the next changes
+//! gather.
 
 use std::path::Path;
+use std::sync::Arc;
 
-use fjall::config::PartitioningPolicy;
+use fjall::config::PinningPolicy;
 use fjall::{Database, Keyspace, KeyspaceCreateOptions};
-use hashbrown::HashMap;
-use hashbrown::hash_map::Entry;
+use tokio::sync::oneshot;
 
-/// The memory that changes may take before they are due to be written.
-pub(super) const CHANGES_BYTES: usize = 160 << 20;
-/// What a change takes beside its value: a slot in a table that is never full, and an allocation.
-const BYTES_PER_CHANGE: usize = 104;
-const READ_CACHE_BYTES: u64 = 96 << 20;
+use super::changes::{Changes, Key};
+use super::worker::Worker;
+
+const READ_CACHE_BYTES: u64 = 64 << 20;
 const OPEN_FILES: usize = 256;
 
-/// A byte for the kind of record, and then which one it is.
-pub(super) type Key = [u8; 37];
-
 pub(super) struct Store {
-    changes: HashMap<Key, Change>,
-    value_bytes: usize,
+    changes: Changes,
+    /// The last lot that was handed to the writer. It is newer than the disk until the writer is done,
+    /// and after that it spares reads of the youngest records.
+    earlier: Arc<Changes>,
+    /// Before `saving`, so that a save that was asked for is done when the store is dropped.
+    writer: Worker<Keyspace>,
+    saving: Option<oneshot::Receiver<fjall::Result<()>>>,
     records: Keyspace,
     /// Last, since dropping it stops the work on the records.
     _database: Database,
-}
-
-struct Change {
-    value: Option<Box<[u8]>>,
-    /// The disk may have an earlier value, which a removal has to cover.
-    may_be_stored: bool,
 }
 
 impl Store {
@@ -41,89 +37,115 @@ impl Store {
             .max_cached_files(Some(OPEN_FILES))
             .worker_threads(1)
             .open()?;
-        // In parts, so that filters and indexes go through the cache, however large the table gets.
+        // The filters and indexes of the first 3 GB stay in memory. The rest go through the cache.
+        // `expect_point_read_hits` would leave saved runs without filters, so a read would open each.
+        let pinned = || PinningPolicy::new([true, true, true, false]);
         let options = || {
             KeyspaceCreateOptions::default()
-                .filter_block_partitioning_policy(PartitioningPolicy::all(true))
-                .index_block_partitioning_policy(PartitioningPolicy::all(true))
-                .expect_point_read_hits(true)
+                .filter_block_pinning_policy(pinned())
+                .index_block_pinning_policy(pinned())
         };
         let records = database.keyspace("records", options)?;
-        Ok(Self { changes: HashMap::new(), value_bytes: 0, records, _database: database })
+        let ((changes, earlier, saving), writer) =
+            (Default::default(), Worker::start(records.clone()));
+        Ok(Self { changes, earlier, writer, saving, records, _database: database })
     }
 
     pub(super) fn get(&self, key: &Key) -> fjall::Result<Option<Box<[u8]>>> {
-        match self.changes.get(key) {
-            Some(change) => Ok(change.value.clone()),
+        self.changes.get(key).map_or_else(|| self.unchanged(key), |it| Ok(it.map(Box::from)))
+    }
+
+    /// The record as it was before the changes that are gathering.
+    fn unchanged(&self, key: &Key) -> fjall::Result<Option<Box<[u8]>>> {
+        match self.earlier.get(key) {
+            Some(value) => Ok(value.map(Box::from)),
             None => Ok(self.records.get(key)?.map(|value| Box::from(&*value))),
         }
     }
 
     /// Adds a record whose key has never been used.
-    pub(super) fn add(&mut self, key: Key, value: Box<[u8]>) {
-        self.change(key, Some(value), false);
+    pub(super) fn add(&mut self, key: Key, value: &[u8]) {
+        self.changes.set(key, Some(value), false);
     }
 
     /// Replaces a record, or with `None` removes it.
-    pub(super) fn set(&mut self, key: Key, value: Option<Box<[u8]>>) {
-        self.change(key, value, true);
+    pub(super) fn set(&mut self, key: Key, value: Option<&[u8]>) {
+        self.changes.set(key, value, true);
     }
 
     /// Removes a record and returns it.
     pub(super) fn take(&mut self, key: Key) -> fjall::Result<Option<Box<[u8]>>> {
-        match self.change(key, None, true) {
-            Some(value) => Ok(value),
-            None => Ok(self.records.get(key)?.map(|value| Box::from(&*value))),
+        match self.changes.set(key, None, true) {
+            Some(value) => Ok(value.map(Box::from)),
+            None => self.unchanged(&key),
         }
     }
 
-    /// Returns the value that an earlier change had set, if there was such a change.
-    fn change(
-        &mut self,
-        key: Key,
-        value: Option<Box<[u8]>>,
-        may_be_stored: bool,
-    ) -> Option<Option<Box<[u8]>>> {
-        self.value_bytes += value.as_ref().map_or(0, |it| it.len());
-        let earlier = match self.changes.entry(key) {
-            Entry::Vacant(slot) => {
-                slot.insert(Change { value, may_be_stored });
-                return None;
-            }
-            Entry::Occupied(it) if value.is_none() && !it.get().may_be_stored => it.remove().value,
-            Entry::Occupied(it) => std::mem::replace(&mut it.into_mut().value, value),
-        };
-        self.value_bytes -= earlier.as_ref().map_or(0, |it| it.len());
-        Some(earlier)
-    }
-
-    /// About how much memory the changes take.
-    pub(super) fn unsaved_bytes(&self) -> usize {
-        self.value_bytes + self.changes.len() * BYTES_PER_CHANGE
+    /// Whether the changes take so much memory that they are due to be saved.
+    pub(super) fn is_full(&self) -> bool {
+        self.changes.is_full()
     }
 
     pub(super) fn disk_bytes(&self) -> u64 {
         self.records.disk_space()
     }
 
-    /// Makes every change durable, or none.
-    pub(super) fn save(&mut self) -> fjall::Result<()> {
-        // With its first bytes at hand, a comparison seldom has to fetch the key itself.
-        let start = |key: &Key| key.first_chunk().copied().map(u64::from_be_bytes);
-        let mut sorted = Vec::from_iter(
-            self.changes.iter().map(|(key, it)| (start(key).unwrap_or(0), key, &it.value)),
-        );
-        sorted.sort_unstable_by_key(|(start, key, _)| (*start, *key));
-        let mut run = self.records.start_ingestion()?;
-        for (_, key, value) in sorted {
-            match value {
-                Some(value) => run.write(&key[..], &value[..])?,
-                None => run.write_tombstone(&key[..])?,
+    /// Starts to make every change durable, or none. An error may be that of the save before.
+    pub(super) fn begin_save(&mut self) -> fjall::Result<()> {
+        self.finish_save()?;
+        let mut next = Arc::into_inner(std::mem::take(&mut self.earlier)).unwrap_or_default();
+        next.clear();
+        self.earlier = std::mem::replace(&mut self.changes, next).into();
+        let changes = self.earlier.clone();
+        self.saving = Some(self.writer.run(move |records| write(&changes, records)));
+        Ok(())
+    }
+
+    pub(super) fn finish_save(&mut self) -> fjall::Result<()> {
+        let Some(saving) = self.saving.take() else { return Ok(()) };
+        saving.blocking_recv().unwrap_or(Err(fjall::Error::Poisoned))
+    }
+}
+
+fn write(changes: &Changes, records: &Keyspace) -> fjall::Result<()> {
+    let mut run = records.start_ingestion()?;
+    for (key, value) in changes.sorted() {
+        match value {
+            Some(value) => run.write(&key[..], value)?,
+            None => run.write_tombstone(&key[..])?,
+        }
+    }
+    run.finish()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use rand::{RngExt, SeedableRng, rngs::SmallRng};
+
+    use super::*;
+
+    #[test]
+    fn it_reads_like_a_map_while_it_saves_and_opens_at_its_last_save() {
+        let (dir, mut rng) = (tempfile::tempdir().unwrap(), SmallRng::seed_from_u64(1));
+        let mut store = Store::open(dir.path()).unwrap();
+        let (mut map, mut saved) = (BTreeMap::new(), BTreeMap::new());
+        for step in 1..=6000_u32 {
+            let (key, value) = ([rng.random::<u8>(); 37], Box::<[u8]>::from(step.to_be_bytes()));
+            match rng.random_range(0..3) {
+                0 => assert_eq!(store.take(key).unwrap(), map.remove(&key)),
+                1 => assert_eq!(store.get(&key).unwrap().as_ref(), map.get(&key)),
+                _ if map.insert(key, value.clone()).is_some() => store.set(key, Some(&value)),
+                _ => store.add(key, &value),
+            }
+            if step % 300 == 0 {
+                store.begin_save().unwrap();
+                saved = map.clone();
+            } else if step % 1001 == 0 {
+                drop(store);
+                (store, map) = (Store::open(dir.path()).unwrap(), saved.clone());
             }
         }
-        run.finish()?;
-        self.changes.clear();
-        self.value_bytes = 0;
-        Ok(())
     }
 }

@@ -11,7 +11,8 @@ use bitcoin::{BlockHash, OutPoint, Script, VarInt};
 use bytes::{Buf, BufMut, Bytes};
 use dsn_chain::{Block, BlockId};
 
-use super::store::{Key, Store};
+use super::changes::Key;
+use super::store::Store;
 
 /// The results that are kept. After a restart, electrs asks again for up to 1,000 blocks.
 pub(super) const KEPT_RESULTS: u32 = 2048;
@@ -107,7 +108,7 @@ impl Table {
 
     fn move_to(&mut self, tip: BlockId) {
         let saved = [&tip.hash.as_byte_array()[..], &tip.height.to_be_bytes()].concat();
-        self.store.set(at(TIP, 0), Some(saved.into()));
+        self.store.set(at(TIP, 0), Some(&saved));
         self.tip = tip;
     }
 
@@ -144,14 +145,14 @@ impl Table {
             let txid = transfer.txid();
             for (vout, (script, output)) in (0..).zip(transfer.outputs()) {
                 if can_be_spent(script) {
-                    self.store.add(coin(OutPoint { txid, vout }), output.into());
+                    self.store.add(coin(OutPoint { txid, vout }), output);
                     note(coin(OutPoint { txid, vout }), &[]);
                 }
             }
         }
-        let undo = may_undo.then(|| [&self.tip.hash.as_byte_array()[..], &undo].concat().into());
+        let undo = may_undo.then(|| [&self.tip.hash.as_byte_array()[..], &undo].concat());
         for (kind, kept, record) in
-            [(RESULT, KEPT_RESULTS, Some(result[..].into())), (UNDO, UNDO_DEPTH, undo)]
+            [(RESULT, KEPT_RESULTS, Some(&result)), (UNDO, UNDO_DEPTH, undo.as_ref())]
         {
             record.into_iter().for_each(|it| self.store.add(at(kind, id.height), it));
             id.height
@@ -175,10 +176,10 @@ impl Table {
         }
         // Backwards, since a block can spend what it has made.
         for (key, earlier) in changes.into_iter().rev() {
-            self.store.set(key, (!earlier.is_empty()).then(|| earlier.into()));
+            self.store.set(key, (!earlier.is_empty()).then_some(earlier));
         }
         let result = self.store.take(at(RESULT, self.tip.height))?;
-        self.store.set(stale(self.tip), result);
+        self.store.set(stale(self.tip), result.as_deref());
         self.move_to(parent);
         Ok(true)
     }

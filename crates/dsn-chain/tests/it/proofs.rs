@@ -3,7 +3,10 @@
 use bitcoin::consensus::{deserialize, serialize};
 use bitcoin::hashes::{Hash, sha256d};
 use bytes::Bytes;
-use dsn_chain::{Block, BodyError, ManifestError, Network, Share, check_proof, prove};
+use dsn_chain::{
+    Block, BodyError, ManifestError, Network, SLICES, Share, check_proof, check_slice, cut_slice,
+    join_slices, prove,
+};
 
 use crate::bodies::{check, damaged, legacy, stripped, with_repeated_tail, witnessed};
 use crate::data;
@@ -135,5 +138,37 @@ fn runs_of_real_blocks_are_proven() {
             deserialize(&data::read(&format!("blocks/{stem}.bin"))).unwrap();
         let block = check(&block, stem.parse().unwrap(), Network::Mainnet).unwrap();
         assert_proves(&block, &(1..9000).filter(|index| index % 1024 < 16).collect::<Vec<_>>());
+    }
+}
+
+#[test]
+fn slices_join_to_their_block_and_none_passes_for_another_or_with_a_part_missing() {
+    for count in [1, 16, 17, 255, 256, 257, 600] {
+        for block in [witnessed(count), legacy(count)] {
+            let block = check(&block, 1, REGTEST).unwrap();
+            let passes = |number, proof: &[u8], raw: &[u8]| {
+                check_slice(
+                    number,
+                    (proof, Bytes::copy_from_slice(raw)),
+                    &block.header(),
+                    1,
+                    REGTEST,
+                )
+            };
+            let mut slices = Vec::new();
+            for number in (0..SLICES).rev() {
+                let (proof, raw) = cut_slice(&block, number).unwrap();
+                let slice = passes(number, &proof, &raw).unwrap();
+                assert!(passes(number, &proof, &[&raw[..], &[0]].concat()).is_err());
+                if let [_, others @ .., (_, last)] = &slice.transactions[..] {
+                    assert!(passes((number + 1) % SLICES, &proof, &raw).is_err());
+                    // These are true transactions with a true proof, and only not all of them.
+                    let fewer = proof_of(&block, &Vec::from_iter(others.iter().map(|it| it.0)));
+                    assert!(passes(number, &fewer, &raw[..raw.len() - last.len()]).is_err());
+                }
+                slices.push(slice);
+            }
+            assert_eq!(join_slices(&block.header(), slices), block.bytes());
+        }
     }
 }

@@ -46,17 +46,17 @@ pub(crate) fn run() {
     let (api, mut rates) = (node.api().unwrap(), Vec::new());
     let (empty, full) = hashes.split_at(MATURITY as usize + 1);
     empty.iter().for_each(|hash| spent(&api, hash));
-    for tenth in full.chunks(full.len() / 10) {
+    for part in full.chunks(full.len() / 20) {
         let began = Instant::now();
-        tenth.iter().for_each(|hash| spent(&api, hash));
-        rates.push((2 * TRANSACTIONS * tenth.len()) as f64 / began.elapsed().as_secs_f64() / 1e3);
+        part.iter().for_each(|hash| spent(&api, hash));
+        rates.push((2 * TRANSACTIONS * part.len()) as f64 / began.elapsed().as_secs_f64() / 1e3);
     }
-    println!("thousands of inputs a second, in each tenth: {rates:.0?}");
-    // The first tenth never reads the disk. The second is the one that begins a tenth of the way in.
+    println!("thousands of inputs a second, in each twentieth: {rates:.0?}");
+    let tenth_from = |part: usize| 2.0 / (1.0 / rates[part] + 1.0 / rates[part + 1]);
+    let (early, last) = (tenth_from(1), tenth_from(18));
     println!(
-        "the last tenth is {:.2} of the first, and {:.2} of the second",
-        rates[9] / rates[0],
-        rates[9] / rates[1]
+        "from 5% to 15% of the way {early:.0}, and from 90% on {last:.0}: {:.2}",
+        last / early
     );
     let peak = measure::memory(node.pid(), "VmHWM").unwrap();
     node.stop();

@@ -177,7 +177,10 @@ fn nobody_may_leave_a_group_without_room_and_a_lost_holder_is_named() {
 
     let error = fail(ben.command("leave"));
     assert!(error.contains("B of room") && error.contains("would be lost"), "{error}");
-    assert!(succeed(ann.command("peers")).contains("handing over"));
+    wait_for(|| {
+        let peers = succeed(ann.command("peers"));
+        peers.contains("handing over").then_some(()).ok_or(peers)
+    });
     succeed(ben.command("leave --cancel"));
     ben.wait(|it| it["hand_over"].is_null());
     assert_all_blocks(&chain, ann);

@@ -66,7 +66,8 @@ fn the_source_of_a_new_block_leaves_most_copies_to_those_who_have_it() {
     swarm.dsns.iter().for_each(|dsn| _ = dsn.wait_synced(chain.tip()));
     let sent = (shaper.traffic(&swarm.archive) - before).sent;
     let copies = sent as f64 / chain.blocks.last().unwrap().len() as f64;
-    assert!((1.0..6.5).contains(&copies), "{copies}");
+    // One compressed copy, unless the machine is so busy that slices are given again.
+    assert!((0.5..3.5).contains(&copies), "{copies}");
 }
 
 /// With the holder muted, a request can reach it only if it needs no answer first.

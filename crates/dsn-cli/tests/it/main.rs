@@ -40,5 +40,6 @@ mod releases;
 mod rot;
 mod settings;
 mod sim;
+mod slices;
 mod swarm;
 mod transactions;

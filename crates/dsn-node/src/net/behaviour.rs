@@ -44,6 +44,7 @@ pub(super) struct Behaviour {
     headers: Exchange,
     recovery: Exchange,
     txindex: Exchange,
+    slices: Exchange,
     pub probe: Toggle<Probe>,
     relay_client: relay::client::Behaviour,
     pub relay: Toggle<relay::Behaviour>,
@@ -117,6 +118,7 @@ impl Behaviour {
             headers: exchange(Service::Headers)?,
             recovery: exchange(Service::Recovery)?,
             txindex: exchange(Service::TxIndex)?,
+            slices: exchange(Service::Slices)?,
             probe: probed.then(|| Probe::new(peer, &config.announce)).into(),
             relay_client,
             relay: config.relays(true).then(relay).into(),
@@ -130,6 +132,7 @@ impl Behaviour {
             Service::Headers => &mut self.headers,
             Service::Recovery => &mut self.recovery,
             Service::TxIndex => &mut self.txindex,
+            Service::Slices => &mut self.slices,
         }
     }
 }

@@ -3,6 +3,7 @@
 use std::{sync::Arc, time::Instant};
 
 use bytes::Bytes;
+use futures::future::BoxFuture;
 use libp2p::{
     Multiaddr, PeerId,
     gossipsub::{self, MessageAcceptance},
@@ -95,6 +96,9 @@ pub(crate) enum Unanswered {
 
 /// What the worker calls when a peer wants something, so that it need not know the rest of the node.
 pub(crate) trait Responder: Send + Sync {
+    /// Waits, briefly, for something to answer with. That takes no serving thread.
+    fn hold_back(&self, service: Service, request: &Bytes) -> Option<BoxFuture<'static, ()>>;
+
     /// It blocks.
     fn answer(&self, peer: PeerId, service: Service, request: Bytes) -> Result<Bytes, Unanswered>;
 

@@ -112,6 +112,9 @@ impl Requests {
             return;
         };
         self.runtime.spawn(async move {
+            if let Some(wait) = responder.hold_back(service, &request) {
+                wait.await;
+            }
             let turn = net.serving.acquire().await;
             let is_urgent = responder.is_urgent(service, &request);
             // A plain hello is tiny, and a node that is busy uploading must still be found.

@@ -350,6 +350,7 @@ impl Worker {
             BehaviourEvent::Headers(event) => self.on_exchange(Service::Headers, event),
             BehaviourEvent::Recovery(event) => self.on_exchange(Service::Recovery, event),
             BehaviourEvent::Txindex(event) => self.on_exchange(Service::TxIndex, event),
+            BehaviourEvent::Slices(event) => self.on_exchange(Service::Slices, event),
             BehaviourEvent::Gossip(event) => self.on_gossip(event),
             // Not recorded: its metrics would put peers' own text into labels.
             BehaviourEvent::Identify(identify::Event::Received { peer_id, info, .. }) => {

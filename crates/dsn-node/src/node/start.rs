@@ -23,6 +23,7 @@ use crate::{
     report::{NodeMetrics, Reporter},
     runtime::{Counters, Runtime, Signals},
     serve::Server,
+    spread::{Board, Collector},
     sync::{Filler, HeaderGossip, HeaderSync, Readiness, Stretch},
 };
 
@@ -128,8 +129,9 @@ pub(super) async fn start(config: Config, mode: Mode) -> Result<Parts, Error> {
 
     let mut registry = Registry::default();
     registry.register_collector(Box::new(NodeMetrics(Arc::downgrade(&reporter))));
+    let board = Arc::new(Board::new(local.clone(), peers.clone()));
     let server =
-        Arc::new(part!(Server { local, hello, index, peers, net; turns: Mutex::default() }));
+        Arc::new(part!(Server { local, hello, index, board, peers, net; turns: Mutex::default() }));
     let worker = part!(WorkerParts {
         config, key, net, peers, counters, runtime; commands: commands, responder: server
     });
@@ -171,6 +173,8 @@ pub(super) async fn start(config: Config, mode: Mode) -> Result<Parts, Error> {
         runtime.supervise("alarm log", reporter.clone().log_alarms(runtime.clone()));
         let filler = Arc::new(part!(Filler { disk, reader, readiness, orders, counters, runtime }));
         runtime.supervise("filler of new blocks", filler.clone().run(Stretch::Newest));
+        let collector = part!(Collector { board, filler, peers, net, bans });
+        runtime.supervise("collector of slices", collector.run(readiness.signals()));
         runtime.supervise("filler of old blocks", filler.run(Stretch::Older));
         runtime.supervise("ledger", follower::run(verifier.clone()));
         runtime

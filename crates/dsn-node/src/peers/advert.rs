@@ -40,6 +40,8 @@ pub(crate) struct Advert {
     pub sparing: bool,
     /// It offers to relay.
     pub relays: bool,
+    /// It trades new blocks in slices.
+    pub slices: bool,
     pub archive: bool,
     pub txindex: bool,
     pub unreachable: bool,
@@ -209,6 +211,7 @@ impl Advert {
             name: self.name.as_ref().map(Label::to_string).unwrap_or_default().into(),
             sparing: self.sparing,
             relays: self.relays,
+            slices: self.slices,
             archive: self.archive,
             txindex: self.txindex,
             unreachable: self.unreachable,
@@ -274,6 +277,7 @@ impl Advert {
             name: Label::from_peer(&advert.name),
             sparing: advert.sparing,
             relays: advert.relays,
+            slices: advert.slices,
             archive: advert.archive,
             txindex: advert.txindex,
             unreachable: advert.unreachable,
@@ -313,6 +317,7 @@ pub(crate) mod tests {
             relays: true,
             archive: false,
             txindex: true,
+            slices: true,
             unreachable: false,
             renewal: Some(LONGEST_RENEWAL),
             local: false,

@@ -180,6 +180,7 @@ impl Adverts {
             name: self.config.name.clone(),
             sparing: self.net.allowance.levels().is_sparing(),
             relays: presence.relays,
+            slices: true,
             archive: plan.archive,
             txindex: self.config.txindex,
             renewal: Some(if is_large { LONGEST_RENEWAL } else { RENEWAL }),

@@ -18,6 +18,7 @@ pub(crate) enum Service {
     Headers,
     Recovery,
     TxIndex,
+    Slices,
 }
 
 impl Service {
@@ -27,12 +28,15 @@ impl Service {
             Self::Headers => "headers",
             Self::Recovery => "recovery",
             Self::TxIndex => "txindex",
+            Self::Slices => "slices",
         }
     }
 
     pub(crate) fn max_request(self) -> usize {
         match self {
-            Self::Hello | Self::Headers | Self::TxIndex => limits::SMALL_REQUEST_BYTES,
+            Self::Hello | Self::Headers | Self::TxIndex | Self::Slices => {
+                limits::SMALL_REQUEST_BYTES
+            }
             Self::Recovery => dsn_recovery::MAX_REQUEST_BYTES,
         }
     }
@@ -43,6 +47,7 @@ impl Service {
             Self::Headers => limits::HEADERS_PER_RESPONSE * 80 + 1024,
             Self::Recovery => dsn_recovery::MAX_RESPONSE_BYTES,
             Self::TxIndex => limits::SMALL_REQUEST_BYTES,
+            Self::Slices => dsn_chain::MAX_BLOCK_BYTES + 2 * limits::SLICE_PROOF_BYTES,
         }
     }
 }

@@ -16,6 +16,7 @@ use dsn_wire::{
     HeadersRequest, HeadersResponse, HelloRequest, RecoveryQuery, RecoveryRequest,
     recovery_query::Want,
 };
+use futures::{FutureExt, future::BoxFuture};
 use libp2p::PeerId;
 use parking_lot::Mutex;
 use prost::Message;
@@ -29,6 +30,7 @@ use crate::{
     peers::{Hello, Peers},
     protocol::Service,
     read::Local,
+    spread::Board,
 };
 
 /// This many of the newest blocks are handed out in [`Turns`].
@@ -68,6 +70,7 @@ pub(crate) struct Server {
     pub local: Arc<Local>,
     pub hello: Arc<Hello>,
     pub index: Arc<Index>,
+    pub board: Arc<Board>,
     pub peers: Arc<Peers>,
     pub net: Net,
     pub turns: Mutex<Turns>,
@@ -79,6 +82,9 @@ impl Server {
             return Err(Unanswered::Busy);
         }
         let new_block = self.new_block_in(&request);
+        if new_block.is_some_and(|height| self.should_trade(peer, height, &request)) {
+            return Err(Unanswered::Busy);
+        }
         let library = TimeLimited { local: &self.local, until: Instant::now() + READING_TIME };
         let serve = || dsn_recovery::serve(request, &library).or(Err(Unanswered::Malformed));
         let Some(height) = new_block else { return serve() };
@@ -93,6 +99,13 @@ impl Server {
         is_free(&mut turns)?;
         turns.give(peer, height, response.len(), Instant::now());
         Ok(response)
+    }
+
+    /// Whether the peer is to get this new block in slices. A user who asks for it is not put off.
+    fn should_trade(&self, peer: PeerId, height: u32, request: &Bytes) -> bool {
+        self.peers.advert(peer).is_some_and(|it| it.advert.slices)
+            && !self.is_urgent(Service::Recovery, request)
+            && self.local.chain.id_at(height).is_some_and(|id| self.board.is_spreading(id))
     }
 
     fn is_within_cap(&self, request: &Bytes) -> bool {
@@ -125,6 +138,10 @@ impl Server {
 }
 
 impl Responder for Server {
+    fn hold_back(&self, service: Service, request: &Bytes) -> Option<BoxFuture<'static, ()>> {
+        (service == Service::Slices).then(|| self.board.clone().hold_back(request.clone()).boxed())
+    }
+
     fn answer(&self, peer: PeerId, service: Service, request: Bytes) -> Result<Bytes, Unanswered> {
         let response = match service {
             Service::Hello => HelloRequest::decode(request)
@@ -134,6 +151,10 @@ impl Responder for Server {
                 .ok()
                 .map(|it| headers(&self.local.chain, &it).encode_to_vec().into()),
             Service::TxIndex => self.index.answer(request),
+            Service::Slices if !self.net.allowance.levels().may_upload(Need::Tip) => {
+                return Err(Unanswered::Busy);
+            }
+            Service::Slices => self.board.answer(request),
             Service::Recovery => return self.recovery(peer, request),
         };
         response.ok_or(Unanswered::Malformed)
@@ -146,7 +167,7 @@ impl Responder for Server {
 
     fn refusal(&self, service: Service) -> Option<Bytes> {
         match service {
-            Service::Hello | Service::TxIndex => None,
+            Service::Hello | Service::TxIndex | Service::Slices => None,
             Service::Headers => {
                 Some(HeadersResponse { busy: true, ..Default::default() }.encode_to_vec().into())
             }

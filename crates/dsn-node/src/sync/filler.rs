@@ -120,15 +120,21 @@ impl Filler {
         }
     }
 
-    async fn round(&self, stretch: Stretch, bookmark: &mut Bookmark) -> Outcome {
-        let (local, snapshot) = (&self.reader.local, self.disk.snapshot());
-        let (chain, plan) = (&local.chain, snapshot.plan);
+    /// Whether there is a use, room and allowance for anything of that stretch.
+    pub(crate) fn may_fetch(&self, stretch: Stretch) -> bool {
+        let snapshot = self.disk.snapshot();
         // A spent budget still has room for what replaces a stale block.
         let is_asked = stretch == Stretch::Older && !snapshot.fetches.is_empty();
         let has_room = (snapshot.room >= Room::ForNewBlocks || is_asked) && !snapshot.is_away;
         let need = if stretch == Stretch::Newest { Need::Tip } else { Need::Bulk };
         let is_allowed = self.reader.fetcher.net.allowance.levels().may_download(need);
-        let is_ready = has_room && is_allowed && plan.is_seated() && self.readiness.has_final_tip();
+        has_room && is_allowed && snapshot.plan.is_seated() && self.readiness.has_final_tip()
+    }
+
+    async fn round(&self, stretch: Stretch, bookmark: &mut Bookmark) -> Outcome {
+        let is_ready = self.may_fetch(stretch);
+        let (local, snapshot) = (&self.reader.local, self.disk.snapshot());
+        let (chain, plan) = (&local.chain, snapshot.plan);
         let Some(tip) = chain.tip().filter(|_| is_ready) else { return Outcome::Idle };
         let layout =
             Layout::new(plan, chain.base.height..=tip.height, chain.network == Network::Mainnet);
@@ -237,6 +243,11 @@ impl Filler {
             }
             stored += items.len();
             self.store(round, items).await?;
+            // A new block may have come in slices meanwhile.
+            if !open.is_empty() && open.keys().all(|id| self.disk.contents.held(*id).whole) {
+                round.tally.lock().has_stored = true;
+                return None;
+            }
             if reading.recovery().is_some() && considered.elapsed() > RECONSIDER_EVERY {
                 considered = Instant::now();
                 let newest = open.last_key_value().map(|(id, goal)| (id.height, *goal));

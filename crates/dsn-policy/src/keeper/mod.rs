@@ -377,7 +377,9 @@ impl Turn<'_> {
             return None;
         }
         let droppable = |sectors| deletion::droppable(self, sectors, &self.others.holders(sectors));
-        let repairs = droppable(given & plan.repairs);
+        // Nobody relies on a repair that was never finished, so that needs no taker.
+        let unfinished = excess(self.me.key, plan, Some(affordable), self.others) - plan.vouched;
+        let repairs = droppable(given & plan.repairs) | (unfinished & plan.repairs);
         if !repairs.is_empty() {
             return Some(Change::Release(repairs));
         }

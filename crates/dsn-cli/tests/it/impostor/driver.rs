@@ -22,7 +22,8 @@ use sha2::{Digest, Sha256};
 use tokio::sync::mpsc;
 
 use super::{
-    ADVERTS, Answer, Frame, HEADERS, HELLO, RECOVERY, TRANSACTIONS, TXINDEX, framing::Framing,
+    ADVERTS, Answer, Frame, HEADERS, HELLO, RECOVERY, SLICES, TRANSACTIONS, TXINDEX,
+    framing::Framing,
 };
 
 pub(super) type Job = Box<dyn FnOnce(&mut Driver) + Send>;
@@ -36,6 +37,7 @@ pub(super) struct Behaviour {
     headers: Exchange,
     recovery: Exchange,
     txindex: Exchange,
+    slices: Exchange,
 }
 
 pub(super) struct Driver {
@@ -98,6 +100,7 @@ impl Driver {
             HELLO => &mut behaviour.hello,
             HEADERS => &mut behaviour.headers,
             TXINDEX => &mut behaviour.txindex,
+            SLICES => &mut behaviour.slices,
             _ => &mut behaviour.recovery,
         }
     }
@@ -108,6 +111,7 @@ impl Driver {
             SwarmEvent::Behaviour(BehaviourEvent::Headers(it)) => self.on_exchange(HEADERS, it),
             SwarmEvent::Behaviour(BehaviourEvent::Recovery(it)) => self.on_exchange(RECOVERY, it),
             SwarmEvent::Behaviour(BehaviourEvent::Txindex(it)) => self.on_exchange(TXINDEX, it),
+            SwarmEvent::Behaviour(BehaviourEvent::Slices(it)) => self.on_exchange(SLICES, it),
             SwarmEvent::Behaviour(BehaviourEvent::Gossip(gossipsub::Event::Message {
                 message,
                 ..
@@ -186,6 +190,7 @@ impl Behaviour {
             headers: exchange(HEADERS),
             recovery: exchange(RECOVERY),
             txindex: exchange(TXINDEX),
+            slices: exchange(SLICES),
         }
     }
 }

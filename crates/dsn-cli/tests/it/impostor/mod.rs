@@ -38,6 +38,7 @@ use crate::{
 pub(crate) const HELLO: &str = "/dsn/regtest/hello/1";
 pub(crate) const RECOVERY: &str = "/dsn/regtest/recovery/1";
 pub(crate) const TXINDEX: &str = "/dsn/regtest/txindex/1";
+pub(crate) const SLICES: &str = "/dsn/regtest/slices/1";
 /// Both a protocol and a topic.
 pub(crate) const HEADERS: &str = "/dsn/regtest/headers/1";
 pub(crate) const ADVERTS: &str = "/dsn/regtest/adverts/1";

@@ -399,6 +399,8 @@ impl History {
             self.oracle.check_durable(&plan, best, &best[first..lacking.unwrap() as usize]);
             assert_eq!(self.oracle.saved, Some(plan), "a flush saved another plan");
         }
+        // The question has woken the owner, which publishes long before the keeper's next turn.
+        self.node.disk.owner().look();
     }
 
     /// Lets some time pass, in which every loop of the node has a turn.
