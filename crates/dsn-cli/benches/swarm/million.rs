@@ -58,8 +58,8 @@ pub(crate) fn following() {
         let files = format!("{} {}", early.display(), later.display());
         succeed(archive.command(&format!("import {files} --network regtest --archive --window 2")));
         archive.restart("");
-        // A repair would be measured too.
-        let flags = "--network regtest --factor 16 --window 2 --min-copies 0";
+        // A repair would be measured too, and so would the scrub, whose pace is set in bytes.
+        let flags = "--network regtest --factor 16 --window 2 --min-copies 0 --repair-delay 3600";
         let flags = format!("{flags} --bootstrap {}", archive.address());
 
         dsn.restart(&flags);
