@@ -113,7 +113,7 @@ impl Pass {
         &self,
         work: impl FnOnce(&mut Folder) -> Result<T, TableError> + Send + 'static,
     ) -> Result<T, String> {
-        let done = self.worker.run(work).await;
+        let done = self.worker.queue(work).await.await;
         done.or(Err("its thread has ended; restart the node"))?.map_err(|error| error.to_string())
     }
 

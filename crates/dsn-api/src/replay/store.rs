@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use fjall::config::PinningPolicy;
 use fjall::{Database, Keyspace, KeyspaceCreateOptions};
+use futures::executor::block_on;
 use tokio::sync::oneshot;
 
 use super::changes::{Changes, Key};
@@ -97,7 +98,7 @@ impl Store {
         next.clear();
         self.earlier = std::mem::replace(&mut self.changes, next).into();
         let changes = self.earlier.clone();
-        self.saving = Some(self.writer.run(move |records| write(&changes, records)));
+        self.saving = Some(block_on(self.writer.queue(move |records| write(&changes, records))));
         Ok(())
     }
 

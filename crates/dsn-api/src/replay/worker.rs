@@ -3,10 +3,9 @@
 //! The system's allocator keeps memory for each thread that has used it. On threads that come and go,
 //! a replay would take twice the memory.
 
-use std::sync::mpsc;
 use std::thread::{self, JoinHandle};
 
-use tokio::sync::oneshot;
+use tokio::sync::{mpsc, oneshot};
 
 type Job<S> = Box<dyn FnOnce(&mut S) + Send>;
 
@@ -17,14 +16,15 @@ pub(super) struct Worker<S> {
 
 impl<S: Send + 'static> Worker<S> {
     pub(super) fn start(mut owned: S) -> Self {
-        let (sender, jobs) = mpsc::channel::<Job<S>>();
-        let work = move || jobs.into_iter().for_each(|job| job(&mut owned));
+        let (sender, mut jobs) = mpsc::channel::<Job<S>>(1);
+        let work =
+            move || std::iter::from_fn(|| jobs.blocking_recv()).for_each(|job| job(&mut owned));
         let thread = thread::Builder::new().name("replay".into()).spawn(work);
         Self { running: thread.ok().map(|thread| (sender, thread)) }
     }
 
     /// The result fails if the thread is gone. Work whose result is dropped may never begin.
-    pub(super) fn run<T: Send + 'static>(
+    pub(super) async fn queue<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut S) -> T + Send + 'static,
     ) -> oneshot::Receiver<T> {
@@ -35,7 +35,7 @@ impl<S: Send + 'static> Worker<S> {
             }
         };
         if let Some((sender, _)) = &self.running {
-            drop(sender.send(Box::new(job)));
+            drop(sender.send(Box::new(job)).await);
         }
         result
     }

@@ -20,7 +20,7 @@ use self::{history::History, tally::Tally};
 
 const HISTORIES: u64 = 200;
 /// Histories that reach what the first few hundred do not, such as a failed sync just before a start.
-const RARE_SEEDS: [u64; 7] = [220, 249, 332, 732, 947, 5178, 7536];
+const RARE_SEEDS: [u64; 8] = [220, 249, 332, 732, 947, 4621, 5178, 7536];
 const MOST_FAILURES: usize = 10;
 
 thread_local! {
