@@ -23,9 +23,7 @@ const CONCURRENT_RENDERS: usize = 2;
 pub(super) struct Service {
     pub(super) node: Node,
     pub(super) bitcoind: Option<Bitcoind>,
-    /// Say `pruned: false` even though some history is out of reach.
-    pub(super) report_unpruned: bool,
-    /// It goes with `report_unpruned`.
+    /// There is one if the node passes for an unpruned one.
     pub(super) replay: Option<Arc<Replay>>,
     /// When a client was last told that nobody keeps an index.
     pub(super) lacked_index: Mutex<Option<Instant>>,
@@ -35,14 +33,12 @@ pub(super) struct Service {
 impl Service {
     pub(super) fn new(node: Node, bitcoind: Option<Bitcoind>, replay: Option<Arc<Replay>>) -> Self {
         let renders = Arc::new(Semaphore::new(CONCURRENT_RENDERS));
-        Self {
-            node,
-            bitcoind,
-            report_unpruned: replay.is_some(),
-            replay,
-            lacked_index: Mutex::default(),
-            renders,
-        }
+        Self { node, bitcoind, replay, lacked_index: Mutex::default(), renders }
+    }
+
+    /// Whether to say `pruned: false` even though some history is out of reach.
+    pub(super) fn reports_unpruned(&self) -> bool {
+        self.replay.is_some()
     }
 
     pub(super) fn network(&self) -> bitcoin::Network {

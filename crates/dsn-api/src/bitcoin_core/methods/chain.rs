@@ -44,7 +44,7 @@ impl Service {
     pub(crate) fn chain_info(&self) -> Result<ChainInfo, RpcError> {
         let tip = self.last_position(self.tip()?.hash)?;
         let status = self.node.status();
-        let pruned = status.base.height > 0 && !self.report_unpruned;
+        let pruned = status.base.height > 0 && !self.reports_unpruned();
         // A peer's height is only a claim, so it counts only while this node has work to do.
         let behind = !status.synced && status.swarm_height > tip.height.saturating_add(1);
         let is_stale = status.problems.iter().any(|it| it.code == "stale-chain" && it.severe);

@@ -80,7 +80,7 @@ impl Proxy<'_> {
     /// it prunes. A client that knows it to be pruned gets its words all the same.
     fn explain(&self, error: &FindError) -> Option<RpcError> {
         let (code, cause) = match error {
-            _ if !self.service.report_unpruned => return None,
+            _ if !self.service.reports_unpruned() => return None,
             FindError::NotInChain => return Some(Code::NotFound.because(NOWHERE)),
             FindError::NoIndex => {
                 (Code::NotFound, format!("no node in the swarm runs with --txindex; {CURE}"))

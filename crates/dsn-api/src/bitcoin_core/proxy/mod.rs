@@ -93,7 +93,7 @@ impl Proxy<'_> {
     fn amendable<'c>(&self, call: &'c Call<'_>) -> Option<&'c Invocation<'c>> {
         call.content.as_ref().ok().filter(|Invocation { method, .. }| {
             BLOCK_READERS.contains(&method.as_str())
-                || (self.service.report_unpruned && method == "getblockchaininfo")
+                || (self.service.reports_unpruned() && method == "getblockchaininfo")
                 || (indexes::METHODS.contains(&method.as_str())
                     && self.service.node.full_index().is_some())
         })

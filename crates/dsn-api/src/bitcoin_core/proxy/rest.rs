@@ -61,7 +61,7 @@ impl Proxy<'_> {
 
     fn chain_info(&self, reply: &Reply) -> Option<Response> {
         let info =
-            serde_json::from_slice(&reply.body).ok().filter(|_| self.service.report_unpruned);
+            serde_json::from_slice(&reply.body).ok().filter(|_| self.service.reports_unpruned());
         Some(json_response(StatusCode::OK, without_pruning(info?)?.to_string()))
     }
 }
