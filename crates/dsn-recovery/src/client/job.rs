@@ -4,9 +4,9 @@ use std::{collections::BTreeMap, ops::Range};
 
 use bitcoin::hashes::Hash;
 use bytes::Bytes;
-use dsn_chain::{Block, Manifest, Network, Share};
+use dsn_chain::{Block, MAX_TRANSACTIONS, Manifest, Network, Share};
 use dsn_codec::{Decoder, Rejected};
-use dsn_policy::{SectorSet, manifest_sector, soliton_draw, transaction_sector};
+use dsn_policy::{SECTORS, SectorSet, manifest_sector, soliton_draw, transaction_sector};
 use dsn_wire::{RecoveryQuery, recovery_query::Want};
 
 use super::{
@@ -16,7 +16,7 @@ use super::{
     parked::Early,
 };
 use crate::{
-    Failure, Goal, Output, Progress, Strategy, Target, compression::compresses_well, pack,
+    Failure, Goal, Lie, Output, Progress, Strategy, Target, compression::compresses_well, pack,
     report::Tally,
 };
 
@@ -222,6 +222,51 @@ impl Job {
                 Ok(Output::Share(body.share(body.wanted.iter().copied(), with_manifest)))
             }
         })
+    }
+
+    pub(super) fn ask(
+        &self,
+        want: Want,
+        (peer, indices): (usize, Vec<u32>),
+        codewords: usize,
+    ) -> Ask {
+        Ask {
+            peer,
+            want,
+            indices,
+            sectors: None,
+            span: None,
+            apart: false,
+            max_codewords: codewords as u32,
+            max_bytes: 0,
+            expected_bytes: codewords * TRANSACTION_BYTES,
+            round_trip: self.tally.round_trips + 1,
+        }
+    }
+
+    pub(super) fn checked_block(&self, bytes: Bytes) -> Result<Block, Lie> {
+        let block = Block::check(bytes, self.target.id.height, self.network)
+            .map_err(|error| Lie::Block(error.to_string()))?;
+        if block.id() != self.target.id {
+            return Err(Lie::Block("it has another header".to_owned()));
+        }
+        Ok(block)
+    }
+
+    /// Every index that a block can have in `sectors`, but the coinbase's.
+    pub(super) fn possible_indices(
+        &self,
+        sectors: SectorSet,
+    ) -> impl Iterator<Item = Range<u32>> + use<> {
+        let first = self.sector(0);
+        let lap: SectorSet = sectors.iter().map(|it| (it + SECTORS - first) % SECTORS).collect();
+        let runs = move |start: u32| {
+            lap.runs().map(move |run| {
+                let (from, to) = (start + u32::from(*run.start()), start + u32::from(*run.end()));
+                from.max(1)..(to + 1).min(MAX_TRANSACTIONS)
+            })
+        };
+        (0..MAX_TRANSACTIONS).step_by(SECTORS.into()).flat_map(runs).filter(|run| !run.is_empty())
     }
 
     pub(super) fn query(&self, ask: &Ask, seed: u32, urgent: bool) -> RecoveryQuery {

@@ -6,7 +6,8 @@
 //! response is still used if it comes.
 //!
 //! The state comes in layers, each of which knows only those before it: a query (`ask`), the parts
-//! of a job (`parked`, `parity::collected`), the job (`job`), and the recovery.
+//! of a job (`parked`, `parity::collected`), the job (`job`), the list of them (`jobs`), and the
+//! recovery.
 
 mod absorb;
 mod ask;
@@ -15,31 +16,29 @@ mod dispatch;
 mod early;
 mod estimates;
 mod job;
+mod jobs;
 mod outbox;
 mod parity;
 mod parked;
 mod peers;
 mod plan;
 
-use std::{
-    collections::{BTreeMap, VecDeque},
-    sync::Arc,
-    time::Duration,
-};
+use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use dsn_chain::{BlockId, Network};
-use dsn_codec::parity::Root;
 use dsn_wire::{RecoveryAnswer, recovery_query::Want};
 use prost::Message;
 use rand::{SeedableRng, rngs::SmallRng};
 
 use self::{
     ask::{Ask, TRANSACTION_BYTES, Verdict},
+    dispatch::Dispatch,
     estimates::Estimates,
     job::Job,
-    outbox::{JobQuery, Outbox, SentRequest},
-    parity::timings::Timings,
+    jobs::Jobs,
+    outbox::{Outbox, SentRequest},
+    parity::{spares::watch_for_slow_holders, stragglers::Stragglers, timings::Timings},
     peers::{DEADLINE, Peers, Standing},
 };
 use crate::{
@@ -63,12 +62,7 @@ const PROGRESS_BYTES: usize = 16 << 10;
 /// queries to one peer share requests.
 #[derive(Debug)]
 pub struct Recovery<P> {
-    /// `None` once done.
-    jobs: Vec<Option<Box<Job>>>,
-    /// The first job that is not done.
-    first: usize,
-    /// Jobs from here on must wait for memory.
-    horizon: usize,
+    jobs: Jobs,
     estimates: Estimates,
     timings: Timings,
     peers: Peers<P>,
@@ -79,10 +73,7 @@ pub struct Recovery<P> {
     hears_of_progress: bool,
     /// When to look for requests that have expired.
     review_at: Option<Duration>,
-    /// The progress of the jobs that are done.
-    done: Progress,
-    /// By place, for the jobs that were done before all their pieces had come.
-    true_roots: BTreeMap<usize, Root>,
+    stragglers: Stragglers,
     rng: SmallRng,
 }
 
@@ -99,9 +90,7 @@ impl<P: Copy> Recovery<P> {
     ) -> Self {
         let mut rng = SmallRng::seed_from_u64(seed);
         Self {
-            jobs: targets.into_iter().map(|t| Some(Box::new(Job::new(network, t)))).collect(),
-            first: 0,
-            horizon: 0,
+            jobs: Jobs::new(targets.into_iter().map(|target| Job::new(network, target))),
             estimates: Estimates::default(),
             timings: Timings::default(),
             peers: Peers::new(holders, &mut rng),
@@ -110,17 +99,20 @@ impl<P: Copy> Recovery<P> {
             last_progress: now,
             hears_of_progress: false,
             review_at: None,
-            done: Progress::default(),
-            true_roots: BTreeMap::new(),
+            stragglers: Stragglers::default(),
             rng,
         }
     }
 
     /// The next thing to do or know, if there is one.
     pub fn poll(&mut self, now: Duration) -> Option<Event<P>> {
-        if self.events.is_empty() && self.first < self.jobs.len() {
+        if self.events.is_empty() && !self.jobs.have_all_ended() {
             self.expire(now);
-            self.dispatch(now);
+            let Self { jobs, estimates, peers, outbox, stragglers, events, rng, .. } = self;
+            Dispatch { jobs, estimates, peers, outbox, stragglers, events, rng }.run(now);
+            if self.events.iter().any(|it| matches!(it, Event::Send { .. })) {
+                self.review_soon(now);
+            }
         }
         self.events.pop_front()
     }
@@ -153,8 +145,8 @@ impl<P: Copy> Recovery<P> {
                         break;
                     }
                     answered += 1;
-                    let Some(job) = &mut self.jobs[queued.job] else {
-                        let lie = self.judge_straggler(queued.job, queued.ask.span, &answer);
+                    let Some(job) = self.jobs.get_mut(queued.job) else {
+                        let lie = self.stragglers.lie_in(queued, &answer);
                         lies.extend(lie.map(|lie| (peer, lie)));
                         continue;
                     };
@@ -169,7 +161,7 @@ impl<P: Copy> Recovery<P> {
             }
         }
         self.take_back(&request, answered);
-        if let Some(Some(job)) = self.jobs.get_mut(self.first) {
+        if let Some(job) = self.jobs.get_mut(self.jobs.first()) {
             job.tally.add_bytes(None, unattributed);
         }
         lies.into_iter().for_each(|(liar, lie)| self.expose(liar, lie));
@@ -217,19 +209,23 @@ impl<P: Copy> Recovery<P> {
 
     /// Whether every target's `Done` has been polled.
     pub fn is_finished(&self) -> bool {
-        self.first == self.jobs.len() && self.events.is_empty()
+        self.jobs.have_all_ended() && self.events.is_empty()
+    }
+
+    /// Whether pieces are still on their way for a target that is done. They are of no more use, but
+    /// a caller that goes on handing in responses, and polling, hears of the liars among them.
+    pub fn has_stragglers(&self) -> bool {
+        self.stragglers.are_on_their_way(&self.outbox)
     }
 
     /// How far the recovery is.
     pub fn progress(&self) -> Progress {
-        let mut total = self.done;
-        self.jobs.iter().flatten().for_each(|job| job.add_progress(&mut total));
-        total
+        self.jobs.progress()
     }
 
     /// The figures so far of a target that is not done.
     pub fn report(&self, id: BlockId) -> Option<Report<P>> {
-        let job = self.jobs.iter().flatten().find(|job| job.target.id == id)?;
+        let job = self.jobs.open().find(|job| job.target.id == id)?;
         Some(job.tally.report(job.known(), |peer| self.peers.name(peer)))
     }
 
@@ -252,10 +248,10 @@ impl<P: Copy> Recovery<P> {
         now: Duration,
         lies: &mut Vec<(usize, Lie)>,
     ) -> Verdict {
-        let Some(job) = &mut self.jobs[place] else { return Verdict::Useful };
+        let Some(job) = self.jobs.get_mut(place) else { return Verdict::Useful };
         let (count_was_known, was_rebuilt) =
             (job.transaction_count().is_some(), job.rebuilt.is_some());
-        let verdict = job.absorb(ask, answer, lies).unwrap_or_else(|lie| {
+        let verdict = absorb::absorb(job, ask, answer, lies).unwrap_or_else(|lie| {
             lies.push((ask.peer, lie));
             Verdict::Short
         });
@@ -279,7 +275,7 @@ impl<P: Copy> Recovery<P> {
 
     /// Deals with the answers that waited for the manifest or the proof that has now come.
     fn release_parked(&mut self, place: usize, now: Duration, lies: &mut Vec<(usize, Lie)>) {
-        let Some(job) = &mut self.jobs[place] else { return };
+        let Some(job) = self.jobs.get_mut(place) else { return };
         let proven = job.body.is_none();
         for (ask, answer) in job.early.take_parked() {
             if proven {
@@ -297,7 +293,7 @@ impl<P: Copy> Recovery<P> {
         if request.late {
             self.peers.caught_up(request.peer);
         } else {
-            stop_awaiting(&mut self.jobs, &request.queries);
+            self.jobs.stop_awaiting(&request.queries);
         }
         Some(request)
     }
@@ -305,7 +301,7 @@ impl<P: Copy> Recovery<P> {
     /// Hands the queries of a request back to their jobs, but for the first `answered`.
     fn take_back(&mut self, request: &SentRequest, answered: usize) {
         for queued in request.queries[answered..].iter().filter(|_| !request.late) {
-            if let Some(job) = &mut self.jobs[queued.job] {
+            if let Some(job) = self.jobs.get_mut(queued.job) {
                 job.take_back(&queued.ask);
             }
         }
@@ -315,7 +311,7 @@ impl<P: Copy> Recovery<P> {
         if !self.peers.lied(liar) {
             return;
         }
-        self.jobs.iter_mut().flatten().for_each(|job| job.forget_liar(liar));
+        self.jobs.open_mut().for_each(|job| job.forget_liar(liar));
         self.abandon(liar);
         self.events.push_back(Event::Liar { peer: self.peers.name(liar), lie });
     }
@@ -330,12 +326,6 @@ impl<P: Copy> Recovery<P> {
         }
     }
 
-    /// Whether there is only one target, and somebody is waiting for it. Time then matters more than
-    /// a few bytes.
-    fn is_urgent(&self) -> bool {
-        matches!(&self.jobs[..], [Some(job)] if !job.target.in_bulk)
-    }
-
     /// When a request becomes late, or when a late one is given up.
     fn expiry(&self, request: &SentRequest) -> Duration {
         let transfer = self.estimates.transfer_time(request.backlog).min(DEADLINE);
@@ -345,7 +335,7 @@ impl<P: Copy> Recovery<P> {
         let earned = Estimates::time_earned(request.arrived, request.expected_bytes);
         let due = self.peers.due(request.peer, request.sent) + transfer.max(earned);
         // Holders of pieces have spares, which are asked sooner still.
-        let may_hurry = self.hears_of_progress && self.is_urgent() && !request.watched;
+        let may_hurry = self.hears_of_progress && self.jobs.is_urgent() && !request.watched;
         if !may_hurry || self.outbox.requests().any(|(_, it)| it.begun) {
             return due;
         }
@@ -372,22 +362,16 @@ impl<P: Copy> Recovery<P> {
                 self.abandon(peer);
                 continue;
             }
-            stop_awaiting(&mut self.jobs, &request.queries);
+            self.jobs.stop_awaiting(&request.queries);
             if self.peers.fell_silent(peer) && self.peers.standing(peer) != Standing::Gone {
                 self.events.push_back(Event::Silent { peer: self.peers.name(peer) });
             }
         }
-        let watch = self.watch_for_slow_holders(now);
+        let Self { jobs, outbox, peers, timings, .. } = self;
+        let only = (jobs.len() == 1).then(|| jobs.get_mut(0)).flatten();
+        let watch = only.and_then(|job| watch_for_slow_holders(job, outbox, peers, timings, now));
         self.review_at =
             self.outbox.requests().map(|(_, request)| self.expiry(request)).chain(watch).min();
-    }
-}
-
-fn stop_awaiting(jobs: &mut [Option<Box<Job>>], queries: &[JobQuery]) {
-    for queued in queries {
-        if let Some(job) = &mut jobs[queued.job] {
-            job.stop_awaiting(&queued.ask);
-        }
     }
 }
 

@@ -12,9 +12,11 @@ use dsn_wire::recovery_query::Want;
 use super::{
     ask::{Ask, MIN_WAVE, Position, TRANSACTION_BYTES},
     availability::{Availability, Portion},
+    early,
     estimates::Estimates,
     job::{Body, Job},
     outbox::MAX_OPEN_REQUESTS,
+    parity,
     parked::PROOF_BYTES,
     peers::{Peers, Standing, WHOLE_COST},
 };
@@ -33,169 +35,151 @@ const TOP_UP_PIECE: usize = 48;
 /// No asks means waiting for a peer that is paused.
 type Plan = Result<Vec<Ask>, Failure>;
 
-impl Job {
-    /// Decides what to ask now.
-    pub(super) fn plan<P: Copy>(
-        &mut self,
-        peers: &Peers<P>,
-        estimates: &Estimates,
-        position: Position,
-    ) -> Plan {
-        let asks = self.choose_layer(peers, estimates, position)?;
-        asks.iter().for_each(|ask| self.start_awaiting(ask));
-        Ok(asks)
-    }
+/// Decides what to ask now.
+pub(super) fn next_asks<P: Copy>(
+    job: &mut Job,
+    peers: &Peers<P>,
+    estimates: &Estimates,
+    position: Position,
+) -> Plan {
+    let asks = choose_layer(job, peers, estimates, position)?;
+    asks.iter().for_each(|ask| job.start_awaiting(ask));
+    Ok(asks)
+}
 
-    /// Uses the shares if they will do, since a part of a block is then cheap, and parity if not.
-    fn choose_layer<P: Copy>(
-        &mut self,
-        peers: &Peers<P>,
-        estimates: &Estimates,
-        position: Position,
-    ) -> Plan {
-        let is_new = self.rounds == 0 && self.body.is_none();
-        self.parity.engaged |= self.uses_parity_alone() || (is_new && self.sees_a_hole(peers));
-        let mut parity_may_come = false;
-        if self.parity.engaged {
-            match self.plan_parity(peers, estimates) {
-                plan if self.uses_parity_alone() => return plan,
-                Ok(asks) if !asks.is_empty() || self.parity.is_awaiting() => return Ok(asks),
-                plan => parity_may_come = plan.is_ok(),
-            }
+/// Uses the shares if they will do, since a part of a block is then cheap, and parity if not.
+fn choose_layer<P: Copy>(
+    job: &mut Job,
+    peers: &Peers<P>,
+    estimates: &Estimates,
+    position: Position,
+) -> Plan {
+    let is_new = job.rounds == 0 && job.body.is_none();
+    job.parity.engaged |= job.uses_parity_alone() || (is_new && sees_a_hole(job, peers));
+    let mut parity_may_come = false;
+    if job.parity.engaged {
+        match parity::plan::next_asks(job, peers, estimates) {
+            plan if job.uses_parity_alone() => return plan,
+            Ok(asks) if !asks.is_empty() || job.parity.is_awaiting() => return Ok(asks),
+            plan => parity_may_come = plan.is_ok(),
         }
-        let plan = self.plan_shares(peers, estimates, position);
-        let is_stuck = match &plan {
-            Err(failure) => {
-                matches!(failure, Failure::Manifest { .. } | Failure::Transactions { .. })
-            }
-            // Parity moves the whole block, so for a part of one it is better to wait.
-            Ok(asks) => {
-                let is_idle = asks.is_empty() && self.awaited + self.awaited_singles == 0;
-                let is_urgent = matches!(self.target.goal, Goal::Block(_) | Goal::Transaction(_));
-                is_idle && is_urgent && !self.uses(Strategy::Whole) && peers.is_anyone_late()
-            }
-        };
-        if is_stuck && parity_may_come {
-            return Ok(Vec::new());
-        }
-        if is_stuck
-            && !self.parity.engaged
-            && let Ok(asks) = self.plan_parity(peers, estimates)
-        {
-            self.parity.engaged = true;
-            return Ok(asks);
-        }
-        plan
     }
+    let plan = plan_shares(job, peers, estimates, position);
+    let is_stuck = match &plan {
+        Err(failure) => {
+            matches!(failure, Failure::Manifest { .. } | Failure::Transactions { .. })
+        }
+        // Parity moves the whole block, so for a part of one it is better to wait.
+        Ok(asks) => {
+            let is_idle = asks.is_empty() && job.awaited + job.awaited_singles == 0;
+            let is_urgent = matches!(job.target.goal, Goal::Block(_) | Goal::Transaction(_));
+            is_idle && is_urgent && !job.uses(Strategy::Whole) && peers.is_anyone_late()
+        }
+    };
+    if is_stuck && parity_may_come {
+        return Ok(Vec::new());
+    }
+    if is_stuck
+        && !job.parity.engaged
+        && let Ok(asks) = parity::plan::next_asks(job, peers, estimates)
+    {
+        job.parity.engaged = true;
+        return Ok(asks);
+    }
+    plan
+}
 
-    /// Whether the adverts show that a whole block is to be had from parity, and not from sectors.
-    fn sees_a_hole<P: Copy>(&self, peers: &Peers<P>) -> bool {
-        matches!(self.target.goal, Goal::Block(strategy) if strategy != Strategy::Whole)
-            && self.has_enough_parity(peers)
-            && !Availability::new(self, peers, 0).reach.is_superset(&self.early.needed)
-    }
+/// Whether the adverts show that a whole block is to be had from parity, and not from sectors.
+fn sees_a_hole<P: Copy>(job: &Job, peers: &Peers<P>) -> bool {
+    matches!(job.target.goal, Goal::Block(strategy) if strategy != Strategy::Whole)
+        && parity::plan::has_enough_pieces(job, peers)
+        && !Availability::new(job, peers, 0).reach.is_superset(&job.early.needed)
+}
 
-    fn plan_shares<P: Copy>(
-        &mut self,
-        peers: &Peers<P>,
-        estimates: &Estimates,
-        position: Position,
-    ) -> Plan {
-        Ok(match &self.body {
-            None => {
-                let early = self.plan_early(peers, estimates, position);
-                let mut asks = self.plan_single(peers, estimates, &early)?;
-                self.rounds += u32::from(!asks.is_empty());
-                asks.extend(early);
-                asks
+fn plan_shares<P: Copy>(
+    job: &mut Job,
+    peers: &Peers<P>,
+    estimates: &Estimates,
+    position: Position,
+) -> Plan {
+    Ok(match &job.body {
+        None => {
+            let early_asks = early::plan(job, peers, estimates, position);
+            let mut asks = plan_single(job, peers, estimates, &early_asks)?;
+            job.rounds += u32::from(!asks.is_empty());
+            asks.extend(early_asks);
+            asks
+        }
+        Some(_) if job.awaited > 0 && job.unwaved.is_empty() => Vec::new(),
+        Some(body) => {
+            let availability = Availability::new(job, peers, body.decoder.symbols());
+            let missing = body.missing().collect();
+            let asks = Planner { job, body, peers, position, availability, missing }.plan()?;
+            if job.uses(Strategy::Fountain) {
+                asks.iter().for_each(|ask| job.unwaved -= job.sectors(&ask.indices));
             }
-            Some(_) if self.awaited > 0 && self.unwaved.is_empty() => Vec::new(),
-            Some(body) => {
-                let availability = Availability::new(self, peers, body.decoder.symbols());
-                let missing = body.missing().collect();
-                let asks =
-                    Planner { job: self, body, peers, position, availability, missing }.plan()?;
-                if self.uses(Strategy::Fountain) {
-                    asks.iter().for_each(|ask| self.unwaved -= self.sectors(&ask.indices));
-                }
-                self.rounds += u32::from(!asks.is_empty());
-                asks
-            }
-        })
-    }
+            job.rounds += u32::from(!asks.is_empty());
+            asks
+        }
+    })
+}
 
-    /// Asks for something that comes in one piece: the manifest, a proof or the whole block. A
-    /// peer that must read the block anyway, for one of the `others`, goes first.
-    fn plan_single<P: Copy>(
-        &self,
-        peers: &Peers<P>,
-        estimates: &Estimates,
-        others: &[Ask],
-    ) -> Plan {
-        if self.awaited_singles > 0 || self.early.has_proof() {
-            return Ok(Vec::new());
-        }
-        let (height, sector) = (self.target.id.height, manifest_sector(self.hash()));
-        let whole = self.uses(Strategy::Whole);
-        let mut hopeful = false;
-        let mut ready: Vec<(bool, Duration, usize)> = Vec::new();
-        for (peer, holdings) in peers.remaining() {
-            let in_share = !whole
-                && (holdings.drawn_at(height) || holdings.sectors_at(height).contains(sector));
-            let declined = self.notes.get(&peer).is_some_and(|note| note.declined);
-            if declined || !(in_share || holdings.whole_at(height)) {
-                continue;
-            }
-            match peers.standing(peer) {
-                Standing::Ready => {
-                    let cost = peers.cost(peer) + WHOLE_COST * u32::from(!in_share);
-                    ready.push((others.iter().all(|ask| ask.peer != peer), cost, peer));
-                }
-                _ => hopeful = true,
-            }
-        }
-        if ready.is_empty() && !hopeful {
-            return Err(if whole { Failure::NoWholeCopy } else { Failure::Manifest { sector } });
-        }
-        let (sectors, typical_block) = (self.early.provable, estimates.typical_block());
-        // While the link is unmeasured, the manifest's arrival tells how long to wait for the rest.
-        let apart = !others.is_empty()
-            && matches!(self.target.goal, Goal::Block(_))
-            && !estimates.knows_the_rate();
-        let (want, count, expected_bytes) = match whole {
-            true => (Want::Block, 1, typical_block),
-            false => {
-                let count = (self.rounds as usize).clamp(1, MAX_MANIFEST_PEERS);
-                let most = if sectors.is_some() { PROOF_BYTES } else { usize::MAX };
-                (Want::Manifest, count, most.min(256 + typical_block / 16))
-            }
-        };
-        if ready.len() > count {
-            ready.select_nth_unstable(count);
-        }
-        let ask = |&(_, _, peer)| Ask {
-            sectors,
-            apart,
-            expected_bytes,
-            ..self.ask(want, (peer, Vec::new()), 0)
-        };
-        Ok(ready.iter().take(count).map(ask).collect())
+/// Asks for something that comes in one piece: the manifest, a proof or the whole block. A
+/// peer that must read the block anyway, for one of the `others`, goes first.
+fn plan_single<P: Copy>(
+    job: &Job,
+    peers: &Peers<P>,
+    estimates: &Estimates,
+    others: &[Ask],
+) -> Plan {
+    if job.awaited_singles > 0 || job.early.has_proof() {
+        return Ok(Vec::new());
     }
-
-    pub(super) fn ask(&self, want: Want, (peer, indices): Portion, codewords: usize) -> Ask {
-        Ask {
-            peer,
-            want,
-            indices,
-            sectors: None,
-            span: None,
-            apart: false,
-            max_codewords: codewords as u32,
-            max_bytes: 0,
-            expected_bytes: codewords * TRANSACTION_BYTES,
-            round_trip: self.tally.round_trips + 1,
+    let (height, sector) = (job.target.id.height, manifest_sector(job.hash()));
+    let whole = job.uses(Strategy::Whole);
+    let mut hopeful = false;
+    let mut ready: Vec<(bool, Duration, usize)> = Vec::new();
+    for (peer, holdings) in peers.remaining() {
+        let in_share =
+            !whole && (holdings.drawn_at(height) || holdings.sectors_at(height).contains(sector));
+        let declined = job.notes.get(&peer).is_some_and(|note| note.declined);
+        if declined || !(in_share || holdings.whole_at(height)) {
+            continue;
+        }
+        match peers.standing(peer) {
+            Standing::Ready => {
+                let cost = peers.cost(peer) + WHOLE_COST * u32::from(!in_share);
+                ready.push((others.iter().all(|ask| ask.peer != peer), cost, peer));
+            }
+            _ => hopeful = true,
         }
     }
+    if ready.is_empty() && !hopeful {
+        return Err(if whole { Failure::NoWholeCopy } else { Failure::Manifest { sector } });
+    }
+    let (sectors, typical_block) = (job.early.provable, estimates.typical_block());
+    // While the link is unmeasured, the manifest's arrival tells how long to wait for the rest.
+    let apart = !others.is_empty()
+        && matches!(job.target.goal, Goal::Block(_))
+        && !estimates.knows_the_rate();
+    let (want, count, expected_bytes) = match whole {
+        true => (Want::Block, 1, typical_block),
+        false => {
+            let count = (job.rounds as usize).clamp(1, MAX_MANIFEST_PEERS);
+            let most = if sectors.is_some() { PROOF_BYTES } else { usize::MAX };
+            (Want::Manifest, count, most.min(256 + typical_block / 16))
+        }
+    };
+    if ready.len() > count {
+        ready.select_nth_unstable(count);
+    }
+    let ask = |&(_, _, peer)| Ask {
+        sectors,
+        apart,
+        expected_bytes,
+        ..job.ask(want, (peer, Vec::new()), 0)
+    };
+    Ok(ready.iter().take(count).map(ask).collect())
 }
 
 /// Plans a round for a job that has its manifest.

@@ -3,13 +3,18 @@
 //! Spare holders often finish a block before everyone has answered. A liar must not get away just
 //! because it was the slower one.
 
+use std::collections::BTreeMap;
+
 use dsn_codec::parity::{self, Root, Span, WHOLE_UP_TO};
 use dsn_wire::RecoveryAnswer;
 
 use super::collected::read;
 use crate::{
     Lie,
-    client::{Recovery, job::Job},
+    client::{
+        job::Job,
+        outbox::{JobQuery, Outbox},
+    },
 };
 
 /// Checks an answer for `span` of the block whose root is `truth`.
@@ -23,34 +28,35 @@ pub(super) fn judge(truth: Root, span: Span, answer: &RecoveryAnswer) -> Result<
     if root == truth { Ok(()) } else { Err(Lie::Pieces) }
 }
 
-impl<P: Copy> Recovery<P> {
-    /// Whether pieces are still on their way for a target that is done. They are of no more use, but
-    /// a caller that goes on handing in responses, and polling, hears of the liars among them.
-    pub fn has_stragglers(&self) -> bool {
-        self.jobs_awaiting_pieces().any(|place| self.true_roots.contains_key(&place))
-    }
+/// The true roots of the jobs that were done before all their pieces had come, by the job's place.
+#[derive(Debug, Default)]
+pub(in crate::client) struct Stragglers(BTreeMap<usize, Root>);
 
-    fn jobs_awaiting_pieces(&self) -> impl Iterator<Item = usize> {
-        let queries = self.outbox.requests().flat_map(|(_, request)| &request.queries);
-        queries.filter(|it| it.ask.span.is_some()).map(|it| it.job)
+fn jobs_awaiting_pieces(outbox: &Outbox) -> impl Iterator<Item = usize> {
+    let queries = outbox.requests().flat_map(|(_, request)| &request.queries);
+    queries.filter(|it| it.ask.span.is_some()).map(|it| it.job)
+}
+
+impl Stragglers {
+    pub(in crate::client) fn are_on_their_way(&self, outbox: &Outbox) -> bool {
+        jobs_awaiting_pieces(outbox).any(|place| self.0.contains_key(&place))
     }
 
     /// Keeps the root of a job that has ended, if some of its pieces have yet to come.
-    pub(in crate::client) fn expect_stragglers(&mut self, place: usize, job: &mut Job) {
+    pub(in crate::client) fn expect(&mut self, place: usize, job: &mut Job, outbox: &Outbox) {
         if let Some(truth) = &mut job.parity.truth
-            && self.jobs_awaiting_pieces().any(|it| it == place)
+            && jobs_awaiting_pieces(outbox).any(|it| it == place)
         {
-            self.true_roots.insert(place, truth.root());
+            self.0.insert(place, truth.root());
         }
     }
 
     /// The lie in an answer for a job that has ended, if it shows one.
-    pub(in crate::client) fn judge_straggler(
+    pub(in crate::client) fn lie_in(
         &self,
-        place: usize,
-        span: Option<Span>,
+        query: &JobQuery,
         answer: &RecoveryAnswer,
     ) -> Option<Lie> {
-        judge(*self.true_roots.get(&place)?, span?, answer).err()
+        judge(*self.0.get(&query.job)?, query.ask.span?, answer).err()
     }
 }
