@@ -26,6 +26,10 @@ pub(crate) const LANES: usize = 4;
 /// taken this long.
 const HANDFUL_BYTES: usize = 2 << 20;
 const HANDFUL_TIME: Duration = Duration::from_millis(20);
+/// A header travels ahead of its block. Somebody who asks in between waits this long at most, while
+/// the block is looked for again at these intervals.
+const NEW_BLOCK_WAIT: Duration = Duration::from_secs(10);
+const NEW_BLOCK_RETRY: Duration = Duration::from_millis(200);
 
 /// One block to get something of. Wherever the whole block is at hand, that is the answer.
 #[derive(Clone, Copy)]
@@ -113,6 +117,8 @@ struct Queues {
     swarm: Vec<(BlockId, Target)>,
     remote: VecDeque<(BlockId, Miss, Report<PeerId>)>,
     second_tries: HashMap<BlockId, Goal>,
+    /// New blocks that nobody had yet.
+    too_early: Vec<Ask>,
 }
 
 /// A batch under way. Dropping it ends it.
@@ -122,14 +128,20 @@ pub(crate) struct Reading {
     is_bulk: bool,
     queues: Queues,
     fetch: Option<Fetch>,
+    began: Instant,
+    /// The asks that may turn out to be too early.
+    newest: Vec<Ask>,
 }
 
 impl Reading {
     fn new(reader: Reader, asks: Vec<Ask>, purpose: Purpose) -> Self {
         let second_tries = asks.iter().filter_map(|it| Some((it.id, it.second_try?))).collect();
         let is_bulk = purpose == Purpose::Filling || asks.len() > 1;
+        let horizon = reader.local.chain.horizon();
+        let is_new = |it: &&Ask| purpose != Purpose::Filling && it.id.height > horizon;
+        let newest = asks.iter().filter(is_new).copied().collect();
         let queues = Queues { local: asks.into(), second_tries, ..Queues::default() };
-        Self { reader, purpose, is_bulk, queues, fetch: None }
+        Self { reader, purpose, is_bulk, queues, fetch: None, began: Instant::now(), newest }
     }
 
     /// The recovery from the swarm, while there is one.
@@ -156,6 +168,9 @@ impl Reading {
                 self.fetch = Some(self.start_fetch().await?);
             } else if !self.queues.remote.is_empty() {
                 return self.handful(Queues::remote).await;
+            } else if !self.queues.too_early.is_empty() {
+                tokio::time::sleep(NEW_BLOCK_RETRY).await;
+                self.queues.local.extend(self.queues.too_early.drain(..));
             } else {
                 return None;
             }
@@ -220,6 +235,14 @@ impl Reading {
                     if !matches!(failure, Failure::NotInBlock(_)) && local.source_has(id, true) =>
                 {
                     self.queues.remote.push_back((id, Miss::Swarm(failure), report));
+                }
+                Err((
+                    Failure::Manifest { .. } | Failure::Transactions { .. } | Failure::NoWholeCopy,
+                    _,
+                )) if self.began.elapsed() < NEW_BLOCK_WAIT
+                    && let Some(ask) = self.newest.iter().find(|it| it.id == id) =>
+                {
+                    self.queues.too_early.push(*ask);
                 }
                 result => {
                     // A small block can lie wholly in this node's own share.
