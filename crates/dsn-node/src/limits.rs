@@ -23,7 +23,6 @@ pub(crate) const KEPT_DEPENDENTS: usize = 128;
 pub(crate) const PEERS_PER_NETWORK: usize = 4;
 /// A connection is not closed to make room while it is younger than this, or was used as recently.
 pub(crate) const GRACE: Duration = Duration::from_secs(10);
-pub(crate) const ROLL_CALL_EVERY: Duration = Duration::from_secs(6);
 pub(crate) const ROLL_CALL_TIMEOUT: Duration = Duration::from_secs(20);
 pub(crate) const STREAMS_PER_CONNECTION: usize = 128;
 /// What yamux lets a stream send before its reader has read anything. It cannot be set.
@@ -48,10 +47,13 @@ pub(crate) const ADVERT_BYTES: usize = 8 << 10;
 pub(crate) const RANGES_PER_ADVERT: usize = 32;
 /// An advert passed on in a hello must be under two hours old, so none can last much longer.
 pub(crate) const LONGEST_RENEWAL: Duration = Duration::from_secs(3600);
-/// The whole swarm is told when its copy of an advert is more than this many blocks behind.
+/// A copy of an advert is replaced when it is more than this many blocks behind.
 pub(crate) const ADVERT_BLOCKS_BEHIND: u32 = 5;
 pub(crate) const ADVERTS_PER_HELLO: usize = 1024;
 pub(crate) const HELLO_BYTES: usize = 1 << 20;
+/// What one roll call asks about, and what its answer holds before compression.
+pub(crate) const REFRESHED_ADVERTS: usize = 500;
+pub(crate) const REFRESHED_BYTES: usize = HELLO_BYTES / 2;
 
 /// A proof has the coinbase. A block with a longer one is not sent in slices.
 pub(crate) const SLICE_PROOF_BYTES: usize = 64 << 10;

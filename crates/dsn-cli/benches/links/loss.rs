@@ -60,6 +60,26 @@ pub(crate) fn block() {
     });
 }
 
+/// What asking twice costs: the bytes that reach the asker, over those on links where nothing is late.
+/// They are counted on its link, since a report leaves out what comes after its block.
+pub(crate) fn asking_twice() {
+    let chain = Chain::new(2);
+    let received = |stage: &Stage| {
+        [Strategy::Fountain, Strategy::Direct].map(|strategy| {
+            let before = stage.shaper.traffic(&stage.asker);
+            in_turn(stage, HEIGHTS, strategy);
+            sleep(PAUSE);
+            (stage.shaper.traffic(&stage.asker) - before).received as f64
+        })
+    };
+    let instant = Link::default().losing(0.0);
+    let least = received(&Stage::new(&chain, instant, &seats("sectors", HOLDERS, 16)));
+    at_each_loss(&chain, 16, |stage| {
+        let [fountain, direct] = received(stage);
+        println!("  fountain {:.3}, direct {:.3}", fountain / least[0], direct / least[1]);
+    });
+}
+
 /// A range at factor 16, and then single blocks while the same range runs again.
 pub(crate) fn range() {
     let chain = Chain::new(24);

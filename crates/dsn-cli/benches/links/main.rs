@@ -37,6 +37,7 @@ mod txindex;
 const ROWS: &[(&str, fn())] = &[
     ("loss-block", loss::block),
     ("loss-range", loss::range),
+    ("loss-twice", loss::asking_twice),
     ("loss-frozen", loss::frozen),
     ("new-block", new_block::run),
     ("round-trips", one_block::round_trips),
@@ -45,7 +46,8 @@ const ROWS: &[(&str, fn())] = &[
     ("loopback-range", loopback_range::run),
     ("joining", joining::run),
     ("compression", compression::run),
-    ("idle", idle::run),
+    ("idle", idle::over_tcp),
+    ("idle-quic", idle::over_quic),
     ("txindex", txindex::run),
     ("parity-disk", parity::disk),
     ("parity-wire", parity::wire),

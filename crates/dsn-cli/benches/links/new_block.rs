@@ -31,14 +31,16 @@ pub(crate) fn run() {
             sleep(REST);
             measure::wait_quiet(swarm.live());
             fs::write(&next, records.split_off(..8 + *size as usize).unwrap()).unwrap();
+            let cpu_before = cpu_seconds(&swarm);
             let (before, started) = (shaper.traffic(&swarm.archive), Instant::now());
             swarm.archive.import(next.path());
             let have = spread(&swarm, height, started);
             let seconds = started.elapsed().as_secs_f64();
+            let cpu = cpu_seconds(&swarm) - cpu_before;
             let copies = (shaper.traffic(&swarm.archive) - before).sent as f64 / *size as f64;
             println!(
                 "{name}: {:.2} MB at {have} of {DSNS} DSNs after {seconds:.1} s; the source sent \
-                 {copies:.1} copies",
+                 {copies:.1} copies; the nodes and their links took {cpu:.1} s of CPU",
                 *size as f64 / 1e6
             );
             if have < DSNS {
@@ -46,6 +48,12 @@ pub(crate) fn run() {
             }
         }
     }
+}
+
+/// Of the nodes, and of this process, which relays their packets.
+fn cpu_seconds(swarm: &Swarm) -> f64 {
+    let pids = swarm.live().map(Node::pid).chain([std::process::id()]);
+    pids.filter_map(measure::cpu_seconds).sum()
 }
 
 /// Waits until every DSN has the block, or for [`GIVE_UP`], and returns how many have.

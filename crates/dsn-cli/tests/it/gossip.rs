@@ -1,16 +1,20 @@
 //! What a node passes on, and what it does to the sender of what it does not.
 
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::{
+    thread,
+    time::{Duration, SystemTime, UNIX_EPOCH},
+};
 
 use bitcoin::{BlockHash, block::Header, consensus::serialize, hashes::Hash};
 use dsn_chain::Network;
-use dsn_wire::{Advert, HeaderAnnouncement, HeadersResponse, SignedAdvert};
+use dsn_codec::compression::{Effort, compress};
+use dsn_wire::{Advert, HeaderAnnouncement, HeadersResponse, HelloResponse, SignedAdvert};
 use libp2p::identity::{Keypair, PublicKey};
 use prost::Message;
 
 use crate::{
     chains::{Chain, REGTEST},
-    harness::{Node, wait_for},
+    harness::{Node, assert_recovers, wait_for},
     impostor::{
         ADVERTS, Blocks, Frame, HEADERS, HELLO, Impostor, advert, advert_of, banned, peer_id, sign,
     },
@@ -175,6 +179,65 @@ fn a_new_block_arrives_from_a_peer_that_gossips_nothing() {
     node.wait_synced(chain.tip());
 }
 
+/// A wallet asks for the tip as soon as it sees the header.
+#[test]
+fn a_block_that_is_asked_for_ahead_of_its_first_advert_is_waited_for() {
+    let mut chain = Chain::new(65, 0, 0);
+    let (file, old_tip) = (chain.file(), chain.tip());
+    chain.mine(1, 5);
+    let blocks = Blocks::of(&chain);
+    let node = Node::start(&format!("{REGTEST} --archive --import {}", file.path().display()));
+    node.wait_synced(old_tip);
+    let library = blocks.clone();
+    let peer = Impostor::new().advertising(advert(blocks.ids[old_tip as usize])).joining(&node);
+    let peer =
+        peer.answering(move |_, it| Frame::Whole(dsn_recovery::serve(it, &library).unwrap()));
+    assert!(peer.publish(HEADERS, announce(blocks.at(chain.tip()).header())));
+    node.wait(|status| status["tip"]["height"] == chain.tip());
+
+    let recover = node.command(&format!("recover {0}..{0}", chain.tip()));
+    thread::scope(|scope| {
+        scope.spawn(|| assert_recovers(recover, chain.tip(), &chain.blocks[old_tip as usize..]));
+        // The advert has to come second. If the command is slower than this, the test shows less.
+        thread::sleep(Duration::from_millis(500));
+        let held = advert_of(0..=1023, blocks.tip()).encode_to_vec();
+        assert!(peer.publish(ADVERTS, sign(&peer.key, &held, ADVERTS).encode_to_vec()));
+    });
+}
+
+/// Each node is connected to the next only, and the peer's adverts are not for gossip.
+#[test]
+fn the_roll_call_brings_unknown_peers_and_renewals_from_afar() {
+    let near = Node::start(&format!("{REGTEST} --archive --no-discovery"));
+    let far =
+        Node::start(&format!("{REGTEST} --archive --no-discovery --bootstrap {}", near.address()));
+    let peer = Impostor::new();
+    let named = |name: &'static str, age_millis: u64| {
+        let now = Advert { refreshes: true, local: true, renewal_seconds: 1800, ..empty_advert() };
+        Advert { sequence: now.sequence - age_millis, name: name.into(), ..now }
+    };
+    let wait_known_as = |peer: &Impostor, name: &str| {
+        wait_for(|| {
+            let seen = peer.as_seen_by(&far);
+            (seen["name"] == name).then_some(()).ok_or(seen.to_string())
+        });
+    };
+    let peer = peer.advertising(named("due", 1_800_000)).joining(&near);
+    wait_known_as(&peer, "due");
+    let peer = peer.advertising(named("renewed", 0));
+    wait_known_as(&peer, "renewed");
+}
+
+#[test]
+fn a_hello_that_expands_past_its_stated_size_gets_its_sender_banned() {
+    let node = Node::start(&format!("{REGTEST} --archive"));
+    let refreshed = compress(&vec![0; 8 << 20], Effort::Sending).unwrap().frame;
+    let hello = HelloResponse { refreshed, expanded_length: 100, ..HelloResponse::default() };
+    let peer = Impostor::new().advertising(empty_advert()).greeting_with(hello);
+    peer.dial(&node);
+    assert!(peer.wait_banned(&node).contains("expand"));
+}
+
 #[test]
 fn only_neighbours_hear_of_each_block_unless_an_old_peer_is_in_the_swarm() {
     let relay = Relay::new(ADVERTS);
@@ -205,10 +268,17 @@ fn only_neighbours_hear_of_each_block_unless_an_old_peer_is_in_the_swarm() {
     let first = add(0);
     wait_heard(first);
 
+    // None of these is gossiped until a peer comes that needs every sixth.
+    (0..7).for_each(|_| _ = add(1));
+    let eighth = add(1);
+    let renewing = Advert { renewal_seconds: 1800, ..empty_advert() };
+    let _older = Impostor::new().advertising(renewing).joining(&far);
+    assert!(wait_heard(eighth).iter().all(|height| [first, eighth].contains(height)));
+
     (0..5).for_each(|_| _ = add(1));
     let sixth = add(1);
-    assert!(wait_heard(sixth).iter().all(|height| [first, sixth].contains(height)));
+    assert!(wait_heard(sixth).iter().all(|height| [eighth, sixth].contains(height)));
 
-    let _old = Impostor::new().advertising(empty_advert()).joining(&far);
+    let _oldest = Impostor::new().advertising(empty_advert()).joining(&far);
     wait_heard(add(1));
 }

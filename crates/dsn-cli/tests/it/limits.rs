@@ -75,7 +75,11 @@ fn a_peer_that_never_reads_is_refused_and_others_are_not() {
         wait_for(|| answer(&greedy, id, &small).busy.then_some(()).ok_or("it was served".into()));
 
         assert_eq!(answer(&modest, id, &small).answers[0].data, blocks.at(1).bytes());
-        let hello = modest.ask(id, HELLO, &HelloRequest { with_peers: true }.encode_to_vec());
+        let hello = modest.ask(
+            id,
+            HELLO,
+            &HelloRequest { with_peers: true, refresh: None }.encode_to_vec(),
+        );
         assert!(HelloResponse::decode(hello.unwrap()).unwrap().advert.is_some());
         let locator = blocks.ids[0].hash[..].to_vec().into();
         let headers =

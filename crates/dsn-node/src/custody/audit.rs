@@ -11,6 +11,7 @@ use dsn_policy::{
     manifest_sector, transaction_sector,
 };
 use dsn_recovery::{Failure, Goal, Holder, Kept, Output, Strategy, Target};
+use dsn_wire::HelloRequest;
 use libp2p::PeerId;
 use rand::seq::IteratorRandom;
 use tokio::sync::Semaphore;
@@ -62,13 +63,15 @@ impl Auditor {
         let _turn = self.turns.acquire().await;
         let claim = || self.reader.fetcher.view.peers.advert(peer).map(|it| it.advert.claim);
         // Gossip may be stale. A deletion relies on what the holder claims now.
-        if !self.hello.ask(peer, false).await {
+        if !self.hello.ask(peer, HelloRequest::default()).await {
             return self.excuse(peer);
         }
         let claimed = claim();
         match self.examine(peer, audit).await.unwrap_or(Outcome::Unknown) {
             // A holder that has gone meanwhile, or let the sectors go, may have told no lie.
-            Outcome::Failed if !self.hello.ask(peer, false).await || claim() != claimed => {
+            Outcome::Failed
+                if !self.hello.ask(peer, HelloRequest::default()).await || claim() != claimed =>
+            {
                 self.excuse(peer)
             }
             outcome => outcome,

@@ -43,7 +43,7 @@ impl Gossip {
 }
 
 /// Whether `message` decodes into a bounded number of entries, if it decodes.
-fn has_few_fields(message: &[u8]) -> bool {
+pub(crate) fn has_few_fields(message: &[u8]) -> bool {
     dsn_wire::scan::fields(message).nth(limits::FIELDS_PER_RESPONSE).is_none()
 }
 
@@ -209,7 +209,8 @@ mod tests {
     fn a_response_of_countless_empty_entries_is_not_decoded() {
         let hello = |peers| {
             let advert = Some(Default::default());
-            HelloResponse { advert, peers: vec![Default::default(); peers] }.encode_to_vec()
+            HelloResponse { advert, peers: vec![Default::default(); peers], ..Default::default() }
+                .encode_to_vec()
         };
         assert!(has_few_fields(&[]) && has_few_fields(&hello(limits::ADVERTS_PER_HELLO)));
         assert!(!has_few_fields(&hello(limits::FIELDS_PER_RESPONSE)));

@@ -30,7 +30,7 @@ pub(crate) use libp2p::gossipsub::MessageAcceptance;
 pub(crate) use self::{
     allowance::{Allowance, Levels, Need},
     codec::Arrived,
-    handle::{Command, Net, Responder, Unanswered},
+    handle::{Command, Net, Responder, Unanswered, has_few_fields},
     port_mapper::PortMapper,
     presence::{Presence, Reachability},
     router::Port,

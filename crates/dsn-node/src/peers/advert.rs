@@ -18,7 +18,9 @@ use prost::Message;
 use sha2::{Digest, Sha256};
 
 use crate::{
-    limits::{ADDRESSES_PER_PEER, ADVERT_BYTES, LONGEST_RENEWAL, RANGES_PER_ADVERT},
+    limits::{
+        ADDRESSES_PER_PEER, ADVERT_BLOCKS_BEHIND, ADVERT_BYTES, LONGEST_RENEWAL, RANGES_PER_ADVERT,
+    },
     protocol::{Label, Topic, address, block_name},
 };
 
@@ -42,12 +44,14 @@ pub(crate) struct Advert {
     pub relays: bool,
     /// It trades new blocks in slices.
     pub slices: bool,
+    /// It asks its neighbours for newer adverts, and so needs no renewal to be gossiped.
+    pub refreshes: bool,
     pub archive: bool,
     pub txindex: bool,
     pub unreachable: bool,
-    /// The longest that the whole swarm has to wait for its next advert.
+    /// The longest time until it signs its next advert.
     pub renewal: Option<Duration>,
-    /// It is for the peer's neighbours, who do not pass it on.
+    /// It is for the peer's neighbours, who do not gossip it further.
     pub local: bool,
 }
 
@@ -143,6 +147,12 @@ impl Advert {
         self.renewal.map(|renewal| renewal * 9 / 4)
     }
 
+    /// How many blocks the peer may go on past this advert before the rest of the swarm has a newer
+    /// one. That allows one block for gossip to spread, and more for the slower refreshing.
+    pub(crate) fn unreported_blocks(&self) -> u32 {
+        ADVERT_BLOCKS_BEHIND + if self.refreshes { 7 } else { 1 }
+    }
+
     /// Whether it differs from `earlier` only by having followed the tip for up to `blocks`.
     pub(crate) fn follows(&self, earlier: &Self, blocks: u32) -> bool {
         let near = |new: u32, old: u32| new.checked_sub(old).is_some_and(|moved| moved <= blocks);
@@ -212,6 +222,7 @@ impl Advert {
             sparing: self.sparing,
             relays: self.relays,
             slices: self.slices,
+            refreshes: self.refreshes,
             archive: self.archive,
             txindex: self.txindex,
             unreachable: self.unreachable,
@@ -278,6 +289,7 @@ impl Advert {
             sparing: advert.sparing,
             relays: advert.relays,
             slices: advert.slices,
+            refreshes: advert.refreshes,
             archive: advert.archive,
             txindex: advert.txindex,
             unreachable: advert.unreachable,
@@ -318,6 +330,7 @@ pub(crate) mod tests {
             archive: false,
             txindex: true,
             slices: true,
+            refreshes: true,
             unreachable: false,
             renewal: Some(LONGEST_RENEWAL),
             local: false,

@@ -19,7 +19,7 @@ use super::{
     advert::{Advert, BadAdvert, Signed},
     bans::Bans,
     shared::Peers,
-    table::{CLOCK_TOLERANCE, Event, Table},
+    table::{CLOCK_TOLERANCE, Event, OldGossip, Table},
     view::View,
 };
 use crate::{
@@ -72,8 +72,9 @@ pub(crate) struct Adverts {
 }
 
 impl Adverts {
-    /// Tells the neighbours of every change at once, since they fetch new blocks by it. The rest of
-    /// the swarm is not told of each block: that would cost every node a message for every other.
+    /// Tells the neighbours of every change at once, since they fetch new blocks by it. The whole
+    /// swarm is told only of news, because gossip costs every node several copies. It
+    /// [asks](super::refresh) for renewals and new heights, unless it has peers that cannot.
     pub(crate) async fn announce(self: Arc<Self>) {
         let mut own = (Signals::default().and(self.view.disk.snapshots()))
             .and(self.view.sources.changes())
@@ -84,25 +85,34 @@ impl Adverts {
         drop(self.net.presence.subscribe().wait_for(|presence| presence.ready).await);
         let (mut to_all, mut to_all_at) = (self.publish_to_all().await, Instant::now());
         let mut clock = Reading::now();
-        let (mut published, mut news_due) = (to_all.sequence, None);
+        let (mut published, mut published_at, mut news_due) = (to_all.clone(), to_all_at, None);
         loop {
             let (signed, now) = (self.current(), Instant::now());
-            let old_peers = self.peers.read(Table::renewal_for_old_peers);
-            let is_news = match old_peers {
-                Some(_) => signed.sequence != to_all.sequence,
-                None => !signed.advert.follows(&to_all.advert, ADVERT_BLOCKS_BEHIND),
+            let gossip = self.peers.read(Table::gossip_for_old_peers);
+            let is_news = match gossip {
+                OldGossip::Everything { .. } => signed.sequence != to_all.sequence,
+                OldGossip::Renewals => !signed.advert.follows(&to_all.advert, ADVERT_BLOCKS_BEHIND),
+                OldGossip::Nothing => {
+                    !signed.advert.follows(&published.advert, ADVERT_BLOCKS_BEHIND)
+                }
             };
             if (is_news || clock.step().is_some()) && news_due.is_none() {
                 news_due = Some(self.time_for_news(to_all_at, now));
             }
-            let renewal = old_peers.or(to_all.advert.renewal).unwrap_or(RENEWAL);
-            let due = news_due.unwrap_or(to_all_at + renewal);
-            if now >= due {
+            let renewal = signed.advert.renewal.unwrap_or(RENEWAL);
+            let due = news_due.unwrap_or(match gossip {
+                OldGossip::Everything { renewal } => to_all_at + renewal,
+                OldGossip::Renewals => to_all_at + renewal,
+                OldGossip::Nothing => published_at + renewal,
+            });
+            if now >= due && (news_due.is_some() || gossip != OldGossip::Nothing) {
                 (to_all, to_all_at, news_due) = (self.publish_to_all().await, now, None);
-                (published, clock) = (to_all.sequence, Reading::now());
-            } else if published != signed.sequence {
+                (published, published_at, clock) = (to_all.clone(), now, Reading::now());
+            } else if published.sequence != signed.sequence {
                 self.net.publish(Topic::Adverts, &signed.wire).await;
-                published = signed.sequence;
+                (published, published_at) = (signed, now);
+            } else if now >= due {
+                self.sign(&mut self.latest.lock(), self.compose());
             } else {
                 tokio::select! {
                     () = own.next_or(Some(due.min(now + CLOCK_CHECK).into())) => {}
@@ -181,6 +191,7 @@ impl Adverts {
             sparing: self.net.allowance.levels().is_sparing(),
             relays: presence.relays,
             slices: true,
+            refreshes: true,
             archive: plan.archive,
             txindex: self.config.txindex,
             renewal: Some(if is_large { LONGEST_RENEWAL } else { RENEWAL }),

@@ -1,4 +1,4 @@
-//! The exchange of adverts on a new connection.
+//! The exchange of adverts, on a new connection and in the roll call.
 
 use std::{sync::Arc, time::Duration};
 
@@ -10,6 +10,7 @@ use tokio::sync::watch;
 
 use super::{
     adverts::{Adverts, Answer},
+    refresh,
     view::View,
 };
 use crate::{
@@ -47,17 +48,17 @@ impl Hello {
     }
 
     async fn ask_twice(self: Arc<Self>, peer: PeerId, with_peers: bool) {
-        let answered = self.ask(peer, with_peers).await;
+        let hello = |with_peers| HelloRequest { with_peers, refresh: None };
+        let answered = self.ask(peer, hello(with_peers)).await;
 
         tokio::time::sleep(SECOND_HELLO).await;
         if self.view.peers.read(|table| table.get(&peer).is_some_and(|it| it.is_connected())) {
-            self.ask(peer, with_peers && !(answered && self.is_client)).await;
+            self.ask(peer, hello(with_peers && !(answered && self.is_client))).await;
         }
     }
 
     /// Returns whether the peer answered with an advert of its own, for this swarm.
-    pub(crate) async fn ask(self: &Arc<Self>, peer: PeerId, with_peers: bool) -> bool {
-        let request = HelloRequest { with_peers };
+    pub(crate) async fn ask(self: &Arc<Self>, peer: PeerId, request: HelloRequest) -> bool {
         let Some(response) = self.net.ask::<HelloResponse>(Service::Hello, peer, &request).await
         else {
             return false;
@@ -65,7 +66,13 @@ impl Hello {
         let answer = self.runtime.blocking(&self.adverts, move |adverts| {
             let own = response.advert.as_ref().map(|it| adverts.take_own(peer, it));
             let own = own.unwrap_or(Answer::Nothing);
-            let others = response.peers.iter().take(if with_peers { ADVERTS_PER_HELLO } else { 1 });
+            let Some(refreshed) = refresh::unpack(response.refreshed, response.expanded_length)
+            else {
+                adverts.bans.ban(peer, "sent adverts that do not expand as stated");
+                return Answer::Nothing;
+            };
+            let most = if request.with_peers { ADVERTS_PER_HELLO } else { 1 };
+            let others = response.peers.iter().take(most).chain(&refreshed);
             // A bad one ends the list, so that a peer cannot make us check a thousand forgeries.
             let is_sound = || others.into_iter().all(|advert| adverts.take(peer, advert).is_ok());
             if own == Answer::Foreign || is_sound() { own } else { Answer::Nothing }
@@ -96,7 +103,11 @@ impl Hello {
                 let peer = table.get(&asker)?;
                 peer.session().filter(|it| it.connections > 1).and(peer.signed().cloned())
             });
-            return HelloResponse { peers: Vec::from_iter(echo.map(|it| it.wire.clone())), advert };
+            let peers = Vec::from_iter(echo.map(|it| it.wire.clone()));
+            let lacking = |it| self.view.peers.read(|table| refresh::answer(table, asker, &it));
+            let (refreshed, expanded_length) =
+                refresh::pack(request.refresh.map(lacking).unwrap_or_default());
+            return HelloResponse { advert, peers, refreshed, expanded_length };
         }
         let mut others = self.view.neighbours();
         // Peers that were reached come first. Among equals, each asker hears of different ones.
@@ -108,6 +119,6 @@ impl Hello {
             room = room.checked_sub(it.signed.wire.encoded_len() + 8)?;
             Some(it.signed.wire.clone())
         });
-        HelloResponse { peers: fitting.collect(), advert }
+        HelloResponse { peers: fitting.collect(), advert, ..HelloResponse::default() }
     }
 }

@@ -9,6 +9,7 @@ mod dialler;
 mod hello;
 mod meeting;
 mod memory;
+mod refresh;
 mod roll_call;
 mod shared;
 mod table;

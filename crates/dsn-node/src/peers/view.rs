@@ -34,7 +34,7 @@ pub(crate) struct Neighbour {
     /// How many answers it has missed lately.
     misses: f64,
     /// Without the heights at which it is on another branch, and with those that it is presumed
-    /// to have fetched since its last advert to the whole swarm.
+    /// to have fetched since this advert.
     pub holdings: Holdings,
     /// Where it holds only some blocks, likewise without other branches.
     pub patchy: Holdings,
@@ -68,17 +68,16 @@ impl Neighbour {
     }
 
     /// A peer tells only those connected to it of each block. The others take it to have followed
-    /// the chain up to `height`, until it would have had to say so.
+    /// the chain up to `height`, until a newer advert would have come.
     fn presume_following(&mut self, height: u32) {
         let Advert { tip: Some(tip), renewal: Some(_), .. } = self.signed.advert else { return };
-        // One more, for the time that the advert which is then due takes to spread.
-        let slack = ADVERT_BLOCKS_BEHIND + 1;
+        let slack = self.signed.advert.unreported_blocks();
         let Holdings { sectors, pieces, whole, drawn, .. } = &mut self.holdings;
         let spans =
             sectors.iter_mut().map(|it| &mut it.1).chain(pieces.iter_mut().map(|it| &mut it.1));
         for range in spans.chain(whole).chain(drawn) {
             let (start, end) = (*range.start(), *range.end());
-            if end.saturating_add(slack) > tip.height {
+            if end.saturating_add(ADVERT_BLOCKS_BEHIND) >= tip.height {
                 *range = start..=end.saturating_add(slack).min(height).max(end);
             }
         }

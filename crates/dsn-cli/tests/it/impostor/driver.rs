@@ -46,6 +46,8 @@ pub(super) struct Driver {
     pub advert: Option<SignedAdvert>,
     /// Takes the place of `advert` in each hello.
     pub next_advert: Option<Box<dyn FnMut() -> Option<SignedAdvert> + Send>>,
+    /// The rest of each hello.
+    pub hello: HelloResponse,
     pub answer: Answer,
     /// The number of requests on each protocol.
     pub asked: HashMap<&'static str, usize>,
@@ -62,6 +64,10 @@ impl Driver {
             .with_tokio()
             .with_tcp(tcp::Config::new().nodelay(true), noise::Config::new, yamux::Config::default)
             .unwrap()
+            .with_other_transport(|key| {
+                libp2p_quic::tokio::Transport::new(libp2p_quic::Config::new(key))
+            })
+            .unwrap()
             .with_behaviour(|_| Behaviour::new(meshes))
             .unwrap()
             .with_swarm_config(|it| it.with_idle_connection_timeout(Duration::from_secs(3600)))
@@ -77,6 +83,7 @@ impl Driver {
             address,
             advert: None,
             next_advert: None,
+            hello: HelloResponse::default(),
             answer: Arc::new(|_, _| Frame::Silence),
             asked: HashMap::new(),
             heard: Vec::new(),
@@ -134,7 +141,7 @@ impl Driver {
                 let frame = if protocol == HELLO {
                     self.greeted.insert(peer);
                     let advert = self.next_advert.as_mut().map_or(self.advert.clone(), |it| it());
-                    let hello = HelloResponse { advert, peers: Vec::new() };
+                    let hello = HelloResponse { advert, ..self.hello.clone() };
                     Frame::Whole(hello.encode_to_vec().into())
                 } else {
                     (self.answer)(protocol, request)

@@ -20,7 +20,7 @@ use bytes::Bytes;
 use dsn_chain::{Block, BlockId, Network};
 use dsn_policy::SectorSet;
 use dsn_recovery::{Kept, Library};
-use dsn_wire::{Advert, BlockName, Heights, SectorHeights, SignedAdvert};
+use dsn_wire::{Advert, BlockName, Heights, HelloResponse, SectorHeights, SignedAdvert};
 use libp2p::{
     Multiaddr, PeerId, gossipsub::IdentTopic, identity::Keypair, swarm::dial_opts::DialOpts,
 };
@@ -108,6 +108,12 @@ impl Impostor {
             let signed = move || Some(sign(&key, &next(&mut advert)?.encode_to_vec(), ADVERTS));
             it.next_advert = Some(Box::new(signed));
         });
+    }
+
+    /// Each hello has the fields of `hello`, but for the advert.
+    pub(crate) fn greeting_with(self, hello: HelloResponse) -> Self {
+        self.with(|it| it.hello = hello);
+        self
     }
 
     pub(crate) fn answering(

@@ -38,7 +38,7 @@ use self::{
 use crate::limits::STREAMS_PER_CONNECTION;
 
 /// Often enough for a NAT, which may forget a UDP port after 30 s.
-const KEEP_ALIVE: Duration = Duration::from_secs(20);
+const KEEP_ALIVE: Duration = Duration::from_secs(25);
 const IDLE_MILLIS: u32 = 45_000;
 /// With much more, a holder could not see that its uplink is full: every response would vanish into
 /// its send buffer.

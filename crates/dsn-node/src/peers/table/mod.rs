@@ -53,6 +53,18 @@ pub(crate) enum Standing {
     Live,
 }
 
+/// What has to be gossiped, besides news, for the older releases in the swarm.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum OldGossip {
+    Nothing,
+    /// Each renewal, and every sixth block, since some peer does not ask for them.
+    Renewals,
+    /// Each change, and a renewal this often.
+    Everything {
+        renewal: Duration,
+    },
+}
+
 #[derive(Clone)]
 pub(crate) struct Table {
     peers: HashMap<PeerId, Peer>,
@@ -181,6 +193,11 @@ impl Table {
         self.clock.at
     }
 
+    /// The time since 1970.
+    pub(super) fn date(&self) -> Duration {
+        self.clock.wall
+    }
+
     pub(crate) fn get(&self, id: &PeerId) -> Option<&Peer> {
         self.peers.get(id)
     }
@@ -243,12 +260,25 @@ impl Table {
         self.unstated_renewal() * 4
     }
 
-    /// The renewal that version 0.1.0 needs, if enough such peers are in the swarm.
+    /// A peer that does not refresh would lose sight of the swarm without gossip. It may be one that
+    /// this node cannot reach, so its advert is enough.
+    pub(super) fn gossip_for_old_peers(&self) -> OldGossip {
+        let is_old = |it: &Peer| {
+            (it.is_connected() || self.is_fresh(it)) && it.advert().is_some_and(|it| !it.refreshes)
+        };
+        match self.renewal_for_old_peers() {
+            Some(renewal) => OldGossip::Everything { renewal },
+            None if self.values().any(is_old) => OldGossip::Renewals,
+            None => OldGossip::Nothing,
+        }
+    }
+
+    /// The renewal that peers need whose adverts name none, if enough of them are in the swarm.
     ///
-    /// It costs every node 30 times the adverts, and anyone can pose as that version. So the peer
+    /// It costs every node 30 times the adverts, and anyone can pose as such a peer. So the peer
     /// must have had a connection with this node. Unless it is local or named, its like must also
     /// be in a quarter of the public networks, and in two at least.
-    pub(super) fn renewal_for_old_peers(&self) -> Option<Duration> {
+    fn renewal_for_old_peers(&self) -> Option<Duration> {
         let (mut all, mut old) = (HashSet::new(), HashSet::new());
         for peer in self.values().filter(|it| self.standing(it) > Standing::Absent) {
             let is_old = peer.advert().is_some_and(|it| it.renewal.is_none());

@@ -260,3 +260,16 @@ fn only_old_peers_that_are_local_or_in_many_networks_speed_up_the_renewal() {
     assert!(!is_chatty(&[public(1), public(1), AddressBlock::Onion, AddressBlock::Relayed], 0));
     assert!(is_chatty(&[public(1), public(2)], 6) && !is_chatty(&[public(1), public(2)], 7));
 }
+
+#[test]
+fn renewals_are_gossiped_until_the_last_peer_that_does_not_refresh_has_lapsed() {
+    let mut rig = Rig::new();
+    let neighbour = rig.join(public(1), true);
+    assert_eq!(rig.0.gossip_for_old_peers(), OldGossip::Nothing);
+    let old = PeerId::random();
+    rig.advertise(old, neighbour, |it| it.advert.refreshes = false);
+    rig.tell(old, Event::DialFailed);
+    assert_eq!(rig.0.gossip_for_old_peers(), OldGossip::Renewals);
+    rig.wait(136 * MINUTE);
+    assert_eq!(rig.0.gossip_for_old_peers(), OldGossip::Nothing);
+}
