@@ -2,13 +2,20 @@
 //!
 //! Hashes, XOR and parity are always over raw bytes, since zstd's output changes between versions.
 
+use std::cell::RefCell;
+
 use bytes::Bytes;
-use zstd::zstd_safe;
+use zstd::{bulk::Decompressor, zstd_safe};
 
 /// Shorter inputs gain less than a frame's own header takes.
 const SHORTEST_INPUT: usize = 256;
 /// Expanding takes time at every read, so a frame must save one byte in this many.
 const LEAST_GAIN: usize = 32;
+
+thread_local! {
+    /// A new one asks the processor for its features, which is slow in a virtual machine.
+    static DECOMPRESSOR: RefCell<Decompressor<'static>> = RefCell::default();
+}
 
 /// How hard to try.
 #[derive(Clone, Copy, Debug)]
@@ -78,7 +85,8 @@ impl Compressed {
         let is_as_stated = zstd_safe::get_frame_content_size(frame).ok()
             == Some(Some(*expanded_len as u64))
             && zstd_safe::find_frame_compressed_size(frame) == Ok(frame.len());
-        let raw = is_as_stated.then(|| zstd::bulk::decompress(frame, *expanded_len).ok()).flatten();
+        let expand = |zstd: &mut Decompressor<'_>| zstd.decompress(frame, *expanded_len).ok();
+        let raw = is_as_stated.then(|| DECOMPRESSOR.with_borrow_mut(expand)).flatten();
         raw.filter(|it| it.len() == *expanded_len).map(Bytes::from).ok_or(BadFrame::Malformed)
     }
 }

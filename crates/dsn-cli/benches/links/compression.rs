@@ -22,8 +22,11 @@ pub(crate) fn run() {
     let blocks: Vec<_> = files.iter().map(|it| fs::read(it).unwrap()).collect();
     let chain = Chain::of(&blocks, REPEAT);
     let mut swarm = chain.seed();
-    let joining = join_at_factor_64(&swarm.archive, chain.tip()).downloaded_over_raw;
-    println!("joining at factor 64 moves {joining:.2} times the raw bytes that it keeps");
+    let joining = join_at_factor_64(&swarm.archive, chain.tip());
+    println!(
+        "joining at factor 64 moves {:.2} times the raw bytes that it keeps, and {:.2} times their disk",
+        joining.downloaded_over_raw, joining.downloaded
+    );
     swarm.archive.stop();
     let raw = chain.megabytes() * 1e6;
     println!(

@@ -153,6 +153,12 @@ impl Advert {
         ADVERT_BLOCKS_BEHIND + if self.refreshes { 7 } else { 1 }
     }
 
+    /// Whether all that it adds to `earlier` is the next header, which is gossiped anyway.
+    pub(crate) fn has_only_a_new_header(&self, earlier: &Self) -> bool {
+        self.tip.zip(earlier.tip).is_some_and(|(new, old)| new.height == old.height + 1)
+            && *self == Self { tip: self.tip, local: self.local, ..earlier.clone() }
+    }
+
     /// Whether it differs from `earlier` only by having followed the tip for up to `blocks`.
     pub(crate) fn follows(&self, earlier: &Self, blocks: u32) -> bool {
         let near = |new: u32, old: u32| new.checked_sub(old).is_some_and(|moved| moved <= blocks);

@@ -108,7 +108,9 @@ impl Adverts {
             if now >= due && (news_due.is_some() || gossip != OldGossip::Nothing) {
                 (to_all, to_all_at, news_due) = (self.publish_to_all().await, now, None);
                 (published, published_at, clock) = (to_all.clone(), now, Reading::now());
-            } else if published.sequence != signed.sequence {
+            } else if published.sequence != signed.sequence
+                && !signed.advert.has_only_a_new_header(&published.advert)
+            {
                 self.net.publish(Topic::Adverts, &signed.wire).await;
                 (published, published_at) = (signed, now);
             } else if now >= due {

@@ -31,6 +31,9 @@ const FEWEST_TRADERS: usize = 4;
 const GIVE_AGAIN_AFTER: Duration = Duration::from_millis(3500);
 /// For this long after it has the block, the node sends it whole to nobody who could trade.
 const SLICES_FIRST: Duration = Duration::from_secs(6);
+/// Slices that share an uplink all arrive at the very end, and none can be passed on until then. So
+/// the first takers are served this far apart. On a quick link they come back for more meanwhile.
+const FIRST_TAKERS_APART: Duration = Duration::from_millis(55);
 pub(super) const LONGEST_HOLD: Duration = Duration::from_secs(1);
 
 pub(crate) struct Board {
@@ -50,6 +53,8 @@ struct Sheet {
     slices: [Option<Held>; SLICES as usize],
     /// When the node came to have the whole block.
     whole_at: Option<Instant>,
+    /// How many peers have left the choice of a slice to this node.
+    first_takers: u32,
 }
 
 struct Held {
@@ -85,7 +90,8 @@ impl Board {
     pub(super) fn new_blocks(&self) -> Vec<BlockId> {
         let (tip, now, mut sheets) = (self.local.chain.tip(), Instant::now(), self.sheets.lock());
         if let Some(id) = tip.filter(|tip| sheets.iter().all(|it| it.id != *tip)) {
-            sheets.push_back(Sheet { id, since: now, slices: Default::default(), whole_at: None });
+            let (slices, whole_at, first_takers) = Default::default();
+            sheets.push_back(Sheet { id, since: now, slices, whole_at, first_takers });
         }
         let surplus = sheets.len().saturating_sub(NEW_BLOCKS);
         sheets.drain(..surplus);
@@ -149,6 +155,13 @@ impl Board {
     /// Waits until the answer to `request` would be news, or for [`LONGEST_HOLD`].
     pub(crate) async fn hold_back(self: Arc<Self>, request: Bytes) {
         let Some((id, SliceRequest { wanted, known, .. })) = read(request) else { return };
+        if wanted.count_ones() > 1 {
+            let next = |it: &mut Sheet| {
+                it.first_takers = (it.first_takers + 1).min(SLICES + 1);
+                it.first_takers - 1
+            };
+            tokio::time::sleep(FIRST_TAKERS_APART * self.with_sheet(id, next).unwrap_or(0)).await;
+        }
         let is_news = |_: &()| {
             let offered = self.with_sheet(id, |it| it.offered(Instant::now())).unwrap_or(0);
             // An asker that wanted what was on offer a moment ago has to learn that it is gone.
