@@ -1,4 +1,8 @@
 //! The factor and window that fit a disk. Every figure here is an estimate.
+//!
+//! An estimate allows 7% of a share for manifests and indices, and takes accuracy from block
+//! 866342. The UTXO pool has an output for every 172 bytes of window, less those that this block's
+//! ages would spend.
 
 use dsn_policy::{
     Factor, Placement, SECTORS,

@@ -1,6 +1,8 @@
 //! The files in the data directory through which other commands find the server and log in.
 //!
 //! A full disk must not keep a node from serving, so a file that finds no room is written later.
+//!
+//! It writes over the files that a crash left, if there are any.
 
 use std::{
     fs::{self, OpenOptions},

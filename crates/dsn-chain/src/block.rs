@@ -1,4 +1,16 @@
 //! Block bodies, and the checks that tie one to its header.
+//!
+//! A body or a manifest is refused if it has any of these. That counts against its sender, never
+//! against the header.
+//!
+//! - Txids that do not lead to the Merkle root, or a repeated tail that does (CVE-2012-2459).
+//! - A first transaction that is not a coinbase. This fixes the tree's depth, so that 64-byte inner
+//!   nodes cannot pass for transactions. Real transactions of 64 bytes are accepted.
+//! - From segwit's activation height, a commitment whose witnesses are stripped or changed.
+//! - Witness data below that height, or without a commitment.
+//! - A length that is not in its shortest form, a witness marker with no witness, or trailing
+//!   bytes.
+//! - More than 4,000,000 bytes or 16,666 transactions.
 
 use std::fmt;
 use std::sync::{Arc, OnceLock};

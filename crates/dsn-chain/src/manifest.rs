@@ -1,4 +1,17 @@
 //! Manifests: a block's list of transaction ids, with the proof that ties it to the header.
+//!
+//! A block has exactly one manifest:
+//!
+//! | Field | Where a witness commitment binds | Elsewhere |
+//! |---|---|---|
+//! | Number of transactions | CompactSize | CompactSize |
+//! | Coinbase | With its witness | As it is |
+//! | The coinbase's Merkle branch | ⌈log₂ count⌉ hashes | Absent |
+//! | One id for each other transaction | wtxid | txid |
+//!
+//! The branch ties the coinbase to the header, and the coinbase's commitment ties the wtxids to it.
+//! The count sets the depth of both trees. The manifest of a block with one transaction is its
+//! coinbase and one byte.
 
 use std::fmt;
 use std::ops::Range;

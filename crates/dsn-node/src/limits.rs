@@ -1,4 +1,4 @@
-//! What a peer can make this node spend. docs/reference/limits.md lists the same values.
+//! What a peer can make this node spend. docs/reference/limits.md lists the main ones.
 
 use std::{num::NonZeroU32, time::Duration};
 

@@ -1,6 +1,17 @@
 //! Whether a new node does more good on sectors or on parity.
 //!
 //! A node that chooses for itself, the advice in status and the simulator all ask [`advise`].
+//!
+//! 1. If a sector has no holder, it takes sectors.
+//! 2. Otherwise it takes whichever needs fewer disks of its size for each further failure that the
+//!    swarm would tolerate, looking two failures ahead. That finishes a copy that is more than half
+//!    there, and prefers parity after that.
+//! 3. Parity costs a download of the whole chain. A node that has no Bitcoin peers and no full
+//!    bitcoind would take that from the swarm. So it stays on sectors if the swarm already
+//!    tolerates the failure of 40% of its holders.
+//!
+//! A node with `--seat`, or with a factor that parity cannot have, takes sectors. Nodes that join
+//! at the same moment cannot see each other's choice, so they all choose alike.
 
 use std::fmt;
 

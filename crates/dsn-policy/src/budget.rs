@@ -1,4 +1,7 @@
 //! What fits into an amount of disk.
+//!
+//! A budget picks a window of a sixteenth of the budget, at most 2,016 blocks, and the lowest
+//! power-of-two factor that leaves half as much again for growth and repairs. A tenth stays free.
 
 use std::ops::RangeInclusive;
 

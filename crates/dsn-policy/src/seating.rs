@@ -1,4 +1,13 @@
 //! Which run of sectors a node takes as its own.
+//!
+//! A joining node takes the run with the fewest owners: it sorts each run's counts by sector and
+//! takes the lowest list, so the thinnest sector decides. Repairs only break ties, since they are
+//! given back once an owner arrives. A hash of the peer id breaks the rest.
+//!
+//! Nodes that join together cannot see each other's choice, so a node stays *movable* for a while.
+//! Each works out the same list of moves for all movable nodes, most crowded run first, and makes
+//! only its own. A move must make coverage strictly more even, and never takes away the only
+//! fetched copy of a sector.
 
 use std::collections::HashMap;
 

@@ -1,4 +1,6 @@
 //! The body of a whole block's record.
+//!
+//! A block's body is the block, or if compressed its length as a number and then the frame.
 
 use bytes::BufMut;
 use dsn_chain::BlockId;

@@ -6,6 +6,16 @@
 //! A file of any length is compacted in *steps*: its last records are put again, which takes them to
 //! the group's last file, and once that is durable they are cut off. So the extra room is that of one
 //! step, and a crash leaves a record in one file or in both.
+//!
+//! Replaced and removed records stay in their file until a flush compacts it. A flush compacts each
+//! file that is half dead or has damage, and then the most wasteful ones until dead bytes are at
+//! most 1/32 of live bytes.
+//!
+//! A step is 1/32 of the store's live bytes, 128 KiB or one record, whichever is most. A nearly
+//! full disk makes the steps shorter. If not even one record fits, on Linux the store punches holes
+//! where the dead records are; a crash just then reports them as damaged. Failing that, it waits
+//! for a later flush. `cargo test --workspace peaks:: -- --nocapture` prints the peak size and the
+//! bytes written.
 
 use std::collections::BTreeSet;
 

@@ -3,6 +3,10 @@
 //! The drive is present while `store.lock` is the very file that was locked. That is looked up
 //! after every error and before anything is created at the top of the directory. Other writes need
 //! no check: they go to folders that a bare mount point lacks, and fail there.
+//!
+//! While the drive is away, every use of it fails with an error that says so, and nothing is
+//! dropped. When a `store.meta` with the same salt is back, the store takes the lock again and
+//! reads its indexes afresh, as after a crash.
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::path::{Path, PathBuf};

@@ -1,4 +1,7 @@
 //! Fields of varying length.
+//!
+//! Integers are little-endian. A *number* is unsigned LEB128, and *bytes* are a number followed by
+//! that many bytes. A set of sectors is encoded as on the wire, and written as bytes.
 
 use bytes::{Buf, BufMut, Bytes};
 use dsn_policy::SectorSet;

@@ -1,4 +1,16 @@
 //! Keeping note of damage and unreadable files, wherever they are met.
+//!
+//! An I/O error, or a directory in a file's place, makes something *unreadable*. That is logged
+//! once for each file, and a recheck restores what reads again.
+//!
+//! | Unreadable | What happens |
+//! |---|---|
+//! | A block or share | It is no longer held, so the node fetches it again. It is not removed, and its file is not compacted. A failed read hides one record, and a failed open all in the file |
+//! | An `.idx` file | It is rebuilt from the `.dat` file. If that is unreadable too, the node assumes that it holds all of those heights, and gives up no sector until others do |
+//! | `store.meta`, `identity.key`, `headers.log`, `snapshots/state-table.dat` | The store does not open, and changes none of them |
+//! | Another snapshot | Each read is an error, until it is replaced |
+//! | `tables/` | Peers and bans give errors. The node's state comes from its snapshot |
+//! | A file in `txindex/` | Lookups pass over it. If it is still unreadable at the next update, it is deleted and what it covered is indexed again |
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;

@@ -1,4 +1,6 @@
 //! `headers.log`: headers in the order of their arrival, each followed by a checksum.
+//!
+//! Each entry is the 80 bytes of a header and a `u32` checksum. Parents come before their children.
 
 use std::io::{BufReader, Read, Seek, SeekFrom, Write};
 use std::ops::Range;

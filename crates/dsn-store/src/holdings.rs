@@ -1,4 +1,21 @@
 //! All blocks, shares and pieces: the lock that orders their changes, reading, and flushing.
+//!
+//! A flush makes everything before it durable. After a kill or a power cut:
+//!
+//! - All that was flushed is there. Of later records, the complete ones are kept and a torn one is
+//!   dropped.
+//! - A share that was being replaced is there in its old form or its new one, or with the sectors
+//!   of both.
+//! - A block that was being cut down is there whole, or as its share, or both.
+//! - A record whose removal was not flushed may be back.
+//!
+//! After a failed `fsync`, what that file gained since the last flush is cut off and counts as
+//! damage, since a second sync would succeed without the lost pages. Unflushed removals and
+//! replacements at those heights are undone. So once a flush succeeds, all that the store holds is
+//! durable. A file system that cannot sync a directory, and answers `EINVAL` or `ENOTSUP`, works.
+//!
+//! Writers take turns and wait for a flush. Readers do not, and the header log has a lock of its
+//! own. Only the lock and sled's file stay open.
 
 use std::io::ErrorKind;
 use std::sync::Arc;

@@ -1,4 +1,21 @@
 //! Where the live records of 1,024 consecutive heights are. This is all that stays in memory.
+//!
+//! **An `.idx` file** lists the live records in the first part of its `.dat` file. It is replaced
+//! at a flush. Opening a store reads the indexes, the names in `large/`, and whatever was appended
+//! after the last flush.
+//!
+//! | Size | Field |
+//! |---|---|
+//! | 4 | N |
+//! | 8 | The length of the `.dat` file that it covers |
+//! | 2 | The count of the sets of sectors that follow |
+//! | 16 each | Entries, sorted by height and tag: `u16` height − 1024 N, `u16` position of its set, `u32` tag, `u32` offset / 8, `u32` length of the body |
+//! | 4 | Checksum of the above |
+//!
+//! The same 16 bytes a record are all that stays in memory. The *tag* stands for the block's hash.
+//! Start from the salt, and for each `u64` of the hash XOR it in, multiply by `0x9e3779b97f4a7c15`,
+//! and XOR the two halves of the 128-bit product. The tag is the high 32 bits. A read compares the
+//! full hash.
 
 use std::ops::{Range, RangeInclusive};
 

@@ -1,6 +1,9 @@
 //! Large whole blocks, a file each, so that removing one frees its space at once.
 //!
 //! A file's name says all that the index needs, so opening reads directories and no file.
+//!
+//! Blocks of 256 KiB or more lie in `large/N/HEIGHT-TAG-LENGTH.dat`, where N is the height over
+//! 1,024. If a crash has left two files of a block, the shorter one stays if it reads.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::ErrorKind;

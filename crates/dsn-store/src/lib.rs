@@ -4,7 +4,7 @@
 //! can be shared between threads, and every method blocks. Whatever was written before
 //! [`Store::flush`] survives a crash. A record that fails its checksum is never returned: it is
 //! forgotten, so that the node fetches it again. One that cannot be read is not held either, but
-//! stays on the disk. `docs/reference/store.md` gives the format.
+//! stays on the disk. Each module gives the format of the file that it writes.
 //!
 //! ```
 //! use dsn_chain::Network;

@@ -1,4 +1,17 @@
 //! `store.meta`: what a directory is for. Written once for each format, and kept twice over in the file.
+//!
+//! **`store.meta`** is these 65 bytes, twice. Every future version starts with the same two fields.
+//!
+//! | Size | Field |
+//! |---|---|
+//! | 8 | `DSNSTORE` |
+//! | 4 | Format version |
+//! | 4 | The network's magic |
+//! | 8 | Salt |
+//! | 1 + 4 + 32 | 1 and the checkpoint's height and hash, or zeros |
+//! | 4 | Plain CRC-32 of the above |
+//!
+//! On a full disk an upgrade changes it in place, one copy after the other.
 
 use std::io::Read;
 use std::path::Path;

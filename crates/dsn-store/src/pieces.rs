@@ -1,4 +1,7 @@
 //! The body of a record of parity pieces.
+//!
+//! A body of pieces is their set and the block's length as a number. Then come the pieces and the
+//! branch of each span, both as bytes, or the block itself if it has at most 512 bytes.
 
 use bytes::{Buf, BufMut, Bytes};
 use dsn_chain::BlockId;

@@ -1,4 +1,21 @@
 //! The frame around every block and share: a head, the body, and zeros up to a multiple of 8.
+//!
+//! A data file is a run of records, and a later record for a block replaces an earlier one.
+//!
+//! | Size | Field |
+//! |---|---|
+//! | 4 + 32 | Height, and hash in internal order |
+//! | 4 | Length of the body, at most 16 MiB. The top bit is set if the body is compressed |
+//! | 4 | Checksum of the body and its padding |
+//! | 4 | Checksum of the 44 bytes above |
+//! | | The body, then zeros up to a multiple of 8 |
+//!
+//! A frame expands to at most 16 MiB, and counts as damaged unless it has exactly the stated
+//! length.
+//!
+//! A *checksum* is the `u32` CRC-32 (IEEE) continued from the low 32 bits of the store's random
+//! salt. So bytes that somebody planted in a transaction cannot pass for a record when a damaged
+//! file is searched. It also means that files cannot be moved between stores.
 
 use std::io::{self, ErrorKind, Read, Seek, SeekFrom};
 

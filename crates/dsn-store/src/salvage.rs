@@ -3,6 +3,12 @@
 //! An unreadable record stays where it is. It is always named by its segment's index on the disk, or
 //! lies beyond what that covers. It leaves the index only once a readable record with all its sectors
 //! has been flushed. All of this runs under the store's write lock.
+//!
+//! A new record is appended as usual if the last file takes it and it has every sector of an
+//! unreadable one there. Otherwise it starts a new file. An unreadable record is dropped once a
+//! flushed one has all its sectors. If it reads again before that, it is back in use, joined with
+//! any share that has come since. A large block's file is replaced by the new copy. A directory
+//! that is in the way is renamed to `NAME.K.moved`, and never deleted.
 
 use std::io::ErrorKind;
 

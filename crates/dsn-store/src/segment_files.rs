@@ -2,6 +2,10 @@
 //!
 //! The data file is the truth. The index file saves reading it at a start and remembers which
 //! records were removed, so losing it brings removed records back and loses none.
+//!
+//! The files of the heights from 1024 N are `N.dat`, and then `N-K.dat` for K from 1.
+//! `N.asideK.dat` is one that format 2 could not read. It counts as older than `N.dat`, and takes
+//! no new records.
 
 use std::io::{self, BufReader, ErrorKind, Read, Seek, SeekFrom, Write};
 use std::ops::{Range, RangeInclusive};

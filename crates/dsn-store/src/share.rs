@@ -1,4 +1,14 @@
 //! The body of a share's record.
+//!
+//! A share's body is:
+//!
+//! 1. The sectors for which it is complete.
+//! 2. The number of transactions in the block.
+//! 3. A 0 byte, or a 1 byte and the manifest as bytes.
+//! 4. If compressed, the length of all its transactions end to end as a number, and their frame as
+//!    bytes.
+//! 5. For each transaction, the number of indices skipped since the last one, and its length as a
+//!    number. Unless the body is compressed, the transaction itself follows.
 
 use bytes::{Buf, BufMut, Bytes};
 use dsn_chain::{BlockId, Share};

@@ -1,4 +1,12 @@
 //! A directory of segments: one part of every share, all parity pieces, or all small blocks.
+//!
+//! Each 1,024 heights have one or more data files, and a new record goes to the last. A new file is
+//! started when the last would grow beyond 1/8 of its folder's live bytes, or 512 KiB if that is
+//! more. So a large store has one file for most groups of heights.
+//!
+//! Bulk bytes stay out of sled, which grows to many times its live data under a sliding window.
+//! Small records share files, so that a million blocks need few files and syncs. A large block has
+//! its own, so that its space comes back the moment it leaves the window.
 
 use std::collections::BTreeSet;
 use std::io::ErrorKind;

@@ -1,4 +1,6 @@
 //! Small records, in sled.
+//!
+//! If sled cannot start on a full disk, peers and bans read as empty until there is room.
 
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};

@@ -2,6 +2,8 @@
 //!
 //! After damage sled can drop records without a word. Peers and indexes can be learnt again, but a
 //! node that forgot its factor and its sectors would go on to delete its shares.
+//!
+//! The snapshot is `state-table`. It holds keys and values in turn, as bytes.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering};

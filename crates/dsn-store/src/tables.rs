@@ -1,4 +1,16 @@
 //! Small records.
+//!
+//! In sled, each key starts with its table's number.
+//!
+//! | Table | Key | Value |
+//! |---|---|---|
+//! | 0, state | `plan` | What the node keeps, as JSON (below) |
+//! | 0, state | `scrub` | The `current` pass's `position`, and the `last` pass as status gives it, as JSON |
+//! | 0, state | `ruling` | bitcoind's last `tip` and the children that it `rejected`, as JSON |
+//! | 0, state | `month` | The month's traffic as status gives it, as JSON |
+//! | 0, state | `leaving` | Empty. It exists from `dsn leave` until `--cancel` |
+//! | 1, peers | A binary peer id | 1 if the peer was live and else 0, then its last `SignedAdvert` |
+//! | 2, bans | A binary peer id | The end of the ban as `u64` seconds since 1970, then the reason in UTF-8 |
 
 use std::path::Path;
 

@@ -76,7 +76,7 @@ fn the_documented_accuracy_is_what_the_blocks_give() {
         }
     }
     for block in all.blocks() {
-        writeln!(report, "| {} | {}", block.height, cells(&block.inputs)).unwrap();
+        println!("| {} | {}", block.height, cells(&block.inputs));
     }
     let fit = ordinary.ages().fit().unwrap();
     let [a, b] = fit.curve.terms().map(|term| format!("{:.0} e^(-{:.4} x)", term.scale, term.rate));

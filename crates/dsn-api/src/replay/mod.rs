@@ -4,6 +4,18 @@
 //! never come from a peer: the node replays checked blocks from genesis against a table of unspent
 //! outputs. Keeping every result would take over 100 GB, so a table keeps only its latest, and
 //! follows one indexer up the chain. There are two tables, for two indexers.
+//!
+//! | Case | What happens |
+//! |---|---|
+//! | The result is not ready | The request waits for 10 s, and then gets 503 with the height reached. The replay goes on |
+//! | The client goes through the chain | The replay keeps up to 256 blocks or 32 MiB ahead, and the client gets its blocks from it, so each is fetched once |
+//! | The client goes back | The last 2,048 results are kept |
+//! | It goes back further, or a second indexer starts | A second table replays from genesis. A third client gets 503 until a table has had no request for 10 minutes |
+//! | A stop or a crash | The table is saved at a stop and at least every 5 minutes, and goes on from there |
+//! | A reorganisation | Up to 288 blocks are taken back. After a deeper one the replay starts again |
+//! | Too little room, or a block that cannot be had | `replay-stalled`. The replay needs 20 GB on mainnet, or else the chain's size, and leaves 512 MiB free |
+//! | The table is damaged, or has not been used for 14 days | It is removed. You may also delete `replay/` while the node is stopped |
+//! | A block spends over 3 MiB of outputs | `.json` is refused, and the other forms work |
 
 mod changes;
 mod choice;

@@ -7,6 +7,27 @@
 //! Request bodies and finished answers are counted here, for every route. A route has one duty:
 //! to call [`reserve`] before it builds something large. Routes that never call it, `/health`
 //! among them, never wait.
+//!
+//! # What an answer claims
+//!
+//! Once an answer is built, its claim is its true size.
+//!
+//! | While it is built | Claim |
+//! |---|---|
+//! | Anything made of a block or a transaction, the dashboard's recovery, `/api/v1/mempool` | 12 MiB |
+//! | REST headers, `getrawmempool` | 2 KiB for each header or transaction |
+//! | A list of peers | 4 MiB |
+//! | A batch | Its answer so far, and the claim of the call that is running |
+//! | RPC passed to bitcoind | 1 MiB, and 12 MiB for each `getblock` or `getblocktemplate`, up to all of the room. `getrawmempool` claims all of it |
+//! | REST passed to bitcoind | 12 MiB. Routes that are known to be small claim 1 MiB, and the mempool's contents all of the room |
+//!
+//! An answer of bitcoind's that is longer than its claim waits for room for its stated length
+//! before it is read. One of over 128 MiB is not held: it claims 12 MiB and is passed on as the
+//! client reads it, unchanged, so pruned blocks in such a batch are not filled in. Core always
+//! states the length. If a proxy in between drops it, the answer is counted as it arrives and held
+//! whole, up to 512 MiB.
+//!
+//! The block cache and what is read ahead come on top of these limits.
 
 mod exchange;
 mod pace;

@@ -1,4 +1,10 @@
 //! Whether a client keeps up with what it has asked for.
+//!
+//! A client falls behind while the node waits for it to read an answer or send a body, and each 256
+//! KiB that it moves makes up for a second. It is *stalled* once it is 2 s behind. When a request
+//! waits for room, stalled clients that hold that room are disconnected, the furthest behind first
+//! and no more than needed. While nobody needs its room or its connection, a client may pause for
+//! as long as it likes.
 
 use std::time::{Duration, Instant};
 

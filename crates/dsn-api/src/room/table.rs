@@ -7,6 +7,12 @@
 //! **No deadlock.** Requests such as batches ask for more while they hold some. The claim that
 //! filled the pool never waits, so it ends as an answer, which is either read or stalls and is
 //! closed. That takes the pool back under its limit.
+//!
+//! Requests and answers of up to 32 KiB need no room. `/health`, `/metrics` and `/api/v1/status`
+//! never wait for it. The oldest and the newest waiting request are let in by turns, so every wait
+//! ends, and a client that comes after a flood does not wait for all of it. A new connection takes
+//! the place of one that is stalled or has been idle for 2 s. Failing that, it replaces the oldest
+//! request in the longest queue for room, and then one that has kept the node waiting for 250 ms.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};

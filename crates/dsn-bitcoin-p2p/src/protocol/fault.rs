@@ -1,4 +1,15 @@
 //! Why a connection ends.
+//!
+//! Like Core, the node ignores a message with a wrong checksum, an unreadable payload or an unknown
+//! command, bytes after a message's last field, anything before `version`, and announced headers
+//! that do not connect. It hangs up where Core would not in only these cases:
+//!
+//! | Case | Why |
+//! |---|---|
+//! | A dialled peer owes an answer and is silent for 15 s | Its place is worth more to another peer |
+//! | A named peer has no witness data, or shares no block with this node | It is of no use, and status says so |
+//! | A client older than protocol 70016 asks for an unknown block | electrs exits on `notfound`, and would wait for ever on silence |
+//! | A client was told that this node lacks old blocks, and now it has them | Services cannot be revised on an open connection |
 
 use dsn_chain::{BodyError, HeaderError};
 

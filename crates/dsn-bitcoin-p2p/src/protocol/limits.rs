@@ -1,4 +1,4 @@
-//! What a Bitcoin peer can make this node spend. docs/reference/bitcoin-network.md lists the same values.
+//! What a Bitcoin peer can make this node spend.
 
 use std::time::Duration;
 

@@ -1,4 +1,4 @@
-//! How far an unfinished rescan has got. See docs/reference/store.md.
+//! How far an unfinished rescan has got.
 
 use std::io;
 use std::path::{Path, PathBuf};

@@ -2,6 +2,18 @@
 //!
 //! After a checkpoint the ancestors run out early. Each rule then allows whatever some history
 //! before the checkpoint would have allowed.
+//!
+//! | Missing | What is checked instead |
+//! |---|---|
+//! | Some of the last 11 times | The lowest median that the known ones permit |
+//! | The first block of the period | The new target is within a factor of 4 of the last one |
+//! | On testnets, any block of the period at its real difficulty | The network's limit alone |
+//!
+//! A checkpoint at a multiple of 2,016 lacks only the times.
+//!
+//! A chain of cheap headers stops at the first height for which its network has a floor of work. A
+//! floor does not apply if the checkpoint is past half its height. Beyond the last floor, and on
+//! signet and regtest, only the rules on time bound the length of a chain.
 
 use std::ops::RangeInclusive;
 

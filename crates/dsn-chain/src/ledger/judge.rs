@@ -1,4 +1,8 @@
 //! Judging one transaction: the cheap checks first, then disk reads, and scripts last.
+//!
+//! Transactions are judged one at a time. The script library reads the whole transaction again for
+//! each signed input, so one with a thousand inputs holds up the others for a second or more.
+//! Scripts run last, and stop at the first input that fails.
 
 use std::collections::BTreeSet;
 use std::ops::RangeInclusive;

@@ -1,4 +1,17 @@
 //! Valid transactions that wait for a block.
+//!
+//! | What | Limit |
+//! |---|---|
+//! | Memory, indexes included | 32 MB. The lowest fee rate goes first, with its descendants |
+//! | Least fee rate | 0.1 sat/vB |
+//! | Replacement | A higher rate than each conflict, and the fees of all that leave plus 0.1 sat/vB; at most 100 leave |
+//! | Unconfirmed ancestors | 63 |
+//! | Age | 14 days |
+//!
+//! A block removes what it confirms and what conflicts with it. A reorganisation offers the undone
+//! transactions again, from up to 24 blocks or 8 MB, and rechecks the waiting ones; those whose
+//! inputs have left the window are then dropped. A child that comes before its parent is not kept,
+//! a child does not pay for its parent, and the mempool does not survive a restart.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 

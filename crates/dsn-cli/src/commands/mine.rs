@@ -2,6 +2,16 @@
 //!
 //! The miner stores nothing. Before each block it follows the node's best chain, so a restart, an
 //! import and another miner's blocks are all the same case.
+//!
+//! - A node with an empty chain and no `--bootstrap` or `--import` first gets 165 blocks: 101 that
+//!   mature a coinbase, and 64 of 250 transactions.
+//! - Each later block holds the node's mempool and 50 new transactions.
+//! - The transactions are signed, spend P2WPKH, P2TR and P2PKH outputs of all ages, and have the
+//!   sizes of mainnet's. Their keys are public.
+//! - The miner keeps no state. Once the node is synced it builds on the tip, whoever mined that,
+//!   with the coins that it finds in the last 1,000 blocks. On a chain of your own it has none, so
+//!   its first 100 blocks hold only the mempool. Those blocks fork from whatever your Bitcoin Core
+//!   mines next.
 
 use std::{
     collections::VecDeque,

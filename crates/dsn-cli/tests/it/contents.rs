@@ -96,7 +96,7 @@ pub(crate) fn copy_tree(from: &Path, to: &Path) {
 }
 
 /// Flips a bit in the body of each record at one of `heights`, in the files under `dir`. Returns how
-/// many there were. docs/reference/store.md gives the layout.
+/// many there were. `dsn-store` gives the layout.
 pub(crate) fn rot_records(dir: &Path, heights: &[u32]) -> usize {
     let all = files(dir).into_iter().filter(|it| it.extension().is_some_and(|it| it == "dat"));
     all.map(|file| rot_file(&file, heights)).sum()

@@ -1,8 +1,11 @@
-//! Reed-Solomon pieces of a message, under a Merkle root. docs/design/parity.md gives the format.
+//! Reed-Solomon pieces of a message, under a Merkle root.
 //!
 //! The message is padded to a multiple of 512 bytes and cut into 256 parts, from which 1,024 parity
 //! pieces are made. Any 256 of those rebuild it. A piece cannot be checked alone, but everyone who
 //! has encoded the message has the same [`Root`], and [`Pieces`] lead to the root that they are under.
+//!
+//! The padding is zeros, and the pieces are `reed-solomon-simd`'s recovery shards. A message of up
+//! to 512 bytes is kept and sent whole.
 
 mod span;
 mod tree;

@@ -1,4 +1,7 @@
 //! Runs of pieces that one branch can prove.
+//!
+//! Pieces travel and are stored in *spans*: 2ⁿ pieces, at most 256, from a multiple of 2ⁿ, with
+//! their branch, lowest hash first. Seat s is the span from 256 s / M.
 
 use std::ops::Range;
 

@@ -18,7 +18,7 @@ pub struct Ruling {
     pub pin: Pin,
 }
 
-/// The ruling as docs/reference/store.md gives it.
+/// The ruling as it is saved.
 #[derive(Serialize, Deserialize)]
 struct Stored {
     tip: String,

@@ -1,4 +1,7 @@
 //! Making a holder show random parts of what it claims.
+//!
+//! An audit of parity asks for one piece under a root that the auditor knows. An auditor without
+//! pieces must recover the block for that, so it makes only a quarter of the routine audits.
 
 use std::{ops::RangeInclusive, sync::Arc};
 

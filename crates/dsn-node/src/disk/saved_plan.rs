@@ -1,4 +1,10 @@
 //! The plan in the data directory.
+//!
+//! `plan` has `archive`, `factor`, `placement`, `disk` and `seat` as the flags, and `window`, null
+//! for `auto`. `own`, `repairs` and `leaving` are lists of `[first, last]` sectors or pieces. So is
+//! `vouched`, what the node has once held in full; format 1 lacks it, and is taken to have held all
+//! its claim. `given_factor` is the last `--factor` that was given. `forced` lets the rest of
+//! `leaving` go without an audit.
 
 use std::path::Path;
 
@@ -78,7 +84,7 @@ fn encode(plan: &Plan) -> Vec<u8> {
     serde_json::to_vec(&stored).unwrap_or_default()
 }
 
-/// The plan as docs/reference/store.md gives it.
+/// The plan as it is saved.
 #[derive(Serialize, Deserialize)]
 struct Stored {
     archive: bool,

@@ -36,7 +36,7 @@ pub struct ScrubPass {
     pub damaged: u64,
 }
 
-/// What outlives the process, as docs/reference/store.md gives it. A pass can take weeks, so a node that
+/// What outlives the process. A pass can take weeks, so a node that
 /// started over after each reboot would never reach the end.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]

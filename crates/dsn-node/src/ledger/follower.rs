@@ -1,4 +1,11 @@
 //! Keeping the UTXO pool at the window, and its snapshot on disk.
+//!
+//! A reorganisation of up to 24 blocks is undone in place. After a deeper one, or when the window
+//! reaches further back than before, the pool is built again from the window.
+//!
+//! A window of over 100 blocks is saved to `snapshots/utxo.dat`: at shutdown, and whenever the
+//! snapshot is 100 blocks and 10 minutes old. A restart replays only the blocks since. A damaged
+//! snapshot is dropped and rebuilt.
 
 use std::{
     sync::Arc,

@@ -2,6 +2,14 @@
 //!
 //! libp2p counts a renewal against `max_reservations`, so a full relay would turn out the peers that
 //! it already serves. Its limit is therefore lifted, and the places are counted here.
+//!
+//! | A relay allows | Limit |
+//! |---|---|
+//! | Nodes with a reservation | 64, of which 16 from one network. They can always renew it |
+//! | Open circuits | 256 |
+//! | Open circuits of one dialling peer | 48 |
+//! | New circuits from one IP address | 128, then one a second |
+//! | One circuit | 64 MiB or 10 minutes, after which the peers open another |
 
 use std::{
     collections::HashMap,

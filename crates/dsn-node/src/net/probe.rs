@@ -7,6 +7,15 @@
 //! - take any failed dial to a peer for a failed dial-back;
 //! - try addresses one at a time, which can outlast the request;
 //! - leave each dial-back open, until the limit on connections makes the next one fail.
+//!
+//! The first probe is made a second after the start. A router that drops the dial-back makes it
+//! last the 10 s handshake timeout, so a new node behind one counts for about that long. Probes
+//! repeat every 5 s until four agree, and then every 5 minutes. Restart a node to have a change at
+//! the router noticed at once.
+//!
+//! Only the farthest peers are asked: those at public addresses, else those dialled by name, else
+//! those at private addresses. So a neighbour on the LAN cannot make a node look public on the
+//! internet, and in a swarm that lives on one LAN, `public` means that the LAN can dial it.
 
 use std::{
     collections::{HashMap, HashSet, VecDeque},

@@ -1,5 +1,17 @@
 //! The responses on their way out: how many there may be, how fast they go, and which are dropped
 //! because nobody reads them.
+//!
+//! A response of up to 64 KiB is sent whatever other peers have queued. A larger one is made before
+//! its size is known; if there is then no room, its peer is refused for 5 s without the work.
+//! libp2p's own buffers come on top: 256 KiB or more for each stream that a peer fills.
+//!
+//! A response whose stream takes nothing for 2 s is *stalled*. It no longer counts as waiting for
+//! the uplink, its peer gets no more blocks meanwhile, and it is dropped as soon as a peer that
+//! reads needs its room.
+//!
+//! Under `--max-upload` a peer is refused while 3 s of the rate is queued for it. The same 3 s are
+//! the backlog of all peers, with each counted for a quarter at most. So it takes four peers to
+//! keep a fifth waiting, and hellos and headers still get through.
 
 use std::{
     collections::HashMap,

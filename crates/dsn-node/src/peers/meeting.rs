@@ -1,4 +1,9 @@
 //! Finding the other nodes of a named swarm, and being found by them.
+//!
+//! A node visits the DHT every 15 minutes, and holds no place in it between visits. While it has no
+//! peer it tries again after 2 s, and then twice as late each time, up to 5 minutes, or 1 minute if
+//! the DHT is silent. After two visits that lead to nobody, it takes itself for the swarm's first
+//! node. So does a node that has a chain, after a minute without the DHT.
 
 use std::{collections::HashSet, sync::Arc, time::Duration};
 

@@ -3,6 +3,9 @@
 //! An advert that this process did not sign may be a twin's, or be left from an earlier run. Its date
 //! cannot tell which, since the clock may have been fast then. But only a twin goes on signing. So
 //! the first such advert is a suspicion, and the proof is another that was signed after that arrived.
+//!
+//! The problem lasts for 30 minutes after the last proof. If the two clocks differ, it may be that
+//! only the node whose clock is ahead reports it.
 
 use std::{
     collections::VecDeque,

@@ -1,4 +1,11 @@
 //! Checking that holders have what they claim, and remembering who did not.
+//!
+//! A holder that has failed may clear itself on 16 blocks, after a quarter of the audit interval,
+//! and four times longer after each further failure. A node hears one such appeal in each interval,
+//! and remembers 4,096 doubts.
+//!
+//! An audit that a connected holder keeps from taking place, as by an empty hello or a claim that
+//! changes each time, is tried again. After three in a row the holder is doubted too.
 
 use std::{collections::BTreeMap, time::Duration};
 

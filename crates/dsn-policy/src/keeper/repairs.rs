@@ -1,4 +1,21 @@
 //! When to take on a sector that has too few claims, and when to release it again.
+//!
+//! `--repair-delay` sets the first two waits. A *round* is the second, at most 10 minutes. Timers
+//! start afresh with each process, and when the node is cut off, since everyone would then look
+//! gone.
+//!
+//! **Taking on.** Every node works out the same assignment and claims only its part. Sectors with
+//! the fewest claims go first, each stretch to the node that can take most of it, with ties broken
+//! by peer id hash. Sectors that nobody can supply for most of history are skipped. If the assigned
+//! node does nothing, others step in one by one over 3 to 19 rounds.
+//!
+//! A claim counts once it is advertised, which keeps a second node from starting the same download.
+//! It stops counting after 15 rounds without progress.
+//!
+//! **Giving back.** Holders are ranked: owners first, then repairers by peer id hash. A repair is
+//! needless if holders in `--min-copies` networks rank ahead, so those always stay. It is released
+//! early if it was barely begun or its room is needed. A needed repair is never swapped for a more
+//! urgent one, so a swarm that is too small can be uneven.
 
 use std::time::Duration;
 

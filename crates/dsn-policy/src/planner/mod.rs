@@ -7,6 +7,9 @@
 //!
 //! An action that deletes is only a proposal. The disk's owner checks each block's replacement
 //! again, against what has really been flushed.
+//!
+//! A block is left whole while so much is *leaving* that its share would be no smaller. A former
+//! archive therefore does not grow while it waits for others.
 
 mod layout;
 mod plan;

@@ -1,4 +1,7 @@
 //! How fast the store is read in the background, to find rot that nobody would come across.
+//!
+//! On regtest the scrub follows `--repair-delay` as audits do: it reads 450 MB in the time between
+//! two audits, at most 32 MB a second, and rests for four times that time.
 
 use std::time::Duration;
 

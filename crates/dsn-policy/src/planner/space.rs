@@ -1,4 +1,7 @@
 //! How much room there is, in the budget and on the drive.
+//!
+//! Blocks that are still being cut down after a change of settings count only for the shares that
+//! will stay.
 
 use super::{Layout, Plan, Stock};
 use crate::budget::{Budget, SHARE_OVERHEAD, mainnet_bytes};

@@ -1,4 +1,17 @@
 //! Checking a peer's answer against the block's header or manifest, and adding it to its job.
+//!
+//! | What | Limit | Past it |
+//! |---|---|---|
+//! | Work for an answer | 128 MiB summed, 4 MB of payload | The answer ends there |
+//! | A compressed answer | The length that it states, and 5 MiB for the whole response once expanded | A lie. No more than the stated length is ever expanded |
+//! | Degree | The block's transaction count | A lie |
+//! | Sum of degrees in an answer | 32 for each codeword allowed, plus the indices asked about | A lie |
+//! | Codewords in an answer, and their bytes | As the query says | A lie |
+//! | Payload of a wave | 1,280 bytes for each transaction asked about, or before the manifest 640 for each one expected | A lie |
+//! | Answers that wait for one block's manifest or proof | 8 MB | They are dropped |
+//! | Blocks worked on at once | An expected 16 MiB, or 4 s of the measured link if that is less | Later blocks wait |
+//! | Codewords waiting in one decoder | 128 MiB, or half that for codewords above 16 KiB | They are dropped |
+//! | `one-shot` answers from a peer | 24 for each block | The peer is not asked again |
 
 use bytes::Bytes;
 use dsn_chain::Manifest;

@@ -5,6 +5,14 @@
 //!
 //! For a share, that can be a multiproof. A proof checks all the transactions at once, so when it
 //! fails it does not say who lied. The job then gets the manifest after all, which does.
+//!
+//! The manifest goes first, for one more round trip, when the adverts show a hole, when blocks have
+//! had fewer than 16 transactions, and for the later blocks of a batch while no block's size is
+//! known. It holds the coinbase, so a block of one transaction always takes one round trip.
+//!
+//! A stream's first window is 256 KiB, and a longer response waits a round trip for more. So for a
+//! single block, a share holder's wave is cut to fit, and its top-up is split into up to four
+//! requests.
 
 use std::collections::BTreeMap;
 

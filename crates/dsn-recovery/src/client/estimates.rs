@@ -2,6 +2,9 @@
 //!
 //! Responses that wait their turn on a full link look just like silent peers.
 //! Asking others would then fill it further. Knowing the link's rate prevents both.
+//!
+//! No header commits to a block's length, so the client expects 640 bytes a transaction. Where
+//! blocks turn out larger and 32 MiB are held, only the earliest unfinished block asks for more.
 
 use std::time::Duration;
 

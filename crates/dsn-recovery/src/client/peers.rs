@@ -1,4 +1,25 @@
 //! How each holder stands within one recovery: whom to prefer, and how long to wait.
+//!
+//! A request is late after the sum of:
+//!
+//! - four times the usual answer time, from 0.5 to 8 s. That is the median over the last 15 peers
+//!   that answered, or the peer's own latency if higher. A peer that must be dialled gets 1 s more,
+//!   and so does every request until one has been answered;
+//! - 1.5 times what the link needs for all the bytes then expected, at the best rate measured, so
+//!   that a full link is not taken for silent peers. If it is longer, the time that 125 kB/s needs
+//!   for what has come of the response counts instead, up to four times the bytes expected.
+//!
+//! A request for a single block is late sooner when no response at all is arriving, since a full
+//! link cannot then be the reason. It gets four times its peer's latency, or twice the usual wait
+//! for a first byte if that is longer, and again from 0.5 to 8 s.
+//!
+//! When a request is late, the client asks other holders, but still takes the late answer. It gives
+//! up on a late or busy peer after 20 s in which nothing made progress, plus the link's time if the
+//! peer is late. Each 16 KiB of a response is progress. A busy peer is asked again after 50 ms,
+//! doubling up to 2 s. A peer is dropped after three transport failures in a row.
+//!
+//! Once someone has lied, peers that have delivered go first. The others share each stretch of
+//! sectors, so that up to eight are tested for the price of one.
 
 use std::{
     collections::{BTreeSet, VecDeque},

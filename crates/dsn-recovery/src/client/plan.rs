@@ -2,6 +2,10 @@
 //!
 //! A job works in rounds. It plans the next when every query of the last is answered or late, so
 //! whatever went wrong in between is made good together.
+//!
+//! An advert does not say what a `soliton` share contains. Strategies other than `one-shot` first
+//! ask such nodes for an inventory, and then for the missing transactions uncoded. They do so only
+//! for what no sector, window or archive holder has.
 
 use std::{collections::BTreeMap, time::Duration};
 

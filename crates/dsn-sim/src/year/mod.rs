@@ -2,6 +2,26 @@
 //!
 //! What a node decides comes from its own keeper, planner and survey. Only what happens to it is
 //! modelled here: links, nights, departures, liars and the luck of audits.
+//!
+//! | The node's own code decides | The model supplies |
+//! |---|---|
+//! | Sectors or parity, what to claim, whom to audit and what may go | Who is on, who lies, and whether an audit catches a lie |
+//! | Which heights to fetch and delete, and what fits a budget | How many bytes arrive in a step |
+//! | What an advert says, who is a copy, and whose claim is idle | When adverts arrive |
+//!
+//! The model is coarser than a real swarm in these ways:
+//!
+//! - History is 1,024 heights of equal size, which grow each day. No block arrives or leaves the
+//!   window, and nothing rots, so handing over new blocks and the scrub are not exercised.
+//! - Nothing is compressed, although a budget picks its factor as if it were. So a real disk fills
+//!   later.
+//! - Only complete copies serve downloads. While a sector is offline, so is the manifest of one
+//!   height, and that height has to wait.
+//! - Peers that see the same adverts share one census, whose idle timers outlast a reboot. They
+//!   share the survey too, unless they differ in their doubts about a liar who alone offers
+//!   something. That is followed for up to four such liars at a time.
+//!
+//! Above 64 peers, keepers step every 30 minutes and notice an absence after 80.
 
 mod crowd;
 mod disk;

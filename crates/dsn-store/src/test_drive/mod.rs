@@ -1,4 +1,7 @@
 //! A drive in memory that fails on request, for tests.
+//!
+//! It can fail reads, writes and syncs, rot, fill up, go away and lose power, all from a seed.
+//! `DSN_STORE_HISTORIES` sets how many mixed histories the store's tests run on it, 300 by default.
 
 mod session;
 mod volume;

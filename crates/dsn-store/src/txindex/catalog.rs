@@ -1,4 +1,15 @@
 //! Which runs there are, and which of them has the entries of each height.
+//!
+//! `catalog.dat` is replaced whole. It says which run has the entries of each height; those in
+//! other runs are dead.
+//!
+//! | Size | Field |
+//! |---|---|
+//! | 1 + 4 + 32 | 1 and the height and hash of the tip that was indexed, or zeros |
+//! | 8 + 4 | The number of the next run, and the count of runs |
+//! | 16 each | Runs, the oldest first: `u64` number and `u64` entries |
+//! | 32 each | Spans of heights: `u32` first and last, then as `u64`s a mark of what was held, the run and its entries there |
+//! | 4 | Checksum of the above |
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::{Range, RangeInclusive};

@@ -1,4 +1,9 @@
 //! One run: entries in order, in pages that each end with a checksum.
+//!
+//! A *run* is a sorted file, written once from front to back. Its pages have up to 341 entries and
+//! a checksum, so a full one is 4,096 bytes. An entry is a 48-bit key, a `u32` height and a `u16`
+//! place in the block. The key is the high bits of the txid, mixed as for a tag. Keys are spread
+//! evenly, so a lookup guesses the page, and reads two or three in each run.
 
 use std::io::{self, BufWriter, Read, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};

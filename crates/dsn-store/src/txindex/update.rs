@@ -1,4 +1,8 @@
 //! Changing the index: gathering entries into runs, and merging those.
+//!
+//! Each change adds a run, of up to 524,288 entries. A run is merged with all newer ones when they
+//! have twice its live entries, and is rewritten alone when a fifth of it is dead. A merge needs
+//! room for its result, and waits if there is none.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap};

@@ -1,4 +1,6 @@
-//! The file in which found addresses outlast a restart. docs/reference/store.md has its format.
+//! The file in which found addresses outlast a restart.
+//!
+//! Each line is an `IP:PORT`, followed by `worked` if it has. Other lines are skipped.
 
 use std::{
     fs::File,

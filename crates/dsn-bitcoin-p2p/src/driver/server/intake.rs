@@ -3,6 +3,8 @@
 //! No peer is trusted for where it dials from, since strangers reach an onion service from loopback
 //! too. A transaction is passed on only if bitcoind says over RPC that its mempool holds it. So it
 //! has met Bitcoin Core's own rules and fees, whether or not this node could judge it.
+//!
+//! While bitcoind has dialled another peer that takes transactions, the node takes none from it.
 
 use std::{fmt, net::IpAddr, ops::RangeInclusive, sync::Arc, time::Duration};
 

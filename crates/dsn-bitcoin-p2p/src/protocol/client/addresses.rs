@@ -1,4 +1,7 @@
 //! The book of Bitcoin nodes that seeds and peers have told of.
+//!
+//! An address is forgotten only if it fails while others work, so an outage does not empty the
+//! book.
 
 use std::{collections::BTreeMap, time::Duration};
 

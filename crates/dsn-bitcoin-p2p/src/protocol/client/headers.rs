@@ -4,6 +4,9 @@
 //! one message does not show that, the chain is read twice. The first reading adds up the work,
 //! and keeps only the last hash of each message. The second must match those hashes, each of which
 //! commits to all the headers before it. So a flood of cheap headers costs 32 bytes for each 2,000.
+//!
+//! Unless the operator named the peer or a checkpoint, the chain must also reach the network's
+//! known work. Headers that bitcoind or the swarm supply meanwhile are not read again.
 
 use std::{collections::VecDeque, time::Duration};
 

@@ -6,6 +6,11 @@
 //! **No starving.** The walk that holds least goes first, and nobody passes it. A batch never waits
 //! for its reader, so it ends by itself. What a paused reader holds is taken from it when another
 //! needs the room, and so is what a slow one holds once another has gone without for as long.
+//!
+//! A reader that has neither taken a block nor waited for one for 2 s is *paused*. It starts no
+//! batch, and loses its blocks when another needs the room. Once a reader has had no room at all
+//! for 2 s, the one that holds the most loses its blocks even if it has not paused. A range reads
+//! them again later.
 
 #[cfg(test)]
 mod tests;
