@@ -21,7 +21,7 @@ import time
 LOGIN = "Basic " + base64.b64encode(b"bench:bench").decode()
 
 
-def request(kind, block):
+def request(kind: str, block: str) -> tuple[str, str, str]:
     """The method, path and body."""
     if kind == "batch":
         return "POST", "/", json.dumps([{"method": "getblock", "params": [block, 0]}] * 50)
@@ -30,13 +30,13 @@ def request(kind, block):
     return "GET", f"/rest/block/{block}.{kind}", ""
 
 
-def fetch(port, path, patience):
+def fetch(port: int, path: str, patience: float) -> bytes:
     client = http.client.HTTPConnection("127.0.0.1", port, timeout=patience)
     client.request("GET", path)
     return client.getresponse().read()
 
 
-def timed(port, path, patience):
+def timed(port: int, path: str, patience: float) -> str:
     start = time.monotonic()
     try:
         fetch(port, path, patience)
@@ -45,19 +45,19 @@ def timed(port, path, patience):
     return f"{time.monotonic() - start:.1f} s"
 
 
-def peak_mb(node):
+def peak_mb(node: subprocess.Popen[bytes]) -> int:
     status = pathlib.Path(f"/proc/{node.pid}/status").read_text()
     return int(status.split("VmHWM:")[1].split()[0]) * 1024 // 10**6
 
 
-def measure(args, node, data, count):
+def measure(args: argparse.Namespace, node: subprocess.Popen[bytes], data: str, count: int) -> None:
     api = pathlib.Path(data, "api")
     while not api.exists():
         assert node.poll() is None, "the node did not start"
         time.sleep(0.1)
     port = int(api.read_text().split()[0].rsplit(":", 1)[1])
-    blocks = [fetch(port, f"/rest/blockhashbyheight/{n}.hex", 60) for n in range(1, 9)]
-    blocks = [block.decode().strip() for block in blocks]
+    answers = [fetch(port, f"/rest/blockhashbyheight/{n}.hex", 60) for n in range(1, 9)]
+    blocks = [block.decode().strip() for block in answers]
     idle, clients, waiting = peak_mb(node), [], select.poll()
     for n in range(count):
         method, path, body = request(args.kind, blocks[n % len(blocks)])
@@ -79,7 +79,7 @@ def measure(args, node, data, count):
     )
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("dsn", help="the binary")
     parser.add_argument("chain", help="a regtest chain of 32 or more full blocks")

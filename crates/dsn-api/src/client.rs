@@ -15,40 +15,18 @@ use dsn_recovery::Strategy;
 use futures::{StreamExt, stream};
 use serde::{Serialize, de::DeserializeOwned};
 
+use crate::ClientError;
 use crate::{
     BlockReport, BlockStream, Selection, TransactionReport, VerdictReport,
     auth::COOKIE_FILE,
     frame::{Frame, Refusal},
     native::{ImportRequest, LeaveRequest, RecoverRequest},
-    server::{API_FILE, DIRECTORY_HEADER, directory_id},
+    notice::{API_FILE, DIRECTORY_HEADER, directory_id},
     transactions::{FindRequest, Raw},
 };
 
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(15);
 const LINE_BYTES: usize = 4 << 20;
-
-/// Why a call to the node failed.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum ClientError {
-    /// No node runs on the directory.
-    #[error("no node is running on {}; start one with `dsn node`, or give --data-dir", .0.display())]
-    NotRunning(PathBuf),
-    /// The node's address or cookie cannot be read.
-    #[error("cannot read {}: {cause}; run this as the user that the node runs as", file.display())]
-    Unreadable {
-        /// The file.
-        file: PathBuf,
-        /// What the system said.
-        cause: io::Error,
-    },
-    /// The connection broke, or the answer made no sense.
-    #[error("the node did not answer ({0}); see its log")]
-    Broken(String),
-    /// The node could not do it, and says why.
-    #[error("{0}")]
-    Failed(String),
-}
 
 fn broken(error: impl std::error::Error + 'static) -> ClientError {
     let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |it| it.source());

@@ -23,6 +23,7 @@
 mod auth;
 mod bitcoin_core;
 mod client;
+mod client_error;
 mod dashboard;
 mod frame;
 mod guard;
@@ -38,7 +39,8 @@ mod selection;
 mod server;
 mod transactions;
 
-pub use client::{Client, ClientError};
+pub use client::Client;
+pub use client_error::ClientError;
 pub use recovery::{BlockReport, BlockStream};
 pub use reports::{TransactionReport, VerdictReport};
 pub use selection::{ParseSelectionError, Selection, SelectionError};

@@ -21,8 +21,9 @@ use crate::{
     BlockReport, BlockStream, Selection,
     auth::Credentials,
     frame::{Frame, Refusal},
-    guard, room,
-    server::DIRECTORY_HEADER,
+    guard,
+    notice::DIRECTORY_HEADER,
+    room,
 };
 
 const REQUEST_BYTES: usize = 1 << 20;

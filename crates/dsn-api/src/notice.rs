@@ -12,7 +12,9 @@ use std::{
     time::Duration,
 };
 
+use bitcoin::hashes::{Hash, sha256};
 use dsn_node::Node;
+use std::path::Path;
 
 const RETRY_EVERY: Duration = Duration::from_secs(1);
 
@@ -132,4 +134,22 @@ mod tests {
         post("third").unwrap_err();
         assert_eq!(fs::read_dir(&dir).unwrap().count(), 0);
     }
+}
+
+/// Holds the URL and the peer id, a line each.
+pub(crate) const API_FILE: &str = "api";
+
+/// Names the directory that a node runs on, in the answer with its status.
+pub(crate) const DIRECTORY_HEADER: &str = "dsn-directory";
+
+/// What all paths to a directory have in common, and no copy of it has.
+pub(crate) fn directory_id(dir: &Path) -> io::Result<String> {
+    #[cfg(unix)]
+    let id = {
+        use std::os::unix::fs::MetadataExt;
+        fs::metadata(dir).map(|it| format!("{}:{}", it.dev(), it.ino()))?
+    };
+    #[cfg(not(unix))]
+    let id = dir.canonicalize()?.display().to_string();
+    Ok(sha256::Hash::hash(id.as_bytes()).to_string())
 }

@@ -1,18 +1,18 @@
 //! The listener, its routes, and the file through which other commands find it.
 
 use std::{
-    fmt, fs, io,
+    fmt, io,
     net::{Ipv4Addr, Ipv6Addr, SocketAddr},
-    path::{Path, PathBuf},
+    path::PathBuf,
     sync::Arc,
 };
 
 use axum::middleware::from_fn_with_state;
-use bitcoin::hashes::{Hash, sha256};
 use dsn_bitcoind::Bitcoind;
 use dsn_node::Node;
 use tokio::{net::TcpListener, task::JoinHandle};
 
+use crate::notice::{API_FILE, directory_id};
 use crate::{
     auth::{COOKIE_FILE, Credentials},
     bitcoin_core, dashboard, guard, native,
@@ -20,24 +20,6 @@ use crate::{
     replay::Replay,
     rescan,
 };
-
-/// Holds the URL and the peer id, a line each.
-pub(crate) const API_FILE: &str = "api";
-
-/// Names the directory that a node runs on, in the answer with its status.
-pub(crate) const DIRECTORY_HEADER: &str = "dsn-directory";
-
-/// What all paths to a directory have in common, and no copy of it has.
-pub(crate) fn directory_id(dir: &Path) -> io::Result<String> {
-    #[cfg(unix)]
-    let id = {
-        use std::os::unix::fs::MetadataExt;
-        fs::metadata(dir).map(|it| format!("{}:{}", it.dev(), it.ino()))?
-    };
-    #[cfg(not(unix))]
-    let id = dir.canonicalize()?.display().to_string();
-    Ok(sha256::Hash::hash(id.as_bytes()).to_string())
-}
 
 /// How to serve.
 #[derive(Clone)]

@@ -22,6 +22,7 @@
 #![cfg_attr(not(feature = "scripts"), allow(dead_code))]
 
 mod block;
+mod body;
 mod hash;
 mod headers;
 #[cfg(feature = "scripts")]
@@ -36,7 +37,8 @@ mod transfer;
 
 /// The release of `bitcoin` whose types the `dsn` crates take and return.
 pub use bitcoin;
-pub use block::{Block, BodyError, MAX_BLOCK_BYTES, MAX_TRANSACTIONS, Share};
+pub use block::{Block, Share};
+pub use body::{BodyError, MAX_BLOCK_BYTES, MAX_TRANSACTIONS};
 #[doc(hidden)]
 pub use headers::Pin;
 pub use headers::{HeaderChain, HeaderError, Inserted, Located};

@@ -20,10 +20,10 @@ use bitcoin::block::Header;
 use bitcoin::hashes::Hash as _;
 use bytes::Bytes;
 
-use crate::block::{binding_commitment, check_root, check_witness_root, read_transaction_count};
+use crate::body::{binding_commitment, check_root, check_witness_root, read_transaction_count};
 use crate::hash::{HEADER_BYTES, Hash, Tree, climb, depth, header_bytes};
 use crate::raw::{RawTransaction, Reader, write_count};
-use crate::{Block, BodyError, MAX_BLOCK_BYTES, Network};
+use crate::{BodyError, MAX_BLOCK_BYTES, Network};
 
 /// Why a manifest, or a transaction checked against one, was refused. Its sender is at fault.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -148,21 +148,12 @@ impl Manifest {
         Ok(len)
     }
 
-    /// Joins all the transactions, coinbase first, into the block whose header this manifest was
-    /// checked against. Each must have passed [`Self::check_transaction`]: its id is taken on trust,
-    /// and only the txids that the manifest lacks are computed.
-    ///
-    /// # Errors
-    ///
-    /// If there are too few or too many, or if the miner committed to one list of transactions in
-    /// the header and to another in the coinbase.
-    pub fn assemble<'a>(
+    /// The bytes of the block, and where each transaction starts and the last one ends.
+    pub(crate) fn join<'a>(
         &self,
         header: &Header,
-        height: u32,
-        network: Network,
         transactions: impl Iterator<Item = &'a [u8]>,
-    ) -> Result<Block, BodyError> {
+    ) -> Result<(Bytes, Vec<u32>), BodyError> {
         let count = self.ids().len() + 1;
         let transactions: Vec<_> = (transactions.take(count + 1).zip(0..))
             .map(|(bytes, index)| RawTransaction::read(bytes).ok_or(BodyError::Malformed(index)))
@@ -190,9 +181,12 @@ impl Manifest {
             raw.extend_from_slice(transaction.bytes());
             offsets.push(raw.len() as u32);
         }
-        // Copied, as it may be a slice of a much larger message that the block should not keep.
-        let manifest = Self { encoded: Bytes::copy_from_slice(&self.encoded), ..self.clone() };
-        Ok(Block::from_parts(raw.into(), *header, height, network, offsets, Some(manifest)))
+        Ok((raw.into(), offsets))
+    }
+
+    /// A copy that does not keep alive the much larger message of which this may be a slice.
+    pub(crate) fn detached(&self) -> Self {
+        Self { encoded: Bytes::copy_from_slice(&self.encoded), ..self.clone() }
     }
 
     fn ids(&self) -> &[Hash] {

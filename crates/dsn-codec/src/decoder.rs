@@ -42,12 +42,12 @@ pub struct Rejected {
 
 /// A stretch of `Decoder::bytes` or `Decoder::members`.
 #[derive(Debug, Clone, Copy)]
-struct Span {
+struct Stretch {
     start: u32,
     len: u32,
 }
 
-impl Span {
+impl Stretch {
     fn range(self) -> Range<usize> {
         self.start as usize..(self.start + self.len) as usize
     }
@@ -55,8 +55,8 @@ impl Span {
 
 #[derive(Debug, Clone, Copy)]
 struct Codeword {
-    payload: Span,
-    members: Span,
+    payload: Stretch,
+    members: Stretch,
     origin: u32,
 }
 
@@ -66,7 +66,7 @@ struct Codeword {
 #[derive(Debug, Clone)]
 pub struct Decoder {
     /// Where each symbol is. `start` is [`NONE`] while it is unknown.
-    symbols: Vec<Span>,
+    symbols: Vec<Stretch>,
     /// Leaves out codewords of degree 1, which never wait.
     waiting: Adjacency,
     known: u32,
@@ -84,7 +84,7 @@ impl Decoder {
     /// A decoder for `symbols` symbols. It allocates 12 bytes for each at once.
     pub fn new(symbols: u32) -> Self {
         Self {
-            symbols: vec![Span { start: NONE, len: 0 }; symbols as usize],
+            symbols: vec![Stretch { start: NONE, len: 0 }; symbols as usize],
             waiting: Adjacency::new(symbols),
             known: 0,
             bytes: Vec::new(),
@@ -125,7 +125,7 @@ impl Decoder {
             return Ok(());
         }
         let span = |start: usize, len: usize| match start + len < NONE as usize {
-            true => Ok(Span { start: start as u32, len: len as u32 }),
+            true => Ok(Stretch { start: start as u32, len: len as u32 }),
             false => Err(CodewordError::Full),
         };
         let codeword = self.codewords.len() as u32;
@@ -172,14 +172,14 @@ impl Decoder {
                 self.discard(origin);
                 return Err(Rejected { origin, index });
             };
-            self.learn(index, Span { start: payload.start, len: len as u32 });
+            self.learn(index, Stretch { start: payload.start, len: len as u32 });
         }
         Ok(())
     }
 
     /// XORs the known members out of a payload. Returns the unknown member, if one is still
     /// unknown, and the length of the longest known one.
-    fn reduce(&mut self, payload: Span, members: Span) -> Option<(u32, usize)> {
+    fn reduce(&mut self, payload: Stretch, members: Stretch) -> Option<(u32, usize)> {
         let (before, rest) = self.bytes.split_at_mut(payload.start as usize);
         let (target, after) = rest.split_at_mut(payload.len as usize);
         let (mut index, mut longest) = (None, 0);
@@ -191,7 +191,7 @@ impl Decoder {
             }
             longest = longest.max(symbol.len as usize);
             let source = match symbol.start.checked_sub(payload.start + payload.len) {
-                Some(start) => after.get(Span { start, ..symbol }.range()),
+                Some(start) => after.get(Stretch { start, ..symbol }.range()),
                 None => before.get(symbol.range()),
             };
             // Only an empty symbol can lie on neither side.
@@ -200,7 +200,7 @@ impl Decoder {
         Some((index?, longest))
     }
 
-    fn learn(&mut self, index: u32, place: Span) {
+    fn learn(&mut self, index: u32, place: Stretch) {
         self.symbols[index as usize] = place;
         self.known += 1;
         for codewords in self.waiting.of(index) {

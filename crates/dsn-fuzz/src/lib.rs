@@ -8,6 +8,7 @@ mod bitcoin_transport;
 mod chain;
 mod compression;
 mod decoder;
+mod drive;
 mod files;
 mod pieces;
 mod recovery;

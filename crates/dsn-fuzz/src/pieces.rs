@@ -12,7 +12,7 @@ use dsn_recovery::{
     serve,
 };
 
-use crate::{recovery::drive, sample::small_block};
+use crate::{drive::drive, sample::small_block};
 
 /// The first peers. They are nearest, so they are asked first. The two after them are honest.
 const LIARS: u32 = 2;

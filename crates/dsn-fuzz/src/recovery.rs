@@ -4,24 +4,20 @@ use std::time::Duration;
 
 use bitcoin::hashes::Hash;
 use bytes::Bytes;
-use dsn_chain::{Block, BlockId};
+use dsn_chain::BlockId;
 use dsn_policy::{Factor, Holdings, Placement, SectorSet, transaction_sector};
 use dsn_recovery::{
-    Event, Failure, Goal, Holder, Kept, Library, MAX_RESPONSE_BYTES, Output, Recovery, Strategy,
-    Target, liar, serve,
+    Goal, Holder, Kept, Library, MAX_RESPONSE_BYTES, Output, Strategy, liar, serve,
 };
 use dsn_wire::RecoveryResponse;
 use prost::Message;
 
-use crate::{
-    pieces,
-    sample::{NETWORK, large_block},
-};
+use crate::drive::drive;
+use crate::{pieces, sample::large_block};
 
 /// Peer 0 has the whole block and may lie. The others are honest, and have half of it each.
 const LIAR: u32 = 0;
 const GOALS: usize = 9;
-const MAX_EVENTS: usize = 2000;
 
 struct Peer(u32);
 
@@ -82,30 +78,6 @@ fn recover(scenario: u8, mut tamper: impl FnMut(&Bytes, Bytes) -> Bytes) {
         Ok(output) => check(goal, output),
         Err(failure) => assert!(!must_succeed, "one liar made it fail: {failure}"),
     }
-}
-
-/// Runs a recovery to its end, and panics if it has none or blames a peer that may not lie.
-pub(crate) fn drive(
-    block: &Block,
-    goal: Goal,
-    holders: Vec<Holder<u32>>,
-    may_lie: impl Fn(u32) -> bool,
-    mut answer: impl FnMut(u32, Bytes) -> Bytes,
-) -> Result<Output, Failure> {
-    let (target, mut now) = (Target::new(block.id(), block.header(), goal), Duration::ZERO);
-    let mut recovery = Recovery::new(NETWORK, vec![target], holders.into(), 1, now);
-    for _ in 0..MAX_EVENTS {
-        match recovery.poll(now) {
-            Some(Event::Send { id, peer, request, .. }) => {
-                recovery.handle_response(id, answer(peer, request), now);
-            }
-            Some(Event::Liar { peer, lie, .. }) => assert!(may_lie(peer), "blamed for: {lie}"),
-            Some(Event::Done { result, .. }) => return result,
-            Some(_) => {}
-            None => now = recovery.next_timeout().expect("stalled").max(now),
-        }
-    }
-    panic!("the recovery does not end");
 }
 
 fn check(goal: Goal, output: Output) {

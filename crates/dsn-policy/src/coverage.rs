@@ -86,3 +86,8 @@ impl Coverage {
         }
     }
 }
+
+/// How many more sectors `member` would claim.
+pub(crate) fn room(member: &Member) -> u16 {
+    member.max_sectors.min(SECTORS).saturating_sub(member.claimed.len())
+}

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use crate::{Member, SectorSet, repair::room};
+use crate::{Member, SectorSet, coverage::room};
 
 /// Joins the items that share a network. One with no network stands for itself.
 fn joined<T>(

@@ -8,7 +8,7 @@ use dsn_codec::Soliton;
 use rand::rngs::ChaCha8Rng;
 use rand::{RngExt, SeedableRng};
 
-use crate::{PolicyError, SECTORS, SectorSet, keeper::Layer};
+use crate::{PolicyError, SECTORS, SectorSet};
 
 /// The sector of transaction number `index` in the block with this hash.
 pub fn transaction_sector(hash: &[u8; 32], index: u32) -> u16 {
@@ -176,4 +176,13 @@ impl FromStr for Placement {
             _ => Err(PolicyError::Placement(text.to_owned())),
         }
     }
+}
+
+/// The two ways in which history is kept. Each has seats and a census of its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Layer {
+    /// Uncoded sectors.
+    Sectors,
+    /// Parity pieces. The keeper treats them as it does sectors.
+    Parity,
 }

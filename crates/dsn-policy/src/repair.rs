@@ -1,5 +1,6 @@
 //! Which sectors a node takes on beyond its own, and when it gives them back.
 
+use crate::coverage::room;
 use crate::{Coverage, Member, SECTORS, SectorSet, networks};
 
 /// What one node should change in its claim.
@@ -92,11 +93,6 @@ fn furthest(takers: &[Taker], start: u16, end: u16) -> (usize, u16) {
         }
     }
     best
-}
-
-/// How many more sectors `member` would claim.
-pub(crate) fn room(member: &Member) -> u16 {
-    member.max_sectors.min(SECTORS).saturating_sub(member.claimed.len())
 }
 
 /// The claims of `me` that enough others cover.

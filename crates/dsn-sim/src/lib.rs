@@ -23,6 +23,7 @@ mod durability;
 mod findings;
 mod link;
 mod needs;
+mod peer;
 mod strategies;
 mod swarm;
 mod year;
@@ -30,8 +31,9 @@ mod year;
 pub use decoding::{decoding, scaling};
 pub use durability::durability;
 pub use findings::{Findings, Plot, Table};
+pub use peer::{Keeps, Peer};
 pub use strategies::{Scenario, compare, strategies};
-pub use swarm::{Finished, Keeps, Peer, Run, Swarm};
+pub use swarm::{Finished, Run, Swarm};
 pub use year::year;
 #[doc(hidden)]
 pub use year::{Disks, Year};

@@ -26,6 +26,7 @@ mod file;
 mod height;
 mod import;
 mod obfuscation;
+mod raw;
 mod recognise;
 mod scan;
 mod summary;

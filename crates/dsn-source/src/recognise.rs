@@ -2,7 +2,7 @@
 
 use bitcoin::Address;
 
-use crate::scan::{HEADER_BYTES, block_len};
+use crate::raw::{HEADER_BYTES, block_len};
 use crate::text::{decode_hex, decode_text};
 
 const PSBT: &str = "a PSBT; sign it, and `bitcoin-cli finalizepsbt` gives the transaction";
@@ -41,7 +41,7 @@ fn binary(bytes: &[u8]) -> Option<&'static str> {
         Some("a transaction, which `dsn check` and `dsn send` take")
     } else if block_len(bytes) == Some(bytes.len()) {
         Some("a block, which `dsn import` takes")
-    } else if bytes.len() == HEADER_BYTES && crate::scan::proven_header(bytes).is_some() {
+    } else if bytes.len() == HEADER_BYTES && crate::raw::proven_header(bytes).is_some() {
         Some("only a header; `bitcoin-cli getblock HASH 0` prints the block")
     } else {
         // A hash is hardly ever all printable, and 32 characters of other text always are.

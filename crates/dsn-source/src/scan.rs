@@ -4,18 +4,16 @@ use std::fmt::Display;
 use std::io;
 use std::path::Path;
 
-use bitcoin::VarInt;
 use bitcoin::block::Header;
-use bitcoin::consensus::{deserialize, deserialize_partial};
-use dsn_chain::{MAX_BLOCK_BYTES, Network, transaction_len};
+use dsn_chain::{MAX_BLOCK_BYTES, Network};
 
 use crate::discover::{Source, is_numbered};
 use crate::file::{BlockFile, CHUNK_BYTES};
 use crate::obfuscation::Key;
+use crate::raw::{HEADER_BYTES, block_len, proven_header};
 use crate::recognise::recognise;
 use crate::summary::Notes;
 
-pub(crate) const HEADER_BYTES: usize = 80;
 /// A record's magic and length.
 const PREFIX_BYTES: u64 = 8;
 /// Each broken record costs a read of the length it claims. This bounds their total in a file.
@@ -216,21 +214,6 @@ impl Scanner<'_> {
     fn note(&mut self, offset: u64, what: impl Display) {
         self.notes.push(format_args!("{}, byte {offset}: {what}", self.path.display()));
     }
-}
-
-/// The length of the block that `bytes` start with.
-pub(crate) fn block_len(bytes: &[u8]) -> Option<usize> {
-    let (VarInt(count), count_len) = deserialize_partial(bytes.get(HEADER_BYTES..)?).ok()?;
-    let next = |len: usize, _| Some(len + transaction_len(bytes.get(len..)?)?);
-    (0..count).try_fold(HEADER_BYTES + count_len, next).filter(|_| count > 0)
-}
-
-/// The header that `bytes` start with, if it has the proof of work that it claims.
-pub(crate) fn proven_header(bytes: &[u8]) -> Option<Header> {
-    let header = deserialize::<Header>(bytes.get(..HEADER_BYTES)?).ok();
-    // No network has a target above 2^255, and larger exponents overflow.
-    let sane = |header: &Header| header.bits.to_consensus() >> 24 <= 0x20;
-    header.filter(|header| sane(header) && header.target().is_met_by(header.block_hash()))
 }
 
 /// The magic of a file that starts with a sound record, masked or not, of no known network.

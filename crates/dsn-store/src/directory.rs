@@ -6,6 +6,7 @@ use std::path::Path;
 use crate::disk::Disk;
 use crate::files::Mode;
 use crate::findings::Findings;
+use crate::meta::COPY_BYTES;
 use crate::meta::{Meta, Origin};
 use crate::record::Salt;
 use crate::{FORMAT_VERSION, Result, StoreError, meta};
@@ -50,7 +51,7 @@ pub(crate) fn claim(disk: &Disk, wanted: Origin, findings: &Findings) -> Result<
     let Some((meta, intact)) = Meta::read(drive, dir)? else {
         let salt = Salt(u64::from_le_bytes(drive.random().as_chunks().0[0]));
         let meta = Meta { version: FORMAT_VERSION, origin: wanted, salt };
-        meta.write(disk)?;
+        write_meta(&meta, disk)?;
         return Ok(meta);
     };
     meta.check(dir, wanted)?;
@@ -61,10 +62,10 @@ pub(crate) fn claim(disk: &Disk, wanted: Origin, findings: &Findings) -> Result<
     // that would overlook those files away from the directory.
     let current = Meta { version: FORMAT_VERSION, ..meta };
     if !intact || meta.version != FORMAT_VERSION {
-        match current.write(disk) {
+        match write_meta(&current, disk) {
             // The good copy serves until there is room.
             Err(error) if error.is_disk_full() && meta.version == FORMAT_VERSION => {}
-            Err(error) if error.is_disk_full() => current.overwrite(disk)?,
+            Err(error) if error.is_disk_full() => overwrite_meta(&current, disk)?,
             other => other?,
         }
     }
@@ -101,4 +102,21 @@ pub(crate) fn identity(disk: &Disk) -> Result<[u8; 32]> {
         file: path,
         cure: "it must hold exactly 32 bytes: restore it, or delete it to get a new peer id",
     })
+}
+
+pub(crate) fn write_meta(meta: &Meta, disk: &Disk) -> Result<()> {
+    disk.replace(&disk.dir.join(meta::FILE), &meta.encode())
+}
+
+/// Like [`write_meta`], but over the old bytes, which takes no room. One copy is durable
+/// before the other is touched, and a good one is never touched while the other is bad.
+fn overwrite_meta(meta: &Meta, disk: &Disk) -> Result<()> {
+    let path = disk.dir.join(meta::FILE);
+    let mut file = disk.create(&path)?;
+    let first = disk.read(&path, COPY_BYTES as u64)?.and_then(|it| Meta::decode(&it));
+    let copy = &meta.encode()[..COPY_BYTES];
+    for offset in if first.is_some() { [COPY_BYTES, 0] } else { [0, COPY_BYTES] } {
+        disk.at(&path, file.write_at(offset as u64, copy).and_then(|()| file.sync()))?;
+    }
+    Ok(())
 }

@@ -15,7 +15,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
-use crate::files::{self, Draft, Drive, File, Lock, Mode, Name, Stamp};
+use crate::draft::Draft;
+use crate::files::{self, Drive, File, Lock, Mode, Name, Stamp};
 use crate::meta::Meta;
 use crate::record::Salt;
 use crate::{Result, StoreError};

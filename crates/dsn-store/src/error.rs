@@ -3,7 +3,7 @@ use std::path::{Path, PathBuf};
 
 use dsn_chain::{BlockId, Network};
 
-use crate::{FORMAT_VERSION, Result};
+use crate::FORMAT_VERSION;
 
 /// Why the store could not do something.
 #[derive(Debug, thiserror::Error)]
@@ -123,3 +123,6 @@ impl<T> At<T> for io::Result<T> {
         self.map_err(|cause| StoreError::io(file, cause))
     }
 }
+
+/// The result of an operation on the store.
+pub type Result<T, E = StoreError> = std::result::Result<T, E>;

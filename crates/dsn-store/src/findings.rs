@@ -141,3 +141,6 @@ fn merge(runs: &mut Vec<RangeInclusive<u32>>, gap: u32) -> usize {
     });
     runs.len()
 }
+
+/// What a step read, and the next place in its stage, if there is one.
+pub(crate) type Step = (u64, Option<u64>);

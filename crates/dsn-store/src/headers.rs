@@ -16,8 +16,8 @@ use crate::disk::Disk;
 use crate::error::split;
 use crate::files::{File, Mode};
 use crate::findings::Findings;
+use crate::findings::Step;
 use crate::record::Salt;
-use crate::scrub::Step;
 use crate::{Result, StoreError, directory};
 
 const ENTRY_BYTES: usize = Header::SIZE + 4;

@@ -14,8 +14,9 @@ use dsn_policy::SectorSet;
 use parking_lot::{Mutex, RwLock};
 
 use crate::disk::Disk;
+use crate::draft::Draft;
 use crate::error::split;
-use crate::files::{Draft, Mode};
+use crate::files::Mode;
 use crate::findings::{Findings, Unreadable, warn_unreadable};
 use crate::index::{Index, group_name, group_of, heights_of, parse_group};
 use crate::record::{Key, MAX_BODY_BYTES, Place, Record, Salt};

@@ -25,10 +25,12 @@ mod compaction;
 mod conversion;
 mod directory;
 mod disk;
+mod draft;
 mod error;
 mod fields;
 mod files;
 mod findings;
+mod format;
 mod group;
 mod headers;
 mod health;
@@ -55,14 +57,15 @@ mod tables;
 mod test_drive;
 mod txindex;
 
-pub use error::StoreError;
 #[doc(hidden)]
-pub use files::{replace_file, replace_file_unsynced};
+pub use draft::{replace_file, replace_file_unsynced};
+pub use error::{Result, StoreError};
 pub use findings::Damage;
+pub use format::FORMAT_VERSION;
 #[doc(hidden)]
 pub use health::Condition;
 pub use health::Verified;
-pub use meta::{FORMAT_VERSION, Origin};
+pub use meta::Origin;
 #[doc(hidden)]
 pub use pieces::Coded;
 #[doc(hidden)]
@@ -77,6 +80,3 @@ pub use tables::Table;
 pub use test_drive::{FileOp, TestDrive};
 #[doc(hidden)]
 pub use txindex::{IndexUpdate, TxIndex};
-
-/// The result of an operation on the store.
-pub type Result<T, E = StoreError> = std::result::Result<T, E>;

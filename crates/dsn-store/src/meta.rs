@@ -21,19 +21,16 @@ use bitcoin::hashes::Hash;
 use bytes::{Buf, BufMut};
 use dsn_chain::{BlockId, Network};
 
-use crate::disk::Disk;
+use crate::FORMAT_VERSION;
 use crate::error::At;
 use crate::files::{Drive, Mode};
 use crate::record::Salt;
 use crate::{Result, StoreError, files};
 
-/// The version of the directory format that this release writes, and the newest that it reads.
-pub const FORMAT_VERSION: u32 = 3;
-
 pub(crate) const FILE: &str = "store.meta";
 /// Every version of the file starts with these bytes and then its version number.
 const MAGIC: &[u8] = b"DSNSTORE";
-const COPY_BYTES: usize = 65;
+pub(crate) const COPY_BYTES: usize = 65;
 pub(crate) const FILE_BYTES: u64 = 2 * COPY_BYTES as u64;
 
 /// Where a directory's history comes from.
@@ -77,23 +74,6 @@ impl Meta {
         }
     }
 
-    pub(crate) fn write(&self, disk: &Disk) -> Result<()> {
-        disk.replace(&disk.dir.join(FILE), &self.encode())
-    }
-
-    /// Like [`write`](Self::write), but over the old bytes, which takes no room. One copy is durable
-    /// before the other is touched, and a good one is never touched while the other is bad.
-    pub(crate) fn overwrite(&self, disk: &Disk) -> Result<()> {
-        let path = disk.dir.join(FILE);
-        let mut file = disk.create(&path)?;
-        let first = disk.read(&path, COPY_BYTES as u64)?.and_then(|it| Self::decode(&it));
-        let copy = &self.encode()[..COPY_BYTES];
-        for offset in if first.is_some() { [COPY_BYTES, 0] } else { [0, COPY_BYTES] } {
-            disk.at(&path, file.write_at(offset as u64, copy).and_then(|()| file.sync()))?;
-        }
-        Ok(())
-    }
-
     /// Refuses a request for other history than the directory holds.
     pub(crate) fn check(&self, dir: &Path, wanted: Origin) -> Result<()> {
         let (dir, Origin { network, checkpoint }) = (dir.to_owned(), self.origin);
@@ -109,7 +89,7 @@ impl Meta {
         }
     }
 
-    fn encode(&self) -> Vec<u8> {
+    pub(crate) fn encode(&self) -> Vec<u8> {
         let checkpoint = self.origin.checkpoint;
         let mut copy = MAGIC.to_vec();
         copy.put_u32_le(self.version);
@@ -122,7 +102,7 @@ impl Meta {
         copy.repeat(2)
     }
 
-    fn decode(copy: &[u8]) -> Option<Self> {
+    pub(crate) fn decode(copy: &[u8]) -> Option<Self> {
         let (body, checksum) = copy.split_last_chunk()?;
         if copy.len() != COPY_BYTES || crc32fast::hash(body) != u32::from_le_bytes(*checksum) {
             return None;

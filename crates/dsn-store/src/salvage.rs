@@ -17,11 +17,9 @@ use dsn_policy::SectorSet;
 use crate::error::split;
 use crate::files::Mode;
 use crate::record::{Place, Record};
-use crate::records::Writer;
 use crate::segment::Segment;
 use crate::segment_files::{Kind, SegmentId, note_cause};
 use crate::segments::Segments;
-use crate::shelf::Shelf;
 use crate::{Result, share};
 
 /// Stops waiting for unknown records in a directory that has taken a data file's place. Call it once
@@ -49,9 +47,12 @@ pub(crate) fn note_rivalled(segments: &Segments, group: u32) {
     }
 }
 
-/// Tries again what could not be read in a segment's data file.
-pub(crate) fn retry(shelf: &Shelf, writer: &Writer, id: SegmentId) -> Result<()> {
-    let segments = &shelf.segments;
+/// Tries again what could not be read in a segment's data file. `put` adds a record to its shelf.
+pub(crate) fn retry(
+    segments: &Segments,
+    id: SegmentId,
+    put: &impl Fn(&Record, SectorSet) -> Result<()>,
+) -> Result<()> {
     let (folder, names) = (&segments.folder, segments.folder.files(id));
     if let Some(mut segment) = segments.inspect(id, Segment::clone).filter(|it| it.unscanned) {
         names.scan(&mut segment)?;
@@ -80,7 +81,7 @@ pub(crate) fn retry(shelf: &Shelf, writer: &Writer, id: SegmentId) -> Result<()>
     }
     segments.revise(id, |old| *old = segment);
     for (place, sectors) in to_join {
-        match join(shelf, writer, id, place, sectors) {
+        match join(segments, put, id, place, sectors) {
             Err(error @ crate::StoreError::Away { .. }) => return Err(error),
             Err(error) => tracing::debug!(%error, "a record stays out of use for now"),
             Ok(()) => folder.findings.changed(place.key.height..=place.key.height),
@@ -91,28 +92,28 @@ pub(crate) fn retry(shelf: &Shelf, writer: &Writer, id: SegmentId) -> Result<()>
 
 /// Puts a share with all that a hidden one has and all that the one that stands has.
 fn join(
-    shelf: &Shelf,
-    writer: &Writer,
+    segments: &Segments,
+    put: &impl Fn(&Record, SectorSet) -> Result<()>,
     id: SegmentId,
     place: Place,
     sectors: SectorSet,
 ) -> Result<()> {
-    let folder = &shelf.segments.folder;
+    let folder = &segments.folder;
     let read = |id, place: Place| -> Result<Option<Record>> {
         let path = folder.data(id);
         let mut file = folder.disk.open(&path, Mode::Read)?;
         folder.disk.at(&path, place.read(folder.salt, file.as_mut()))
     };
-    let standing = shelf.segments.group(id.group, |it| it.get(place.key));
+    let standing = segments.group(id.group, |it| it.get(place.key));
     let (Some(record), Some((other, at, held))) = (read(id, place)?, standing) else {
         return Ok(());
     };
     let newer = read(other, at)?.and_then(|it| share::decode(&it));
     let Some((newer, older)) = newer.zip(share::decode(&record)) else {
-        return shelf.put(writer, &record, sectors);
+        return put(&record, sectors);
     };
     let all = held | sectors;
     let merged =
         share::encode(folder.salt, record.id, all, &share::merge(newer.share, older.share))?;
-    shelf.put(writer, &merged, all)
+    put(&merged, all)
 }

@@ -4,11 +4,12 @@
 //! that does not depend on what else is there: an offset, a height, or the like.
 
 use crate::error::split;
+use crate::findings::Step;
 use crate::holdings::Home;
 use crate::index::{group_of, heights_of};
 use crate::meta::{self, Meta};
 use crate::record::framed;
-use crate::{Result, Store, StoreError, conversion};
+use crate::{Result, Store, StoreError, conversion, directory};
 
 const PLACE_BITS: u32 = 56;
 /// The stages before this are the files that hold no records.
@@ -28,9 +29,6 @@ pub struct Scrubbed {
     /// How much was written to replace raw records with compressed ones. A flush frees the old ones.
     pub rewritten: u64,
 }
-
-/// What a step read, and the next place in its stage, if there is one.
-pub(crate) type Step = (u64, Option<u64>);
 
 /// How much has been written for raw records, and how much may be.
 struct Rewriting {
@@ -96,7 +94,7 @@ fn check_meta(store: &Store) -> Result<Step> {
             disk.check()?;
             store.findings.add(None, &path);
             // The other copy serves until the next pass.
-            split(store.meta.write(disk)).map(drop)?;
+            split(directory::write_meta(&store.meta, disk)).map(drop)?;
         }
     }
     Ok((meta::FILE_BYTES, None))

@@ -15,8 +15,9 @@ use std::sync::Arc;
 use dsn_policy::SectorSet;
 
 use crate::disk::Disk;
+use crate::draft::Draft;
 use crate::error::split;
-use crate::files::{Draft, File, Mode};
+use crate::files::{File, Mode};
 use crate::findings::Findings;
 use crate::index::{
     Index, MAX_ENCODED_BYTES, MAX_FILE_BYTES, group_name, group_of, heights_of, parse_group,

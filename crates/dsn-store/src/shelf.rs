@@ -293,7 +293,8 @@ impl Records for Shelf {
     fn recheck(&self, writer: &Writer) -> Result<()> {
         // The newest first, so that of two sets of pieces it is the later that stays.
         let mut pinned = self.segments.ids_where(Segment::is_pinned).into_iter().rev();
-        pinned.try_for_each(|id| salvage::retry(self, writer, id))
+        let put = |record: &Record, sectors| self.put(writer, record, sectors);
+        pinned.try_for_each(|id| salvage::retry(&self.segments, id, &put))
     }
 
     fn unreadable(&self, found: &mut Vec<Unreadable>) {

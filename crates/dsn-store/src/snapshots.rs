@@ -9,8 +9,8 @@ use crate::disk::Disk;
 use crate::error::split;
 use crate::files::Mode;
 use crate::findings::Findings;
+use crate::findings::Step;
 use crate::record::Salt;
-use crate::scrub::Step;
 use crate::{Result, StoreError, directory};
 
 const BUFFER_BYTES: usize = 64 << 10;

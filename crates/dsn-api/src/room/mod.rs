@@ -42,7 +42,7 @@ use tokio::sync::{Notify, oneshot};
 
 pub(crate) use self::exchange::{answer, keep, reserve, reserve_parsing, reserve_range};
 pub(crate) use self::socket::Socket;
-use self::table::{ClaimId, ConnectionId, Pool, Table};
+use self::table::{ClaimId, ConnectionId, Pool, Rooms};
 
 /// Room for a block and an answer made of it: a full block of 2 MB has about 9 MB of JSON.
 pub(crate) const BLOCK: usize = 12 << 20;
@@ -57,7 +57,7 @@ const REVIEW_EVERY: Duration = Duration::from_millis(100);
 /// The connections of one server, and the memory that they hold.
 #[derive(Default)]
 pub(crate) struct Room {
-    table: Mutex<Table>,
+    table: Mutex<Rooms>,
     claim_waits: Notify,
     connection_ended: Notify,
 }

@@ -56,14 +56,14 @@ pub(super) struct ConnectionId(u64);
 pub(super) struct ClaimId(u64);
 
 #[derive(Default)]
-pub(super) struct Table {
-    connections: BTreeMap<ConnectionId, Client>,
+pub(super) struct Rooms {
+    connections: BTreeMap<ConnectionId, Caller>,
     claims: BTreeMap<ClaimId, Holding>,
     pools: [Usage; Pool::ALL.len()],
     last_id: u64,
 }
 
-struct Client {
+struct Caller {
     pace: Pace,
     /// A connection with no claims is between requests.
     claims: usize,
@@ -94,7 +94,7 @@ struct Waiter {
     granted: oneshot::Sender<()>,
 }
 
-impl Client {
+impl Caller {
     /// For how long the node has been waiting for this client, if it is.
     fn behind(&self, now: Instant) -> Option<Duration> {
         let idle = (self.claims == 0).then(|| now.saturating_duration_since(self.idle_since));
@@ -102,7 +102,7 @@ impl Client {
     }
 }
 
-impl Table {
+impl Rooms {
     /// Adds a connection. If there is no place, it has another closed, and must be called again.
     pub(super) fn connect(
         &mut self,
@@ -116,7 +116,7 @@ impl Table {
         }
         let (id, (close, closed)) = (ConnectionId(self.new_id()), oneshot::channel());
         let client =
-            Client { pace: Pace::default(), claims: 0, idle_since: now, close: Some(close) };
+            Caller { pace: Pace::default(), claims: 0, idle_since: now, close: Some(close) };
         self.connections.insert(id, client);
         Some((id, closed))
     }
@@ -271,7 +271,7 @@ mod tests {
         closed: oneshot::Receiver<()>,
     }
 
-    fn ask(table: &mut Table, bytes: usize, now: Instant) -> Asker {
+    fn ask(table: &mut Rooms, bytes: usize, now: Instant) -> Asker {
         let (connection, closed) = table.connect(now).unwrap();
         let claim = table.open(connection, Pool::Answers);
         table.ask(claim, bytes);
@@ -280,7 +280,7 @@ mod tests {
 
     #[test]
     fn only_the_claim_that_filled_a_pool_grows_past_it() {
-        let (mut table, now) = (Table::default(), Instant::now());
+        let (mut table, now) = (Rooms::default(), Instant::now());
         let [first, filler] = [(); 2].map(|()| ask(&mut table, HALF, now));
         assert!(table.ask(first.claim, 2 * HALF).is_some());
         assert!(table.ask(filler.claim, 3 * HALF).is_none());
@@ -291,7 +291,7 @@ mod tests {
 
     #[test]
     fn the_newest_and_the_oldest_take_turns() {
-        let (mut table, now) = (Table::default(), Instant::now());
+        let (mut table, now) = (Rooms::default(), Instant::now());
         let askers = [(); 5].map(|()| ask(&mut table, 2 * HALF, now));
         for turn in [0, 4, 1, 3, 2] {
             assert_eq!(table.held_by(askers[turn].claim), 2 * HALF);
@@ -302,7 +302,7 @@ mod tests {
 
     #[test]
     fn a_stalled_client_is_closed_only_for_room_that_is_needed() {
-        let (mut table, start) = (Table::default(), Instant::now());
+        let (mut table, start) = (Rooms::default(), Instant::now());
         let [mut worst, mut other] = [(); 2].map(|()| ask(&mut table, HALF, start));
         table.blocked(worst.connection, start);
         table.blocked(other.connection, start + FIRST_WORD);
@@ -317,7 +317,7 @@ mod tests {
 
     #[test]
     fn a_newcomer_displaces_a_waiting_request_and_never_a_working_one() {
-        let (mut table, now) = (Table::default(), Instant::now());
+        let (mut table, now) = (Rooms::default(), Instant::now());
         let mut askers: Vec<_> = (0..CONNECTIONS).map(|_| ask(&mut table, HALF, now)).collect();
         assert!(table.connect(now).is_none() && table.connect(now).is_none());
         let closed = (0..CONNECTIONS).filter(|&at| askers[at].closed.try_recv().is_ok());

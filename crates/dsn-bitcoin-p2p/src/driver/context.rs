@@ -3,22 +3,21 @@
 use std::{
     collections::BTreeSet,
     sync::Arc,
-    time::{Duration, Instant, SystemTime},
+    time::{Duration, Instant},
 };
 
 use bitcoin::{Transaction, consensus, p2p::ServiceFlags};
 use bytes::Bytes;
 use dsn_node::{Node, Proxy};
 use parking_lot::RwLock;
-use tokio::{sync::broadcast::error::RecvError, time::Interval};
+use tokio::sync::broadcast::error::RecvError;
 use tokio_util::sync::CancellationToken;
 
+use super::clock::unix_time;
 use crate::{
     driver::roster::Roster,
     protocol::{Introduction, Relay, limits::RELAY_PARENTS},
 };
-
-const TICK: Duration = Duration::from_millis(250);
 
 #[derive(Clone)]
 pub(crate) struct Context {
@@ -117,15 +116,4 @@ impl Context {
             }
         });
     }
-}
-
-pub(crate) fn unix_time() -> Duration {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
-}
-
-/// The beat on which time limits are checked and transactions announced.
-pub(crate) fn ticker() -> Interval {
-    let mut ticker = tokio::time::interval(TICK);
-    ticker.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
-    ticker
 }

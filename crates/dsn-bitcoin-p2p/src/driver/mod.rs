@@ -1,6 +1,7 @@
 //! Runs the protocol's state machines on sockets, for a node.
 
 mod client;
+mod clock;
 mod config;
 mod context;
 mod error;

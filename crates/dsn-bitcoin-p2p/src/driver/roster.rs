@@ -10,7 +10,7 @@ use dsn_node::{BitcoinReport, BitcoinStatus, Node, PeerStatus, Role};
 use parking_lot::Mutex;
 
 use crate::{
-    driver::context::unix_time,
+    driver::clock::unix_time,
     protocol::{Fault, Session},
 };
 

@@ -11,6 +11,7 @@ use bytes::{Buf, Bytes, BytesMut};
 use dsn_chain::Network;
 use sha2::{Digest, Sha256};
 
+pub use super::message::Incoming;
 use super::{Fault, limits::*, message::Command};
 
 const HEAD_BYTES: usize = 24;
@@ -49,17 +50,6 @@ const SHORT_COMMANDS: [&str; 28] = [
     "cfcheckpt",
     "addrv2",
 ];
-
-/// A message from a peer.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Incoming {
-    /// A block, left as bytes: decoded it would take many times the memory.
-    Block(Bytes),
-    /// A transaction, likewise.
-    Transaction(Bytes),
-    /// Anything else that this node has a use for.
-    Message(NetworkMessage),
-}
 
 /// Cuts a stream of bytes into messages, and passes over those that this node has no use for.
 pub struct Decoder {

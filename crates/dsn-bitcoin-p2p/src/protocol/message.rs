@@ -15,7 +15,7 @@ use bitcoin::{
 };
 use bytes::Bytes;
 
-use super::{Fault, frame::Incoming, limits::*};
+use super::{Fault, limits::*};
 
 /// The longest user agent that Bitcoin Core reads.
 const AGENT_BYTES: usize = 256;
@@ -138,4 +138,15 @@ fn version(bytes: &mut &[u8]) -> Option<VersionMessage> {
         start_height: take(bytes).unwrap_or(0),
         relay: take::<u8>(bytes) != Some(0),
     })
+}
+
+/// A message from a peer.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Incoming {
+    /// A block, left as bytes: decoded it would take many times the memory.
+    Block(Bytes),
+    /// A transaction, likewise.
+    Transaction(Bytes),
+    /// Anything else that this node has a use for.
+    Message(NetworkMessage),
 }

@@ -12,10 +12,11 @@ use bitcoin::{Amount, OutPoint, ScriptBuf, Transaction, TxOut, Txid, relative};
 use bytes::Bytes;
 
 use super::pool::is_spendable;
-use super::rules::{price, require};
+use super::rules::price;
 use super::standard::check_shape;
 use super::table::Place;
 use super::verdict::Refusal;
+use super::verdict::require;
 use super::{
     ChainView, Invalid, Judgement, Ledger, MempoolEntry, ScriptFlags, Unknown, Verdict,
     check_alone, check_scripts,

@@ -19,7 +19,7 @@ use bitcoin::{OutPoint, Txid};
 use bytes::Bytes;
 
 use super::Invalid;
-use super::rules::require;
+use super::verdict::require;
 use crate::raw::RawTransaction;
 
 /// Satoshis for 1,000 virtual bytes that a transaction must pay beyond what it pushes out.

@@ -5,6 +5,7 @@ use std::collections::{HashMap, HashSet};
 use bitcoin::{Script, Transaction, TxOut};
 use bitcoinconsensus as consensus;
 
+use super::verdict::require;
 use super::{Invalid, standard};
 use crate::Network;
 
@@ -150,8 +151,4 @@ pub(super) fn price(transaction: &Transaction, spent: &[TxOut]) -> Result<(u64, 
     require(sigops <= MAX_STANDARD_SIGOPS, Invalid::TooManySigops)?;
     let weight = transaction.weight().to_wu().max(sigops as u64 * WEIGHT_PER_SIGOP);
     Ok((fee, weight.div_ceil(4) as u32))
-}
-
-pub(super) fn require(holds: bool, or_else: Invalid) -> Result<(), Invalid> {
-    if holds { Ok(()) } else { Err(or_else) }
 }

@@ -8,7 +8,7 @@ use bitcoin::script::Instruction;
 use bitcoin::{Script, Transaction, TxIn, TxOut, Witness};
 
 use super::Invalid;
-use super::rules::require;
+use super::verdict::require;
 use crate::ScriptKind;
 
 const MAX_WEIGHT: u64 = 400_000;

@@ -234,3 +234,7 @@ impl From<Refusal> for Verdict {
         }
     }
 }
+
+pub(super) fn require(holds: bool, or_else: Invalid) -> Result<(), Invalid> {
+    if holds { Ok(()) } else { Err(or_else) }
+}

@@ -11,7 +11,7 @@ use std::{
     time::{Duration, Instant, SystemTime, UNIX_EPOCH},
 };
 
-use dsn_chain::Network;
+use dsn_chain::BlockId;
 use dsn_codec::compression::{Effort, compress};
 use dsn_wire::{Advert, Claim, Heights, HelloResponse, SignedAdvert};
 use libp2p::{Multiaddr, identity::Keypair};
@@ -25,6 +25,7 @@ use crate::{
         shaper::{Link, Shaper},
     },
     impostor::{ADVERTS, Impostor, advert_of, sign},
+    mainnet::Chain,
     measure,
 };
 
@@ -40,17 +41,20 @@ const DAY_SECONDS: f64 = 86_400.0;
 
 pub(crate) fn over_tcp() {
     // IPv4 and TCP with timestamps, for the segment and for an acknowledgement of its own.
-    run(Link::HOME, 2 * 52);
+    run(Link::distant(100), 2 * 52);
 }
 
 pub(crate) fn over_quic() {
     // IPv4 and UDP. Its acknowledgements are packets that the relay sees.
-    run(Link::HOME.losing(0.0), 28);
+    run(Link::distant(100).losing(0.0), 28);
 }
 
 fn run(link: Link, header_bytes: u64) {
     let shaper = Shaper::new();
-    let swarm = shaper.swarm(link, None, link, NODES - 1);
+    let chain = Chain::new(1);
+    let blocks = Some((chain.file.as_path(), chain.tip()));
+    // With this delay audits are half an hour apart, as on mainnet. On regtest they are seconds apart.
+    let swarm = shaper.swarm(link, blocks, link, NODES - 1, "--repair-delay 3600");
     let mut crowd = Crowd::new(&swarm);
     sleep(Duration::from_secs(60));
     measure::wait_quiet(swarm.live());
@@ -74,7 +78,7 @@ fn run(link: Link, header_bytes: u64) {
         crowd.grow_to(peers);
         crowd.renew_for(WARM_UP);
         let (measured, modelled) =
-            (megabytes_a_day(&mut crowd), quiet + model(peers, header_bytes));
+            (megabytes_a_day(&mut crowd), quiet + model(peers, crowd.tip, header_bytes));
         let known = swarm.live().map(known_peers).min().unwrap();
         println!(
             "among {peers}: {measured:.1} MB a day, modelled {modelled:.1}; each knows {known} or more, \
@@ -86,10 +90,10 @@ fn run(link: Link, header_bytes: u64) {
 
 /// What renewals add to a day, in MB. A node receives each once and sends it once, compressed with
 /// the others of one call. It names it, and is told its name, in each call until it has come.
-fn model(peers: usize, header_bytes: u64) -> f64 {
+fn model(peers: usize, tip: BlockId, header_bytes: u64) -> f64 {
     let per_call = (peers as f64 * CALL_SECONDS / RENEWAL.as_secs_f64()).round() as usize;
     let mut rng = SmallRng::seed_from_u64(2);
-    let adverts = (0..per_call).map(|_| Absentee::new(0, &mut rng).advert(false)).collect();
+    let adverts = (0..per_call).map(|_| Absentee::new(0, &mut rng).advert(tip, false)).collect();
     let raw = HelloResponse { peers: adverts, ..HelloResponse::default() }.encode_to_vec();
     let each = compress(&raw, Effort::Storing).unwrap().frame.len() as f64 / per_call as f64;
     // Those who have it double with each call.
@@ -127,9 +131,9 @@ impl Absentee {
     }
 
     /// The size of a DSN's, with addresses that are not TCP or QUIC, so that nobody dials it.
-    fn advert(&self, local: bool) -> SignedAdvert {
+    fn advert(&self, tip: BlockId, local: bool) -> SignedAdvert {
         let sectors = self.first_sector..=self.first_sector + 63;
-        let held = advert_of(sectors, Network::Regtest.genesis());
+        let held = advert_of(sectors, tip);
         let (sectors, [a, b]) = (held.sectors[0].sectors.clone(), self.host);
         let address = |port| {
             let address: Multiaddr = format!("/ip4/127.{a}.{b}.{a}/udp/{port}").parse().unwrap();
@@ -154,6 +158,7 @@ struct Crowd {
     absentees: Vec<Absentee>,
     /// Each is connected to one process.
     publishers: Vec<Impostor>,
+    tip: BlockId,
     rng: SmallRng,
 }
 
@@ -161,7 +166,10 @@ impl Crowd {
     fn new(swarm: &Swarm) -> Self {
         let publisher = |node| Impostor::outside_the_mesh().joining(node);
         let publishers = swarm.dsns.iter().step_by(5).map(publisher).collect();
-        Self { absentees: Vec::new(), publishers, rng: SmallRng::seed_from_u64(1) }
+        let tip = &swarm.archive.status()["tip"];
+        let (height, hash) = (tip["height"].as_u64().unwrap(), tip["hash"].as_str().unwrap());
+        let tip = BlockId { height: height as u32, hash: hash.parse().unwrap() };
+        Self { absentees: Vec::new(), publishers, tip, rng: SmallRng::seed_from_u64(1) }
     }
 
     /// Gossips the newcomers' first adverts, dated so that their renewals fall evenly over the hour.
@@ -169,7 +177,10 @@ impl Crowd {
         while NODES + self.absentees.len() < peers {
             let age = self.rng.random_range(0..RENEWAL.as_millis() as u64);
             let absentee = Absentee::new(now_millis() - age, &mut self.rng);
-            assert!(self.publishers[0].publish(ADVERTS, absentee.advert(false).encode_to_vec()));
+            assert!(
+                self.publishers[0]
+                    .publish(ADVERTS, absentee.advert(self.tip, false).encode_to_vec())
+            );
             self.absentees.push(absentee);
             self.renew_for(Duration::from_millis(50));
         }
@@ -183,7 +194,7 @@ impl Crowd {
             let is_due = |it: &&mut Absentee| now >= it.signed_at + RENEWAL.as_millis() as u64;
             for absentee in self.absentees.iter_mut().filter(is_due) {
                 (absentee.signed_at, absentee.is_renewed) = (now, true);
-                let advert = absentee.advert(true).encode_to_vec();
+                let advert = absentee.advert(self.tip, true).encode_to_vec();
                 let count = (told + self.rng.random::<f64>()) as usize;
                 let first = self.rng.random_range(0..self.publishers.len());
                 let publishers = self.publishers.iter().cycle().skip(first);

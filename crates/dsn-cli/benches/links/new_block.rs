@@ -25,7 +25,7 @@ pub(crate) fn run() {
     let file = fs::read(&chain.file).unwrap();
     for (name, link) in [("source limited", Link::distant(100)), ("all limited", Link::HOME)] {
         let (shaper, next) = (Shaper::new(), tempfile::NamedTempFile::new().unwrap());
-        let swarm = shaper.swarm(Link::HOME.losing(0.0), None, link.losing(0.0), DSNS);
+        let swarm = shaper.swarm(Link::HOME.losing(0.0), None, link.losing(0.0), DSNS, "");
         let mut records = &file[..];
         for (height, size) in (1..=3).zip(&chain.sizes) {
             sleep(REST);

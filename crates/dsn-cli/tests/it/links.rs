@@ -57,7 +57,7 @@ fn the_source_of_a_new_block_leaves_most_copies_to_those_who_have_it() {
     let mut chain = Chain::new(134, 0, 0);
     let shaper = Shaper::new();
     let swarm =
-        shaper.swarm(Link::HOME, Some((chain.file().path(), chain.tip())), Link::default(), 10);
+        shaper.swarm(Link::HOME, Some((chain.file().path(), chain.tip())), Link::default(), 10, "");
     swarm.live().for_each(|node| _ = node.wait(|status| status["peers"] == 10));
 
     chain.mine(1, 2000);

@@ -15,21 +15,15 @@ use std::sync::Mutex;
 use bytes::Bytes;
 use reed_solomon_simd::{ReedSolomonDecoder, ReedSolomonEncoder};
 
-pub use self::span::Span;
+pub use self::span::{NEEDED, PIECES, Span};
+pub use self::tree::Root;
 use self::tree::{Hash, Tree};
 
-/// How many pieces a message has.
-pub const PIECES: u16 = 1024;
-/// How many different pieces rebuild it.
-pub const NEEDED: u16 = 256;
 /// A message of up to this length is kept whole. Pieces and their branch would save next to
 /// nothing, and decoding has a fixed cost that is large beside it.
 pub const WHOLE_UP_TO: usize = 512;
 /// The longest message.
 pub const MAX_MESSAGE_BYTES: usize = 4 << 20;
-
-/// A hash of a message's length and all its pieces.
-pub type Root = [u8; 32];
 
 /// The length of each piece of a message. The code works on pairs of bytes.
 pub fn piece_len(message_len: usize) -> usize {

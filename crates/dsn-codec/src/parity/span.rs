@@ -5,8 +5,6 @@
 
 use std::ops::Range;
 
-use super::{NEEDED, PIECES};
-
 /// The pieces under one node of the tree: a power of two of them, at most [`NEEDED`], that start
 /// at a multiple of that number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -65,3 +63,9 @@ impl Span {
         within.then(|| inner.first - self.first)
     }
 }
+
+/// How many pieces a message has.
+pub const PIECES: u16 = 1024;
+
+/// How many different pieces rebuild it.
+pub const NEEDED: u16 = 256;

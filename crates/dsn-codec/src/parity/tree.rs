@@ -8,7 +8,7 @@
 
 use sha2::{Digest, Sha256};
 
-use super::{Root, Span};
+use super::Span;
 
 pub(super) type Hash = [u8; 32];
 
@@ -56,3 +56,6 @@ pub(super) fn root(message_len: usize, top: &Hash) -> Root {
 fn pair(left: &[u8], right: &[u8]) -> Hash {
     Sha256::new().chain_update(left).chain_update(right).finalize().into()
 }
+
+/// A hash of a message's length and all its pieces.
+pub type Root = [u8; 32];

@@ -6,11 +6,13 @@
 
 mod audit;
 mod awaited;
+mod orders;
 mod steward;
 mod survey;
 
 pub(crate) use self::{
     audit::Auditor,
     awaited::{await_present_peers, watch_awaited},
-    steward::{Orders, Steward},
+    orders::Orders,
+    steward::Steward,
 };

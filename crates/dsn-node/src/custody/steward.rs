@@ -7,11 +7,10 @@ use std::{
 };
 
 use dsn_policy::{
-    SectorSet,
     advice::advise,
     keeper::{
-        Action, Audit, Change, Keeper, Layer, Outcome, Progress, Purpose, Settings, Snapshot,
-        Stock, Surveyor, Terms, Wishes,
+        Action, Audit, Change, Keeper, Layer, Outcome, Purpose, Settings, Snapshot, Stock,
+        Surveyor, Wishes,
     },
 };
 use dsn_store::Table;
@@ -19,6 +18,7 @@ use libp2p::PeerId;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
+use super::Orders;
 use super::{audit::Auditor, survey::survey};
 use crate::{
     Config, Error,
@@ -38,16 +38,6 @@ const LONGEST_SETTLING: Duration = Duration::from_secs(600);
 
 /// The record that is there while the node is leaving. A restart must not call that off.
 const LEAVING: &[u8] = b"leaving";
-
-/// What the keeper tells the node's other tasks.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub(crate) struct Orders {
-    pub terms: Terms,
-    pub fetch_first: SectorSet,
-    /// The operator has asked the node to hand over all that it has.
-    pub leaves: bool,
-    pub hand_over: Option<Progress>,
-}
 
 pub(crate) struct Steward {
     view: View,
@@ -167,6 +157,7 @@ impl Steward {
 
     /// Starts handing over all that the node has, or calls that off. It blocks.
     pub(crate) fn set_leaving(&self, leaves: bool) -> Result<(), Error> {
+        // A step in progress would publish orders that it made for the old wish, over the new ones.
         let _state = self.state.lock();
         if self.orders.borrow().leaves == leaves {
             return Ok(());
@@ -355,7 +346,8 @@ mod tests {
 
     #[test]
     fn an_audit_from_before_the_last_withdrawal_permits_no_deletion() {
-        let audit = Audit { holder: 1, sectors: SectorSet::ALL, purpose: Purpose::Deletion };
+        let audit =
+            Audit { holder: 1, sectors: dsn_policy::SectorSet::ALL, purpose: Purpose::Deletion };
         let ordered = OrderedAudit { peer: PeerId::random(), audit, withdrawals: 3 };
         assert_eq!(ordered.audit_after(3), audit);
         assert_ne!(ordered.audit_after(4).purpose, Purpose::Deletion);

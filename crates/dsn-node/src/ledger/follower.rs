@@ -25,7 +25,7 @@ const SNAPSHOT_REST: Duration = Duration::from_secs(600);
 
 /// What is known of the snapshot on disk.
 #[derive(Default)]
-pub(super) struct Snapshot {
+pub(super) struct PoolSnapshot {
     tip: Option<BlockId>,
     outputs: u64,
     tried: Option<Instant>,
@@ -52,7 +52,7 @@ fn step(ledger: &mut Ledger, verifier: &Verifier) -> Progress {
     };
     let progress = ledger.follow(&chain, *window.start(), unix_time().as_secs());
     let due = {
-        let Snapshot { tip, outputs, tried } = *verifier.snapshot.lock();
+        let PoolSnapshot { tip, outputs, tried } = *verifier.snapshot.lock();
         let is_old =
             tip.is_none_or(|saved| saved.height.abs_diff(*window.end()) >= REPLAYED_BLOCKS);
         // After the window has been made smaller, the old snapshot only takes room.
@@ -72,7 +72,7 @@ fn load(ledger: &mut Ledger, verifier: &Verifier) {
         Ok(Some(())) => {
             tracing::info!(outputs = ledger.outputs(), "loaded the UTXO pool from its snapshot");
             *verifier.snapshot.lock() =
-                Snapshot { tip: ledger.tip(), outputs: ledger.outputs(), tried: None };
+                PoolSnapshot { tip: ledger.tip(), outputs: ledger.outputs(), tried: None };
         }
         Err(error) => tracing::warn!("building the UTXO pool from the window again: {error}"),
     }

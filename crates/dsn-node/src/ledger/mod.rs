@@ -2,6 +2,7 @@
 
 mod chain;
 mod find;
+mod find_error;
 pub(crate) mod follower;
 mod full_index;
 mod gossip;
@@ -21,17 +22,17 @@ use tokio::{
 };
 
 use self::chain::Pinned;
-pub use self::{
-    find::FindError,
-    full_index::FullIndexStatus,
-    index::Found,
-    status::{AccuracyStatus, IndexStatus, LedgerStatus},
-};
 pub(crate) use self::{
     find::Finder,
     full_index::{FullIndex, Sought},
     gossip::Relay,
     index::Index,
+};
+pub use self::{
+    find_error::FindError,
+    full_index::FullIndexStatus,
+    index::Found,
+    status::{AccuracyStatus, IndexStatus, LedgerStatus},
 };
 use crate::{
     disk::Disk,
@@ -61,7 +62,7 @@ pub(crate) struct Verifier {
     summary: Mutex<status::Summary>,
     /// Fires when the pool has caught up.
     followed: watch::Sender<()>,
-    snapshot: Mutex<follower::Snapshot>,
+    snapshot: Mutex<follower::PoolSnapshot>,
     /// Each transaction that is admitted or sent again, with its fee.
     pub valid: broadcast::Sender<(Bytes, u64)>,
 }

@@ -11,10 +11,10 @@ use libp2p::{
 };
 use sha2::{Digest, Sha256};
 
-use super::{codec::Codec, gate::Gate, places::Places, probe::Probe};
+use super::{codec::Codec, gate::Gate, places::Places, probe::Probe, scope::Scope};
 use crate::{
     Config, limits,
-    protocol::{Service, Topic, address::Scope, protocol_name, swarm_name},
+    protocol::{Service, Topic, protocol_name, swarm_name},
 };
 
 // Adverts and the roll call do the everyday work of these three. At libp2p's intervals they would be

@@ -15,7 +15,7 @@ use libp2p::{StreamProtocol, request_response};
 use tokio::{sync::Semaphore, time::timeout};
 use unsigned_varint::{decode, encode};
 
-use super::{budget::Ticket, uplink::Upload};
+use super::{request_limits::Ticket, uplink::Upload};
 use crate::{
     limits::{
         IDLE_STREAM_TIMEOUT, REQUEST_READ_TIMEOUT, SMALL_REQUEST_BYTES, UNREAD_BYTES,

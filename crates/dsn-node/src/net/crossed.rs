@@ -11,9 +11,9 @@ use crate::limits::{GRACE, HANDSHAKE_TIMEOUT};
 
 /// The connections that go through no relay.
 #[derive(Default)]
-pub(super) struct Direct(HashMap<ConnectionId, Connection>);
+pub(super) struct Direct(HashMap<ConnectionId, Opened>);
 
-struct Connection {
+struct Opened {
     peer: PeerId,
     dialled: bool,
     opened: Instant,
@@ -21,7 +21,7 @@ struct Connection {
 
 impl Direct {
     pub(super) fn opened(&mut self, id: ConnectionId, peer: PeerId, dialled: bool, now: Instant) {
-        self.0.insert(id, Connection { peer, dialled, opened: now });
+        self.0.insert(id, Opened { peer, dialled, opened: now });
     }
 
     pub(super) fn closed(&mut self, id: ConnectionId) {
@@ -32,7 +32,7 @@ impl Direct {
     pub(super) fn crossed(&self, own: PeerId, now: Instant) -> Vec<(ConnectionId, PeerId)> {
         let incoming = self.0.values().filter(|it| !it.dialled);
         let incoming: HashMap<_, _> = incoming.map(|it| (it.peer, it.opened)).collect();
-        let is_crossed = |ours: &Connection| {
+        let is_crossed = |ours: &Opened| {
             // One from long before may be left over from a peer that lost power, and be dead.
             incoming.get(&ours.peer).is_some_and(|theirs| {
                 let (first, last) = (ours.opened.min(*theirs), ours.opened.max(*theirs));

@@ -18,7 +18,7 @@ use crate::{
 };
 
 /// Why an address is dialled without knowing who is there.
-pub(super) enum Purpose {
+pub(super) enum DialReason {
     /// The operator gave it, and is told why it fails.
     Bootstrap(Multiaddr),
     /// A stranger gave it, so it may well fail.
@@ -27,7 +27,7 @@ pub(super) enum Purpose {
 
 pub(super) struct Dials {
     peers: Arc<Peers>,
-    pending: HashMap<ConnectionId, Purpose>,
+    pending: HashMap<ConnectionId, DialReason>,
     /// Peers to dial once the dial to their relay has ended.
     parked: HashMap<PeerId, HashSet<PeerId>>,
 }
@@ -38,14 +38,14 @@ impl Dials {
     }
 
     pub(super) fn is_bootstrapping(&self, address: &Multiaddr) -> bool {
-        self.pending.values().any(|it| matches!(it, Purpose::Bootstrap(at) if at == address))
+        self.pending.values().any(|it| matches!(it, DialReason::Bootstrap(at) if at == address))
     }
 
     pub(super) fn dial_address(
         &mut self,
         swarm: &mut Swarm<Behaviour>,
         address: Multiaddr,
-        purpose: Purpose,
+        purpose: DialReason,
     ) {
         let dial = DialOpts::unknown_peer_id().address(address).allocate_new_port().build();
         let id = dial.connection_id();
@@ -95,19 +95,19 @@ impl Dials {
     /// Returns the bootstrap address that the connection was made to, if any.
     pub(super) fn connected(&mut self, id: ConnectionId) -> Option<Multiaddr> {
         match self.pending.remove(&id)? {
-            Purpose::Bootstrap(address) => Some(address::without_peer_id(address)),
-            Purpose::Meeting(reply) => reply.send(true).ok().and(None),
+            DialReason::Bootstrap(address) => Some(address::without_peer_id(address)),
+            DialReason::Meeting(reply) => reply.send(true).ok().and(None),
         }
     }
 
     pub(super) fn failed(&mut self, id: ConnectionId, peer: Option<PeerId>, error: &DialError) {
         let is_news = !matches!(error, DialError::DialPeerConditionFalse(_) | DialError::Aborted);
         match (self.pending.remove(&id), peer) {
-            (Some(Purpose::Bootstrap(address)), _) => {
+            (Some(DialReason::Bootstrap(address)), _) => {
                 let reason = printable(&explain::dial(error), 200);
                 self.peers.cannot_join(format!("{address}: {reason}"));
             }
-            (Some(Purpose::Meeting(reply)), _) => drop(reply.send(false)),
+            (Some(DialReason::Meeting(reply)), _) => drop(reply.send(false)),
             (None, Some(peer)) if is_news => {
                 tracing::trace!(%peer, "dial failed: {error}");
                 self.peers.tell(peer, Event::DialFailed);

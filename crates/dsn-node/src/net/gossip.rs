@@ -8,7 +8,7 @@ use libp2p::{
 };
 use tokio::sync::{Semaphore, mpsc};
 
-use super::{budget::Budget, handle::Gossip};
+use super::{handle::Gossip, request_limits::RequestLimits};
 use crate::limits::GOSSIP_QUEUE_BYTES;
 
 /// Each topic's queue, and the bytes that it still has room for.
@@ -23,13 +23,13 @@ impl Inboxes {
     /// `None` if the message is dropped, because its sender or its queue is over a limit.
     pub(super) fn deliver(
         &self,
-        budget: &Budget,
+        request_limits: &RequestLimits,
         from: PeerId,
         id: MessageId,
         message: Message,
     ) -> Option<()> {
         let (inbox, room) = self.0.get(&message.topic)?;
-        budget.admit_gossip(from, &message.topic, Instant::now()).then_some(())?;
+        request_limits.admit_gossip(from, &message.topic, Instant::now()).then_some(())?;
         let _queued = room.clone().try_acquire_many_owned(message.data.len() as u32).ok()?;
         inbox.try_send(Gossip { from, data: message.data.into(), id, _queued }).ok()
     }

@@ -14,9 +14,9 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot, watch};
 
 use super::{
     allowance::Allowance,
-    budget::Budget,
     codec::{Arrived, Request, Response},
     presence::Presence,
+    request_limits::RequestLimits,
     uplink::Uplink,
 };
 use crate::{
@@ -116,7 +116,7 @@ pub(crate) trait Responder: Send + Sync {
 #[derive(Clone)]
 pub(crate) struct Net {
     commands: mpsc::Sender<Command>,
-    pub(super) budget: Arc<Budget>,
+    pub(super) request_limits: Arc<RequestLimits>,
     pub(super) uplink: Arc<Uplink>,
     pub(super) serving: Arc<Semaphore>,
     pub allowance: Arc<Allowance>,
@@ -131,7 +131,7 @@ impl Net {
         let uplink = Arc::new(Uplink::new(config.max_upload));
         let net = Self {
             commands,
-            budget: Arc::new(Budget::new(uplink.clone())),
+            request_limits: Arc::new(RequestLimits::new(uplink.clone())),
             uplink,
             serving: Arc::new(Semaphore::new(limits::SERVING_THREADS)),
             allowance: Arc::new(Allowance::new(config)?),

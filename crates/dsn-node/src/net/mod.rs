@@ -2,7 +2,6 @@
 
 mod allowance;
 mod behaviour;
-mod budget;
 mod codec;
 mod crossed;
 mod dials;
@@ -17,9 +16,11 @@ mod probe;
 mod proxy;
 mod quic;
 mod relays;
+mod request_limits;
 mod requests;
 mod router;
 mod routes;
+mod scope;
 mod traffic;
 mod transport;
 mod uplink;
@@ -39,6 +40,6 @@ pub(crate) use self::{
 };
 pub use self::{
     allowance::{MonthStatus, MonthlyUse},
-    port_mapper::PortMappingStatus,
+    presence::PortMappingStatus,
     proxy::{Proxy, ProxyError},
 };

@@ -3,30 +3,15 @@
 use std::{sync::Arc, time::Duration};
 
 use dsn_chain::Network;
-use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
 
+use super::presence::PortMappingStatus;
 use super::{
     handle::{Command, Net},
     presence::Reachability,
     router::{Mapping, Router},
 };
 use crate::runtime::Runtime;
-
-/// What came of asking the router to forward the node's ports.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default)]
-#[non_exhaustive]
-pub struct PortMappingStatus {
-    /// `pcp`, `nat-pmp` or `upnp`, while the router forwards a port.
-    pub method: Option<String>,
-    /// The TCP port on the router's outside.
-    pub tcp_port: Option<u16>,
-    /// The UDP port on the router's outside.
-    pub udp_port: Option<u16>,
-    /// Why a port is not forwarded.
-    pub error: Option<String>,
-}
 
 pub(crate) struct PortMapper {
     net: Net,

@@ -6,6 +6,7 @@ use std::{
 };
 
 use libp2p::{Multiaddr, autonat::NatStatus, core::transport::ListenerId, multiaddr::Protocol};
+use serde::{Deserialize, Serialize};
 
 use super::router::Port;
 use crate::{
@@ -180,6 +181,21 @@ impl Tracker {
         let ports = self.listening.iter().filter(on_lan).filter_map(Port::of).collect();
         Presence { addresses, reachability, ready: self.silent.is_empty(), ports, relays: false }
     }
+}
+
+/// What came of asking the router to forward the node's ports.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct PortMappingStatus {
+    /// `pcp`, `nat-pmp` or `upnp`, while the router forwards a port.
+    pub method: Option<String>,
+    /// The TCP port on the router's outside.
+    pub tcp_port: Option<u16>,
+    /// The UDP port on the router's outside.
+    pub udp_port: Option<u16>,
+    /// Why a port is not forwarded.
+    pub error: Option<String>,
 }
 
 #[cfg(test)]

@@ -105,7 +105,7 @@ impl Requests {
             counters.refused_requests.fetch_add(1, Ordering::Relaxed);
             responder.refusal(service).map(|bytes| Response { bytes, room: None, is_urgent: false })
         };
-        let Some(ticket) = net.budget.admit(peer, Instant::now()) else {
+        let Some(ticket) = net.request_limits.admit(peer, Instant::now()) else {
             if let Some(response) = refusal(&*responder, &counters) {
                 drop(exchange.send_response(channel, response));
             }

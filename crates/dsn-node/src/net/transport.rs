@@ -30,10 +30,10 @@ use libp2p::{
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::{proxy::Proxy, quic::Quic, traffic::Traffic};
+use super::{proxy::Proxy, quic::Quic, scope::Scope, traffic::Traffic};
 use crate::{
     limits::{HANDSHAKE_TIMEOUT, PROXY_TIMEOUT, STREAMS_PER_CONNECTION},
-    protocol::address::{self, AddressBlock, Scope},
+    protocol::address::{self, AddressBlock},
 };
 
 const RESOLVED_PEERS: NonZeroUsize = NonZeroUsize::new(1024).unwrap();

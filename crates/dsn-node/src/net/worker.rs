@@ -26,7 +26,7 @@ use super::{
     behaviour::{Behaviour, BehaviourEvent},
     codec::{Request, Response},
     crossed::Direct,
-    dials::{Dials, Purpose},
+    dials::{DialReason, Dials},
     explain,
     gossip::Inboxes,
     handle::{Command, Net, Responder},
@@ -34,6 +34,7 @@ use super::{
     presence::{Reachability, Tracker},
     relays::Relays,
     requests::Requests,
+    scope::Scope,
     traffic::Traffic,
     transport,
 };
@@ -41,11 +42,7 @@ use crate::{
     Config, Error,
     limits::{ADDRESSES_PER_PEER, GRACE},
     peers::{Connection, Event, Peers},
-    protocol::{
-        Service,
-        address::{self, Scope},
-        printable, protocol_name, swarm_name,
-    },
+    protocol::{Service, address, printable, protocol_name, swarm_name},
     runtime::{Counters, Runtime},
 };
 
@@ -163,7 +160,7 @@ impl Worker {
     }
 
     fn keep_house(&mut self, now: Instant) {
-        self.net.budget.sweep(now);
+        self.net.request_limits.sweep(now);
         self.net.uplink.sweep(now);
         self.requests.note_transfers();
         if now > self.started + LISTENER_PATIENCE {
@@ -244,11 +241,11 @@ impl Worker {
             Command::Bootstrap(address)
                 if self.config.proxy.is_some() && self.dials.is_bootstrapping(&address) => {}
             Command::Bootstrap(address) => {
-                let purpose = Purpose::Bootstrap(address.clone());
+                let purpose = DialReason::Bootstrap(address.clone());
                 self.dials.dial_address(&mut self.swarm, address, purpose);
             }
             Command::Meet(address, reply) => {
-                self.dials.dial_address(&mut self.swarm, address, Purpose::Meeting(reply));
+                self.dials.dial_address(&mut self.swarm, address, DialReason::Meeting(reply));
             }
             Command::Probe(address) => {
                 if let Some(probe) = behaviour.probe.as_mut() {
@@ -428,7 +425,7 @@ impl Worker {
         self.metrics.record(&event);
         if let gossipsub::Event::Message { propagation_source: from, message_id: id, message } =
             event
-            && self.inboxes.deliver(&self.net.budget, from, id.clone(), message).is_none()
+            && self.inboxes.deliver(&self.net.request_limits, from, id.clone(), message).is_none()
         {
             let gossip = &mut self.swarm.behaviour_mut().gossip;
             gossip.report_message_validation_result(&id, &from, MessageAcceptance::Ignore);

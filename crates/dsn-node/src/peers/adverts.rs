@@ -28,7 +28,7 @@ use crate::{
     limits::{ADVERT_BLOCKS_BEHIND, KEPT_PEERS, LONGEST_RENEWAL},
     net::{MessageAcceptance, Net, Reachability},
     protocol::{Topic, address, named_swarm::are_apart},
-    runtime::{Reading, Runtime, Signals, unix_time},
+    runtime::{Moment, Runtime, Signals, unix_time},
 };
 
 const RENEWAL: Duration = Duration::from_secs(30 * 60);
@@ -48,11 +48,11 @@ const CLOCK_SKEW: Duration = Duration::from_secs(2 * 3600);
 const CLOCK_CHECK: Duration = Duration::from_secs(30);
 
 /// This node's latest advert, and the clock that dated it.
-type Latest = Option<(Arc<Signed>, Reading)>;
+type Latest = Option<(Arc<Signed>, Moment)>;
 
 /// What a peer says of itself in a hello.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Answer {
+pub(super) enum Greeting {
     Advert,
     /// It names another swarm.
     Foreign,
@@ -84,7 +84,7 @@ impl Adverts {
         let mut peers = Signals::default().and(self.peers.changed.subscribe());
         drop(self.net.presence.subscribe().wait_for(|presence| presence.ready).await);
         let (mut to_all, mut to_all_at) = (self.publish_to_all().await, Instant::now());
-        let mut clock = Reading::now();
+        let mut clock = Moment::now();
         let (mut published, mut published_at, mut news_due) = (to_all.clone(), to_all_at, None);
         loop {
             let (signed, now) = (self.current(), Instant::now());
@@ -107,7 +107,7 @@ impl Adverts {
             });
             if now >= due && (news_due.is_some() || gossip != OldGossip::Nothing) {
                 (to_all, to_all_at, news_due) = (self.publish_to_all().await, now, None);
-                (published, published_at, clock) = (to_all.clone(), now, Reading::now());
+                (published, published_at, clock) = (to_all.clone(), now, Moment::now());
             } else if published.sequence != signed.sequence
                 && !signed.advert.has_only_a_new_header(&published.advert)
             {
@@ -156,7 +156,7 @@ impl Adverts {
     }
 
     fn sign(&self, latest: &mut Latest, advert: Advert) -> Arc<Signed> {
-        let (clock, next) = (Reading::now(), latest.as_ref().map_or(0, |(it, _)| it.sequence + 1));
+        let (clock, next) = (Moment::now(), latest.as_ref().map_or(0, |(it, _)| it.sequence + 1));
         let now = clock.wall.as_millis() as u64;
         // The numbers go on rising when the clock is put back, unless peers would take them for a
         // wrong clock.
@@ -223,14 +223,18 @@ impl Adverts {
     }
 
     /// Checks and records what `peer` hands over as its own advert.
-    pub(super) fn take_own(&self, peer: PeerId, wire: &SignedAdvert) -> Answer {
+    pub(super) fn take_own(&self, peer: PeerId, wire: &SignedAdvert) -> Greeting {
         let signer = PublicKey::try_decode_protobuf(&wire.public_key).map(|it| it.to_peer_id());
         if self.take(peer, wire).is_err() || signer.ok() != Some(peer) {
-            return Answer::Nothing;
+            return Greeting::Nothing;
         }
         let swarm = dsn_wire::Advert::decode(&*wire.advert).map(|it| it.swarm);
         let theirs = swarm.ok().and_then(|it| (*it).try_into().ok());
-        if are_apart(theirs, self.config.swarm_key()) { Answer::Foreign } else { Answer::Advert }
+        if are_apart(theirs, self.config.swarm_key()) {
+            Greeting::Foreign
+        } else {
+            Greeting::Advert
+        }
     }
 
     /// Checks and records an advert that `from` sent, and says whether it is worth passing on.

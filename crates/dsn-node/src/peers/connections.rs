@@ -52,9 +52,9 @@ pub(crate) struct Wants {
 
 /// How many places each network has taken.
 #[derive(Default)]
-struct Places(HashMap<AddressBlock, usize>);
+struct NetworkParts(HashMap<AddressBlock, usize>);
 
-impl Places {
+impl NetworkParts {
     /// Takes a place for `peer`, and says whether it is within its network's part. Until the peer
     /// has been seen, the address that would be dialled is the best guess.
     fn take(&mut self, peer: &Peer) -> bool {
@@ -85,7 +85,7 @@ fn open(table: &Table) -> Vec<Open<'_>> {
     let mut open: Vec<_> =
         sessions.map(|(id, peer, session)| Open { id, peer, session, is_extra: false }).collect();
     open.sort_by_key(|it| (!it.session.dialled, it.session.probe, it.session.since));
-    let mut places = Places::default();
+    let mut places = NetworkParts::default();
     open.iter_mut().for_each(|it| it.is_extra = !places.take(it.peer));
     open.sort_by_key(|it| (it.is_extra, it.session.probe, it.session.since));
     open
@@ -110,7 +110,7 @@ impl Wants {
 
     /// The peers to dial, each with whether that is only a probe.
     pub(crate) fn dials(&self, table: &Table) -> Vec<(PeerId, bool)> {
-        let (mut kept, mut places) = (open(table), Places::default());
+        let (mut kept, mut places) = (open(table), NetworkParts::default());
         let mut candidates = candidates(table, kept.len());
         // A probe that is still open well after its time was kept for want of others.
         kept.retain(|it| !it.session.probe || is_older(table, it.session.since, GRACE));

@@ -9,7 +9,7 @@ use rand::seq::SliceRandom;
 use tokio::sync::watch;
 
 use super::{
-    adverts::{Adverts, Answer},
+    adverts::{Adverts, Greeting},
     refresh,
     view::View,
 };
@@ -65,30 +65,30 @@ impl Hello {
         };
         let answer = self.runtime.blocking(&self.adverts, move |adverts| {
             let own = response.advert.as_ref().map(|it| adverts.take_own(peer, it));
-            let own = own.unwrap_or(Answer::Nothing);
+            let own = own.unwrap_or(Greeting::Nothing);
             let Some(refreshed) = refresh::unpack(response.refreshed, response.expanded_length)
             else {
                 adverts.bans.ban(peer, "sent adverts that do not expand as stated");
-                return Answer::Nothing;
+                return Greeting::Nothing;
             };
             let most = if request.with_peers { ADVERTS_PER_HELLO } else { 1 };
             let others = response.peers.iter().take(most).chain(&refreshed);
             // A bad one ends the list, so that a peer cannot make us check a thousand forgeries.
             let is_sound = || others.into_iter().all(|advert| adverts.take(peer, advert).is_ok());
-            if own == Answer::Foreign || is_sound() { own } else { Answer::Nothing }
+            if own == Greeting::Foreign || is_sound() { own } else { Greeting::Nothing }
         });
-        match answer.await.unwrap_or(Answer::Nothing) {
-            Answer::Advert => {
+        match answer.await.unwrap_or(Greeting::Nothing) {
+            Greeting::Advert => {
                 self.joined.send_if_modified(|joined| !std::mem::replace(joined, true));
                 return true;
             }
-            Answer::Foreign => {
+            Greeting::Foreign => {
                 if self.view.peers.read(|table| table.get(&peer).is_some_and(|it| it.is_named())) {
                     self.view.peers.cannot_join("that node has another --swarm name".into());
                 }
                 self.net.send(Command::Disconnect(peer)).await;
             }
-            Answer::Nothing => {}
+            Greeting::Nothing => {}
         }
         false
     }

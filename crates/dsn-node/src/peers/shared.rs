@@ -11,7 +11,7 @@ use super::{
     table::{Event, Peer, Table},
     twin::Twin,
 };
-use crate::runtime::Reading;
+use crate::runtime::Moment;
 
 pub(crate) struct Peers {
     table: Mutex<Table>,
@@ -28,7 +28,7 @@ impl Peers {
     pub(crate) fn new(has_proxy: bool) -> Self {
         let (twin, changed, join_error, searched) = Default::default();
         Self {
-            table: Mutex::new(Table::new(has_proxy, Reading::now())),
+            table: Mutex::new(Table::new(has_proxy, Moment::now())),
             twin,
             changed,
             join_error,
@@ -39,7 +39,7 @@ impl Peers {
     /// The clock is read under the lock, so the table's time never goes back.
     fn lock(&self) -> MutexGuard<'_, Table> {
         let mut table = self.table.lock();
-        table.advance(Reading::now());
+        table.advance(Moment::now());
         table
     }
 

@@ -7,35 +7,10 @@ use dsn_policy::{
     keeper::{Layer, Stage},
     parity::NEEDED,
 };
-use serde::{Deserialize, Serialize};
 
+use super::HandOverStatus;
 use super::{Reporter, listing};
 use crate::{disk::to_runs, peers::Neighbour};
-
-/// A hand-over of what a node holds to the others, because it leaves or shrinks.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default)]
-#[non_exhaustive]
-pub struct HandOverStatus {
-    /// It hands over everything, in order to be switched off.
-    pub leaving: bool,
-    /// `waiting` until it sees the swarm, then `asking`, `copying`, `checking`, and `done` or
-    /// `no-room`.
-    pub stage: String,
-    /// The sectors that it hands over, or the pieces under `parity` placement.
-    pub sectors: Vec<[u16; 2]>,
-    /// The nodes that are copying, as messages name them.
-    pub takers: Vec<String>,
-    /// About how much they have still to store.
-    pub bytes_left: Option<u64>,
-    /// How long that takes at their rate so far.
-    pub seconds_left: Option<u64>,
-    /// About how much more room the others need.
-    pub lacking_bytes: Option<u64>,
-    /// The failures that the swarm would tolerate without what is handed over. Absent if history
-    /// would be lost at once, and in the stage `waiting`.
-    pub tolerates_without: Option<u32>,
-}
 
 impl Reporter {
     pub(super) fn hand_over(

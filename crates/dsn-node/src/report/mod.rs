@@ -22,12 +22,13 @@ use libp2p::{PeerId, multiaddr::Protocol};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-pub use self::bitcoin::{BitcoinReport, BitcoinStatus};
+pub use self::bitcoin::BitcoinReport;
 use self::copies::Copies;
-pub use self::hand_over::HandOverStatus;
 pub(crate) use self::metrics::NodeMetrics;
 pub use self::replay::ReplayStatus;
-pub use self::status::{CoverageStatus, Heights, NextNode, PeerStatus, Role, Status};
+pub use self::status::{
+    BitcoinStatus, CoverageStatus, HandOverStatus, Heights, NextNode, PeerStatus, Role, Status,
+};
 use crate::{
     Config,
     chain::LAG,

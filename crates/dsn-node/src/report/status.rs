@@ -5,8 +5,8 @@ use std::ops::RangeInclusive;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    BitcoinStatus, BlockStatus, FullIndexStatus, HandOverStatus, IndexStatus, LedgerStatus,
-    MonthStatus, PortMappingStatus, ReplayStatus, ScrubStatus,
+    BlockStatus, FullIndexStatus, IndexStatus, LedgerStatus, MonthStatus, PortMappingStatus,
+    ReplayStatus, ScrubStatus,
 };
 
 /// A snapshot of a node.
@@ -264,4 +264,52 @@ pub struct PeerStatus {
     pub ban_reason: Option<String>,
     /// When the ban ends, in seconds since 1970.
     pub banned_until: Option<u64>,
+}
+
+/// A node's part in Bitcoin's own network.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct BitcoinStatus {
+    /// Where it serves Bitcoin peers, if it does.
+    pub listen: Option<String>,
+    /// It tells those peers that it has every block since genesis.
+    pub serves_history: bool,
+    /// The connected peers that it dialled.
+    pub outbound_peers: usize,
+    /// The connected peers that dialled it.
+    pub inbound_peers: usize,
+    /// Blocks received from Bitcoin peers since it started.
+    pub received_blocks: u64,
+    /// Blocks sent to them.
+    pub served_blocks: u64,
+    /// All bytes received from them.
+    pub received_bytes: u64,
+    /// All bytes sent to them.
+    pub sent_bytes: u64,
+}
+
+/// A hand-over of what a node holds to the others, because it leaves or shrinks.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct HandOverStatus {
+    /// It hands over everything, in order to be switched off.
+    pub leaving: bool,
+    /// `waiting` until it sees the swarm, then `asking`, `copying`, `checking`, and `done` or
+    /// `no-room`.
+    pub stage: String,
+    /// The sectors that it hands over, or the pieces under `parity` placement.
+    pub sectors: Vec<[u16; 2]>,
+    /// The nodes that are copying, as messages name them.
+    pub takers: Vec<String>,
+    /// About how much they have still to store.
+    pub bytes_left: Option<u64>,
+    /// How long that takes at their rate so far.
+    pub seconds_left: Option<u64>,
+    /// About how much more room the others need.
+    pub lacking_bytes: Option<u64>,
+    /// The failures that the swarm would tolerate without what is handed over. Absent if history
+    /// would be lost at once, and in the stage `waiting`.
+    pub tolerates_without: Option<u32>,
 }

@@ -1,7 +1,7 @@
 //! The wall clock, for the few things that outlive a process.
 //!
 //! It steps when someone corrects it and when the machine wakes up. So whatever is worked out from it
-//! and kept has a [`Reading`] beside it, which tells whether it still holds.
+//! and kept has a [`Moment`] beside it, which tells whether it still holds.
 
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
@@ -15,12 +15,12 @@ pub(crate) fn unix_time() -> Duration {
 
 /// The wall clock and the monotonic one at the same moment.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Reading {
+pub(crate) struct Moment {
     pub wall: Duration,
     pub at: Instant,
 }
 
-impl Reading {
+impl Moment {
     pub(crate) fn now() -> Self {
         Self { wall: unix_time(), at: Instant::now() }
     }

@@ -16,7 +16,7 @@ use tokio::runtime::Handle;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 pub(crate) use self::{
-    clock::{Reading, unix_time},
+    clock::{Moment, unix_time},
     counters::Counters,
     meter::Meter,
     signals::Signals,

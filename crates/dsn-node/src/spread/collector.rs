@@ -16,7 +16,7 @@ use tokio::time::timeout;
 
 use super::{
     ALL, Board,
-    partners::{Ask, Partners},
+    partners::{Partners, SliceAsk},
 };
 use crate::{
     disk::Item,
@@ -137,7 +137,7 @@ impl Collector {
     async fn ask(
         &self,
         id: BlockId,
-        Ask { peer, wanted, known }: Ask,
+        SliceAsk { peer, wanted, known }: SliceAsk,
     ) -> (PeerId, Option<SliceResponse>) {
         let request = SliceRequest { block: Some(block_name::encode(id)), wanted, known };
         let asked =

@@ -19,7 +19,7 @@ const LATE_AFTER: Duration = Duration::from_millis(1500);
 
 /// One request to send.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Ask {
+pub(super) struct SliceAsk {
     pub peer: PeerId,
     pub wanted: Slices,
     pub known: Slices,
@@ -75,7 +75,7 @@ impl Partners {
     }
 
     /// A request for each partner that has none open: for the rarest slice that it offers, or for news.
-    pub(super) fn asks(&mut self, now: Instant, rng: &mut impl Rng) -> Vec<Ask> {
+    pub(super) fn asks(&mut self, now: Instant, rng: &mut impl Rng) -> Vec<SliceAsk> {
         let idle = self.partners.iter().filter(|(_, it)| it.asked_at.is_none());
         let mut asks = Vec::new();
         for (peer, known, is_whole) in
@@ -103,7 +103,7 @@ impl Partners {
                 };
             self.partners
                 .insert(peer, Partner { offered: known, asked_at: Some(now), is_whole: false });
-            asks.push(Ask { peer, wanted, known });
+            asks.push(SliceAsk { peer, wanted, known });
         }
         asks
     }
@@ -154,7 +154,7 @@ mod tests {
         let asks = partners.asks(now, &mut rng);
         assert!((PARTNERS..=PARTNERS + 1).contains(&asks.len()));
         let wanting = Vec::from_iter(asks.iter().filter(|it| it.wanted != 0));
-        assert_eq!(wanting, [&Ask { peer: neighbours[0].0, wanted: ALL, known: 0 }]);
+        assert_eq!(wanting, [&SliceAsk { peer: neighbours[0].0, wanted: ALL, known: 0 }]);
         assert_eq!(partners.asks(now, &mut rng), []);
     }
 
@@ -169,7 +169,7 @@ mod tests {
         assert_eq!([asks[0].wanted, asks[1].wanted], [0, 0b100]);
         for (wait, wanted) in [(LONGEST_HOLD, 0), (2 * LONGEST_HOLD, 0b100)] {
             partners.answered(asks[0].peer, Some((0b100, None)), now + wait);
-            assert_eq!(partners.asks(now + wait, &mut rng), [Ask { wanted, ..asks[0] }]);
+            assert_eq!(partners.asks(now + wait, &mut rng), [SliceAsk { wanted, ..asks[0] }]);
         }
     }
 

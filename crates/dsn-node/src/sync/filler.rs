@@ -45,7 +45,7 @@ pub(crate) enum Stretch {
 
 /// From the least that a round can achieve to the most.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Outcome {
+enum RoundEnd {
     /// There is nothing to fetch, or no room for it.
     Idle,
     /// Something is missing, and no live peer claims it.
@@ -97,16 +97,16 @@ impl Filler {
         loop {
             let began = Instant::now();
             match self.round(stretch, &mut bookmark).await {
-                Outcome::Worked => {
+                RoundEnd::Worked => {
                     self.disk.wake();
                     pause = SHORTEST_PAUSE;
                 }
-                Outcome::Failed => {
+                RoundEnd::Failed => {
                     tokio::time::sleep(SHORTEST_PAUSE).await;
                     own.next_or(Some(tokio::time::Instant::now() + pause)).await;
                     pause = (pause * 2).min(LONGEST_PAUSE);
                 }
-                Outcome::Starved => {
+                RoundEnd::Starved => {
                     // The peers may change without end, and each look at them takes time.
                     tokio::time::sleep((began.elapsed() * 4).clamp(SHORTEST_PAUSE / 10, ROUND))
                         .await;
@@ -115,7 +115,7 @@ impl Filler {
                         () = peers.next() => {}
                     }
                 }
-                Outcome::Idle => own.next().await,
+                RoundEnd::Idle => own.next().await,
             }
         }
     }
@@ -131,11 +131,11 @@ impl Filler {
         has_room && is_allowed && snapshot.plan.is_seated() && self.readiness.has_final_tip()
     }
 
-    async fn round(&self, stretch: Stretch, bookmark: &mut Bookmark) -> Outcome {
+    async fn round(&self, stretch: Stretch, bookmark: &mut Bookmark) -> RoundEnd {
         let is_ready = self.may_fetch(stretch);
         let (local, snapshot) = (&self.reader.local, self.disk.snapshot());
         let (chain, plan) = (&local.chain, snapshot.plan);
-        let Some(tip) = chain.tip().filter(|_| is_ready) else { return Outcome::Idle };
+        let Some(tip) = chain.tip().filter(|_| is_ready) else { return RoundEnd::Idle };
         let layout =
             Layout::new(plan, chain.base.height..=tip.height, chain.network == Network::Mainnet);
         let newest = (tip.height + 1).saturating_sub(Layout::NEWEST).max(layout.base);
@@ -148,7 +148,7 @@ impl Filler {
             let heights = (newest..=tip.height).rev().filter(lacks).map(|it| it..=it).collect();
             return self.fetch(layout, plan.claimed(), heights, bookmark).await;
         }
-        let Some(last) = newest.checked_sub(1) else { return Outcome::Idle };
+        let Some(last) = newest.checked_sub(1) else { return RoundEnd::Idle };
         let (fetches, cursor) = (&snapshot.fetches, bookmark.cursor.min(newest));
         let before = cursor.checked_sub(1).into_iter().flat_map(|it| fetches.within(0..=it));
         let heights: Vec<_> = fetches.within(cursor..=last).chain(before).collect();
@@ -157,11 +157,11 @@ impl Filler {
         // With only repairs missing, looking for the node's own run at each height would be wasted.
         let skips_first = first == plan.sectors.own && snapshot.shortfall.first_own.is_none();
         drop(snapshot);
-        let mut outcome = Outcome::Idle;
+        let mut outcome = RoundEnd::Idle;
         if first != claimed && !skips_first {
             outcome = self.fetch(layout, first, heights.clone(), bookmark).await;
         }
-        if outcome != Outcome::Worked {
+        if outcome != RoundEnd::Worked {
             outcome = outcome.max(self.fetch(layout, claimed, heights, bookmark).await);
         }
         outcome
@@ -174,15 +174,15 @@ impl Filler {
         sectors: SectorSet,
         heights: Vec<RangeInclusive<u32>>,
         bookmark: &mut Bookmark,
-    ) -> Outcome {
+    ) -> RoundEnd {
         if heights.is_empty() {
-            return Outcome::Idle;
+            return RoundEnd::Idle;
         }
         let prepared = self.runtime.blocking(&self.reader, move |reader| {
             let holders = reader.fetcher.view.holders(true);
             (Downloads::new(reader.local.clone(), layout, sectors, &holders, &heights), holders)
         });
-        let Ok((downloads, holders)) = prepared.await else { return Outcome::Idle };
+        let Ok((downloads, holders)) = prepared.await else { return RoundEnd::Idle };
         let tally = Mutex::new(Tally { batch_size: bookmark.batch_size, ..Tally::default() });
         let downloads = Arc::new(Mutex::new(downloads));
         let round = Round { downloads, holders, layout, began: Instant::now(), tally };
@@ -192,9 +192,9 @@ impl Filler {
         *bookmark =
             Bookmark { batch_size: tally.batch_size, cursor: round.downloads.lock().cursor };
         match (tally.has_stored, tally.has_asked) {
-            (true, _) => Outcome::Worked,
-            (_, true) => Outcome::Failed,
-            _ => Outcome::Starved,
+            (true, _) => RoundEnd::Worked,
+            (_, true) => RoundEnd::Failed,
+            _ => RoundEnd::Starved,
         }
     }
 

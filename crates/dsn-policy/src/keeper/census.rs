@@ -3,6 +3,7 @@
 use std::{cell::OnceCell, cmp::Reverse, collections::HashMap, time::Duration};
 
 use super::Patience;
+use crate::placement::Layer;
 use crate::{Coverage, Member, SECTORS, SectorSet, networks, parity::NEEDED};
 
 /// The index has an entry for each stretch of this many sectors.
@@ -10,15 +11,6 @@ const STRETCH: u16 = 16;
 /// Parity stands in for copies only while this many pieces would be left. In a large swarm a few
 /// failures are a smaller margin than one night takes away.
 const PIECES_TO_RELY_ON: u16 = NEEDED + NEEDED / 4;
-
-/// The two ways in which history is kept. Each has seats and a census of its own.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Layer {
-    /// Uncoded sectors.
-    Sectors,
-    /// Parity pieces. The keeper treats them as it does sectors.
-    Parity,
-}
 
 /// A peer, as its advert and this node's dialling describe it.
 #[derive(Clone, Copy, Debug)]

@@ -11,7 +11,7 @@ use super::{
     census::Others,
     strength::{self, Holding, holdings},
 };
-use crate::{Member, SectorSet, networks, parity::NEEDED, repair::room};
+use crate::{Member, SectorSet, coverage::room, networks, parity::NEEDED};
 
 /// Those with room get this many times [`Others::news_time`] to answer. One whose turn it is not
 /// steps in within five.

@@ -26,7 +26,8 @@ use super::{
 };
 use crate::{
     Coverage, Member, SectorSet,
-    repair::{assignment, room, surplus},
+    coverage::room,
+    repair::{assignment, surplus},
 };
 
 #[derive(Default)]

@@ -21,6 +21,7 @@ mod tests;
 
 use std::{ops::RangeInclusive, time::Duration};
 
+pub use self::layout::Deletion;
 pub use self::{
     layout::{Layout, Shortfall},
     plan::Plan,
@@ -60,19 +61,6 @@ pub enum Action {
     Resize(u16),
 }
 
-/// What can be deleted at one height.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Deletion {
-    /// The whole block, which is cut down to its share.
-    Block,
-    /// The share, since the block is whole and in the window.
-    Share,
-    /// The sectors or pieces that the keeper has let go.
-    Surplus,
-    /// What is held of blocks on other branches.
-    Stale,
-}
-
 /// Decides what to do. Deletions come first, by ascending height.
 pub fn step(situation: &Situation<'_>) -> Vec<Action> {
     let Situation { now, layout, stock, usage, awaited, scrub_at } = *situation;
@@ -99,7 +87,7 @@ pub fn step(situation: &Situation<'_>) -> Vec<Action> {
         actions.extend(last_resort.map(|oldest| Action::Delete(oldest, Deletion::Block)));
     }
     actions.append(&mut fetches);
-    actions.extend(space::affordable(layout, stock, usage).map(Action::Resize));
+    actions.extend(layout::affordable(layout, stock, usage).map(Action::Resize));
     actions.extend(scrub_at.is_some_and(|at| now >= at).then_some(Action::Scrub));
     actions
 }

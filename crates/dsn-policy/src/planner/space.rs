@@ -3,8 +3,8 @@
 //! Blocks that are still being cut down after a change of settings count only for the shares that
 //! will stay.
 
-use super::{Layout, Plan, Stock};
-use crate::budget::{Budget, SHARE_OVERHEAD, mainnet_bytes};
+use super::Plan;
+use crate::budget::Budget;
 
 /// Without a budget, the most that is kept whole past the window because peers wait for it.
 const MOST_AWAITED_BYTES: u64 = 1_000_000_000;
@@ -91,33 +91,4 @@ impl Usage {
             && self.free.is_none_or(|free| free >= 2 * self.reserve())
             && (budget.is_some() || self.old_blocks < MOST_AWAITED_BYTES)
     }
-}
-
-/// How many sectors or pieces fit into the budget, once all that is on its way out has gone.
-///
-/// During a first sync this is too high, so that nothing is given up on a guess. Only on mainnet is
-/// the size of what is still to come known.
-pub(super) fn affordable(layout: &Layout, stock: &Stock, usage: &Usage) -> Option<u16> {
-    let (plan, budget) = (&layout.plan, layout.plan.budget?);
-    let (mut widest, mut lacking) = (1, 0);
-    for (heights, slot) in layout.runs(stock).take_while(|(it, _)| *it.start() < layout.whole_from)
-    {
-        widest = widest.max(slot.share.map_or(0, |share| share.len()));
-        if layout.lacks_of(plan.sectors.own, *heights.start(), slot) {
-            lacking += layout.weight(heights);
-        }
-    }
-    let part_of =
-        |bytes| bytes as f64 * (1.0 + SHARE_OVERHEAD) / f64::from(plan.parts_of_a_block());
-    // Shares differ in width while they are narrowed or a repair is fetched, and blocks differ in
-    // size. Only dividing by the widest never makes a sector look larger than it is.
-    let stored = usage.shares as f64 / f64::from(widest) + part_of(usage.old_blocks);
-    let old_bytes = mainnet_bytes(layout.base..=layout.whole_from.saturating_sub(1));
-    let is_syncing = layout.is_mainnet && lacking > old_bytes / 100;
-    let part_bytes = if is_syncing { stored.max(layout.part_bytes(old_bytes)) } else { stored };
-
-    // These files shrink only some time after the history that they were worked out from.
-    let derived = usage.derived.min(usage.window + usage.shares / 16);
-    let changing = usage.old_blocks + usage.stale + usage.shares + usage.derived;
-    Some(budget.sectors(usage.total.saturating_sub(changing) + derived, part_bytes as u64))
 }

@@ -339,8 +339,8 @@ impl<P: Copy> Recovery<P> {
         if !may_hurry || self.outbox.requests().any(|(_, it)| it.begun) {
             return due;
         }
-        let hurried = self.peers.due_on_idle_link(request.peer, request.sent, self.last_progress);
-        hurried.map_or(due, |at| at.min(due))
+        let sooner = self.peers.due_on_idle_link(request.peer, request.sent, self.last_progress);
+        sooner.map_or(due, |at| at.min(due))
     }
 
     fn review_soon(&mut self, now: Duration) {

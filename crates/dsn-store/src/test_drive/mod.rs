@@ -3,113 +3,27 @@
 //! It can fail reads, writes and syncs, rot, fill up, go away and lose power, all from a seed.
 //! `DSN_STORE_HISTORIES` sets how many mixed histories the store's tests run on it, 300 by default.
 
+mod machine;
 mod session;
 mod volume;
 
-use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use dsn_chain::{BlockId, Network};
 use parking_lot::Mutex;
-use rand::SeedableRng;
-use rand::rngs::ChaCha8Rng;
 
+pub use self::machine::FileOp;
+use self::machine::{Machine, failure};
 use self::session::Session;
 use self::volume::Volume;
 use crate::disk::Disk;
 use crate::{Origin, Result, Store};
 
-/// A kind of operation that a [`TestDrive`] can fail.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum FileOp {
-    /// Reading from a file.
-    Read,
-    /// Writing to a file, or changing its length.
-    Write,
-    /// Syncing a file or a directory.
-    Sync,
-}
-
 /// A drive in memory with one store on it. Clones are the same drive. Paths are relative to the
 /// store's directory, and the same seed and calls give the same results.
 #[derive(Clone)]
 pub struct TestDrive(Arc<Mutex<Machine>>);
-
-struct Machine {
-    seed: u64,
-    rng: ChaCha8Rng,
-    volume: Volume,
-    mount_point: Volume,
-    away: bool,
-    /// Counts power cuts. What was opened before the last one can do nothing.
-    boot: u64,
-    /// Stands for the device number.
-    mount: u64,
-    serial: u64,
-    /// For each [`FileOp`], how many more succeed and how many then fail.
-    faults: [(u32, u32); 3],
-    syncs_dirs: bool,
-    capacity: Option<u64>,
-    peak: u64,
-    written: u64,
-}
-
-impl Machine {
-    fn new(seed: u64, volume: Volume, serial: u64) -> Self {
-        Self {
-            seed,
-            rng: ChaCha8Rng::seed_from_u64(seed),
-            peak: volume.bytes_under(Path::new("")),
-            volume,
-            mount_point: Volume::default(),
-            away: false,
-            boot: 0,
-            mount: 0,
-            serial,
-            faults: [(0, 0); 3],
-            syncs_dirs: true,
-            capacity: None,
-            written: 0,
-        }
-    }
-
-    /// What is found at the store's path.
-    fn mounted(&mut self) -> &mut Volume {
-        if self.away { &mut self.mount_point } else { &mut self.volume }
-    }
-
-    fn attempt(&mut self, op: FileOp) -> io::Result<()> {
-        match &mut self.faults[op as usize] {
-            (_, 0) => {}
-            (0, times) => {
-                *times -= 1;
-                return Err(failure());
-            }
-            (after, _) => *after -= 1,
-        }
-        Ok(())
-    }
-
-    fn next_serial(&mut self) -> u64 {
-        self.serial += 1;
-        self.serial
-    }
-
-    fn used(&self) -> u64 {
-        self.volume.files().map(|(_, inode)| inode.lock().bytes.len() as u64).sum()
-    }
-
-    fn lose_power(&mut self) {
-        self.volume.lose_power(&mut self.rng);
-        self.mount += 1;
-    }
-}
-
-/// EIO.
-fn failure() -> io::Error {
-    io::Error::from_raw_os_error(5)
-}
 
 impl TestDrive {
     /// An empty, healthy drive without a limit.

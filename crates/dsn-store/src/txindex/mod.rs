@@ -29,8 +29,8 @@ pub use self::update::IndexUpdate;
 use crate::disk::Disk;
 use crate::error::split;
 use crate::findings::Findings;
+use crate::findings::Step;
 use crate::record::Salt;
-use crate::scrub::Step;
 use crate::{Result, StoreError};
 
 const CATALOG: &str = "catalog.dat";
@@ -45,6 +45,7 @@ pub struct TxIndex {
     findings: Findings,
     /// A run's file stays for as long as a reader of this can see the run.
     catalog: RwLock<Catalog>,
+    /// Held for a whole update, since each numbers its runs from the catalog that the last one left.
     updating: Mutex<()>,
     /// As measured after the last change.
     bytes: AtomicU64,

@@ -32,7 +32,7 @@ pub(super) async fn list(service: &Service, call: &Invocation<'_>) -> Outcome {
     let copy = |pool: &Mempool| (pool.iter().cloned().collect(), pool.sequence() + 1);
     let (entries, sequence) = service.node.with_mempool(copy).await;
     let render = move || {
-        let pool = Pool::new(entries)?;
+        let pool = Listing::new(entries)?;
         let txids = || pool.txids(pool.ordered());
         match (verbose, with_sequence) {
             (true, _) => encode(&pool),
@@ -44,7 +44,7 @@ pub(super) async fn list(service: &Service, call: &Invocation<'_>) -> Outcome {
 }
 
 /// The mempool with its family ties, as indexes. It serialises as the verbose listing.
-struct Pool(Vec<Member>);
+struct Listing(Vec<Member>);
 
 struct Member {
     entry: MempoolEntry,
@@ -86,7 +86,7 @@ struct FeesJson {
     chunk: Btc,
 }
 
-impl Pool {
+impl Listing {
     /// `entries` has parents before their children.
     fn new(entries: Vec<MempoolEntry>) -> Result<Self, RpcError> {
         let (mut members, mut index) = (Vec::<Member>::new(), HashMap::new());
@@ -162,7 +162,7 @@ impl Pool {
     }
 }
 
-impl Serialize for Pool {
+impl Serialize for Listing {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let member = |at: usize| (Text(self.0[at].entry.txid), self.describe(at));
         serializer.collect_map(self.ordered().into_iter().map(member))

@@ -9,7 +9,7 @@ use std::{
 use bitcoin::p2p::message::NetworkMessage;
 use tokio::{net::TcpStream, sync::mpsc};
 
-use super::Event;
+use crate::protocol::frame::Incoming;
 use crate::{
     Host,
     driver::{
@@ -19,7 +19,7 @@ use crate::{
     },
     protocol::{
         Fault, PeerId,
-        address::Place,
+        address::{Address, Place},
         limits::{CONNECT_TIMEOUT, ENCRYPTION_TIMEOUT},
     },
 };
@@ -125,4 +125,20 @@ async fn connect(target: (&str, u16)) -> Result<TcpStream, Fault> {
         }
     }
     Err(fault)
+}
+
+pub(super) enum Event {
+    Connected {
+        peer: PeerId,
+        place: Place,
+        entry: Arc<Entry>,
+        encrypted: bool,
+    },
+    Received(PeerId, Incoming),
+    /// A part of a message has come.
+    Progress(PeerId),
+    Closed(PeerId, Fault),
+    Seeded(Vec<Address>),
+    /// With the reason, if no seed answered.
+    SeedsDone(Option<String>),
 }

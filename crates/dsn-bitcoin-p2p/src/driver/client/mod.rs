@@ -21,19 +21,19 @@ use tracing::{debug, info, warn};
 pub use self::filters::{FilterError, Filters};
 pub(crate) use self::source::Availability;
 use self::{
-    connection::Connection,
+    connection::{Connection, Event},
     memory::Memory,
     source::{Request, Source},
 };
 use crate::{
     Host, Seeds,
     driver::{
-        context::{Context, ticker, unix_time},
+        clock::{ticker, unix_time},
+        context::Context,
         roster::Entry,
     },
     protocol::{
         Fault, PeerId,
-        address::{Address, Place},
         client::{Action, AddressBook, Client, Dialler, Shortfall, Target},
         frame::Incoming,
     },
@@ -47,22 +47,6 @@ const QUEUED_WRITES: usize = 512;
 /// How far ahead of the clock a header may be dated.
 const ALLOWED_LEAD_SECONDS: u64 = 2 * 3600;
 const NEED_EVERY: Duration = Duration::from_secs(2);
-
-enum Event {
-    Connected {
-        peer: PeerId,
-        place: Place,
-        entry: Arc<Entry>,
-        encrypted: bool,
-    },
-    Received(PeerId, Incoming),
-    /// A part of a message has come.
-    Progress(PeerId),
-    Closed(PeerId, Fault),
-    Seeded(Vec<Address>),
-    /// With the reason, if no seed answered.
-    SeedsDone(Option<String>),
-}
 
 struct Hub {
     context: Context,

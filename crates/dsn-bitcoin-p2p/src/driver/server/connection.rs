@@ -9,7 +9,8 @@ use tracing::{debug, info, warn};
 use super::{Hall, supply::Supply};
 use crate::{
     driver::{
-        context::{Context, ticker},
+        clock::ticker,
+        context::Context,
         link::{Link, STEP_BYTES, Socket, Writer},
     },
     protocol::{

@@ -93,10 +93,10 @@ pub(crate) struct Client {
 struct Peer {
     target: Target,
     /// `None` while it is being dialled.
-    link: Option<Link>,
+    link: Option<Dialled>,
 }
 
-struct Link {
+struct Dialled {
     place: Place,
     /// When it last brought a header that was new.
     brought: Option<Duration>,
@@ -173,7 +173,7 @@ impl Client {
         self.links().map(|(peer, link)| (peer, &link.session, link.height(chain)))
     }
 
-    fn links(&self) -> impl Iterator<Item = (PeerId, &Link)> {
+    fn links(&self) -> impl Iterator<Item = (PeerId, &Dialled)> {
         let links = self.peers.iter().filter_map(|(id, peer)| Some((*id, peer.link.as_ref()?)));
         links.filter(|(_, link)| link.session.is_ready())
     }
@@ -204,7 +204,7 @@ impl Client {
     ) {
         if let Some(Peer { target, link }) = self.peers.get_mut(&peer) {
             let headers = HeaderSync::new(matches!(target, Target::Named(_)), now);
-            *link = Some(Link {
+            *link = Some(Dialled {
                 place,
                 brought: None,
                 session: Session::new(local, true, now),
@@ -291,7 +291,7 @@ impl Client {
         }
     }
 
-    fn link_mut(&mut self, peer: PeerId) -> Option<&mut Link> {
+    fn link_mut(&mut self, peer: PeerId) -> Option<&mut Dialled> {
         self.peers.get_mut(&peer)?.link.as_mut()
     }
 
@@ -462,7 +462,7 @@ impl Peer {
     }
 }
 
-impl Link {
+impl Dialled {
     fn height(&self, chain: &HeaderChain) -> u32 {
         self.headers.shared_height(chain).unwrap_or(self.session.remote.height)
     }

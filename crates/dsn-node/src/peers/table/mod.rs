@@ -32,7 +32,7 @@ use crate::{
         WANTED_PEERS,
     },
     protocol::address::AddressBlock,
-    runtime::Reading,
+    runtime::Moment,
 };
 
 /// In seconds. At two hours, peers refuse each other's adverts and new headers.
@@ -69,20 +69,20 @@ pub(super) enum OldGossip {
 pub(crate) struct Table {
     peers: HashMap<PeerId, Peer>,
     bans: HashMap<PeerId, Ban>,
-    clock: Reading,
+    clock: Moment,
     /// The wall clock that the ends of the bans refer to.
-    bans_dated: Reading,
+    bans_dated: Moment,
     /// This node dials through a proxy, and so may reach onion addresses.
     has_proxy: bool,
 }
 
 impl Table {
-    pub(super) fn new(has_proxy: bool, clock: Reading) -> Self {
+    pub(super) fn new(has_proxy: bool, clock: Moment) -> Self {
         Self { peers: HashMap::new(), bans: HashMap::new(), clock, bans_dated: clock, has_proxy }
     }
 
     /// Tells it the time. Bans move with a step of the wall clock, and so keep their length.
-    pub(super) fn advance(&mut self, clock: Reading) {
+    pub(super) fn advance(&mut self, clock: Moment) {
         if let Some(step) = self.bans_dated.step_to(clock) {
             self.bans.values_mut().for_each(|it| it.until = it.until.saturating_add_signed(step));
             self.bans_dated = clock;

@@ -16,7 +16,7 @@ use crate::{
         address::{self, AddressBlock},
         printable,
     },
-    runtime::Reading,
+    runtime::Moment,
 };
 
 /// A missed answer counts half as much after this long.
@@ -62,7 +62,7 @@ pub(crate) struct Session {
 
 /// What has come of dialling a peer, and how its last session ended.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Dials {
+pub(crate) struct DialRecord {
     pub failed: u32,
     last: Option<Instant>,
     /// When a dial began whose outcome is not known yet.
@@ -75,7 +75,7 @@ pub(crate) struct Dials {
     pub turned_away_at: Option<Instant>,
 }
 
-impl Dials {
+impl DialRecord {
     /// When it may be dialled again. `None` for at any time.
     pub(crate) fn backoff_end(&self, longest: Duration) -> Option<Instant> {
         Some(self.last? + Duration::from_millis(500 << self.failed.min(12)).min(longest))
@@ -115,12 +115,12 @@ pub(crate) struct Peer {
     heard: Option<Instant>,
     changed: Option<Instant>,
     /// The sequence number of the last advert that it handed over itself, and this clock then.
-    dated: Option<(u64, Reading)>,
+    dated: Option<(u64, Moment)>,
     doubted: bool,
     agent: Option<String>,
     reach: Reach,
     session: Option<Session>,
-    dials: Dials,
+    dials: DialRecord,
     usage: Usage,
 }
 
@@ -170,7 +170,7 @@ impl Peer {
         self.session.as_ref()
     }
 
-    pub(crate) fn dials(&self) -> &Dials {
+    pub(crate) fn dials(&self) -> &DialRecord {
         &self.dials
     }
 
@@ -224,7 +224,7 @@ impl Peer {
     }
 
     /// By how many seconds its clock is ahead of this one, unless this one has stepped since.
-    pub(super) fn clock_lead(&self, now: Reading) -> Option<i64> {
+    pub(super) fn clock_lead(&self, now: Moment) -> Option<i64> {
         let (sequence, then) = self.dated.filter(|(_, then)| then.step_to(now).is_none())?;
         Some((sequence / 1000) as i64 - then.wall.as_secs() as i64)
     }
@@ -243,14 +243,14 @@ impl Peer {
             agent: None,
             reach: Reach::Untried,
             session: None,
-            dials: Dials::default(),
+            dials: DialRecord::default(),
             usage: Usage::default(),
         }
     }
 
     /// Returns whether the event is news to those who watch the table. `is_crowded` says that the
     /// swarm is too large for everyone to stay connected.
-    pub(super) fn apply(&mut self, event: Event, clock: Reading, is_crowded: bool) -> bool {
+    pub(super) fn apply(&mut self, event: Event, clock: Moment, is_crowded: bool) -> bool {
         let (now, usage) = (clock.at, &mut self.usage);
         let is_news = matches!(
             event,
@@ -273,7 +273,8 @@ impl Peer {
                 return true;
             }
             Event::Dialling { probe } if self.session.is_none() => {
-                self.dials = Dials { last: Some(now), pending: Some(now), probe, ..self.dials };
+                self.dials =
+                    DialRecord { last: Some(now), pending: Some(now), probe, ..self.dials };
             }
             Event::DialFailed => {
                 self.dials.pending = None;
@@ -307,7 +308,7 @@ impl Peer {
 
     /// Records an advert if it is news. One that the peer itself handed over always is, so that a
     /// peer whose clock went back is not locked out by its own past.
-    fn learn(&mut self, signed: Signed, first_hand: bool, clock: Reading) -> bool {
+    fn learn(&mut self, signed: Signed, first_hand: bool, clock: Moment) -> bool {
         if let Some(old) = &self.signed {
             // Gossip can overtake a hello, so first hand only wins over a far-off sequence.
             let overtaken = old.sequence.saturating_sub(signed.sequence) < 60_000;

@@ -21,12 +21,12 @@ pub(crate) struct Rig(pub Table);
 
 impl Rig {
     pub(crate) fn new() -> Self {
-        Self(Table::new(false, Reading { wall: 20_000 * DAY, at: Instant::now() }))
+        Self(Table::new(false, Moment { wall: 20_000 * DAY, at: Instant::now() }))
     }
 
     pub(crate) fn wait(&mut self, time: Duration) {
-        let Reading { wall, at } = self.0.clock;
-        self.0.advance(Reading { wall: wall + time, at: at + time });
+        let Moment { wall, at } = self.0.clock;
+        self.0.advance(Moment { wall: wall + time, at: at + time });
     }
 
     pub(crate) fn tell(&mut self, id: PeerId, event: Event) -> bool {
@@ -153,7 +153,7 @@ fn a_ban_keeps_its_length_when_the_clock_steps() {
         let id = rig.join(public(1), true);
         let until = (rig.0.clock.wall + 10 * MINUTE).as_secs();
         assert!(rig.tell(id, Event::Banned(Ban { until, reason: String::new() })));
-        rig.0.advance(Reading { wall: days * DAY, ..rig.0.clock });
+        rig.0.advance(Moment { wall: days * DAY, ..rig.0.clock });
         rig.wait(9 * MINUTE);
         assert!(rig.0.lift_bans().is_empty() && !rig.advertise(id, id, |_| {}));
         assert_eq!(rig.standing(id), None);

@@ -41,7 +41,7 @@ pub(in crate::client) struct Parity {
     /// Two roots have been seen, or a false one.
     pub(super) disputed: bool,
     /// Some holder has been slow.
-    pub(super) hurried: bool,
+    pub(super) had_slow_holder: bool,
     /// The block's length, by the last answer.
     pub(super) block_len: Option<usize>,
     /// Known once parity has given the block.
@@ -68,7 +68,7 @@ impl Parity {
     /// Others are to be asked in the place of `peer`.
     pub(in crate::client) fn stop_counting_on(&mut self, peer: usize) {
         self.pending.iter_mut().filter(|it| it.peer == peer).for_each(|it| it.slow = true);
-        self.hurried = true;
+        self.had_slow_holder = true;
     }
 
     /// Whether pieces are on their way that are counted on.

@@ -146,7 +146,7 @@ fn share_out<'a>(
     let coming = coming.filter(|it| offers.iter().any(|offer| offer.peer == it.peer));
     let mut taken = coming.fold(received, |all, it| all | pieces_of(it.span));
     let (mut lacking, mut most) = (NEEDED.saturating_sub(taken.len()), NEEDED);
-    if job.parity.hurried {
+    if job.parity.had_slow_holder {
         most = (lacking / 2).max(1);
         lacking += lacking.div_ceil(2);
     }

@@ -89,19 +89,20 @@ impl Shaper {
         address
     }
 
-    /// An archive behind `source` and `count` DSNs at factor 16 behind `link`, all synced. The
-    /// chain is a file with the height of its tip, or else only the genesis block.
+    /// An archive behind `source` and `count` DSNs at factor 16 behind `link`, all synced and
+    /// all with `flags`. The chain is a file with the height of its tip, or else only genesis.
     pub(crate) fn swarm(
         &self,
         source: Link,
         chain: Option<(&Path, u32)>,
         link: Link,
         count: usize,
+        flags: &str,
     ) -> Swarm {
         let chain_flags = "--network regtest".to_owned();
-        let archive = self.start(source, &format!("{chain_flags} --archive --window 2"));
+        let archive = self.start(source, &format!("{chain_flags} --archive --window 2 {flags}"));
         let tip = chain.inspect(|(file, _)| drop(archive.import(file))).map_or(0, |(_, tip)| tip);
-        let common = format!("{chain_flags} --factor 16 --window 2 --min-copies 1");
+        let common = format!("{chain_flags} --factor 16 --window 2 --min-copies 1 {flags}");
         let join = |number| {
             let (mut dsn, seat, bootstrap) = (Node::new(), number % 16, archive.address());
             self.spawn(&mut dsn, link, &format!("{common} --seat {seat} --bootstrap {bootstrap}"));

@@ -13,7 +13,7 @@ use crate::limits::{
 /// A rate may be exceeded by this many seconds' worth at once.
 const BURST_SECONDS: f64 = 2.0;
 
-pub(super) struct Budget {
+pub(super) struct RequestLimits {
     uplink: Arc<Uplink>,
     state: Mutex<State>,
 }
@@ -27,19 +27,19 @@ struct State {
 #[derive(Default)]
 struct Account {
     open: usize,
-    requests: Meter,
+    requests: Bucket,
     /// Only the topics that this node subscribes to get here.
-    gossip: HashMap<TopicHash, Meter>,
+    gossip: HashMap<TopicHash, Bucket>,
 }
 
 /// A leaky bucket.
 #[derive(Default)]
-struct Meter {
+struct Bucket {
     level: f64,
     at: Option<Instant>,
 }
 
-impl Meter {
+impl Bucket {
     fn admit(&mut self, per_second: f64, now: Instant) -> bool {
         let drained = self.at.replace(now).map_or(0.0, |at| (now - at).as_secs_f64() * per_second);
         self.level = (self.level - drained).max(0.0);
@@ -51,11 +51,11 @@ impl Meter {
 
 /// An admitted request. It counts against its peer until it is dropped.
 pub(super) struct Ticket {
-    budget: Arc<Budget>,
+    request_limits: Arc<RequestLimits>,
     peer: PeerId,
 }
 
-impl Budget {
+impl RequestLimits {
     pub(super) fn new(uplink: Arc<Uplink>) -> Self {
         Self { uplink, state: Mutex::default() }
     }
@@ -69,7 +69,7 @@ impl Budget {
         room.then(|| {
             account.open += 1;
             *open += 1;
-            Ticket { budget: self.clone(), peer }
+            Ticket { request_limits: self.clone(), peer }
         })
     }
 
@@ -82,7 +82,7 @@ impl Budget {
     /// Drops the accounts that have nothing left to remember. Reconnecting does not reset one.
     pub(super) fn sweep(&self, now: Instant) {
         let recent =
-            |meter: &Meter| meter.at.is_some_and(|at| (now - at).as_secs_f64() < BURST_SECONDS);
+            |meter: &Bucket| meter.at.is_some_and(|at| (now - at).as_secs_f64() < BURST_SECONDS);
         let peers = &mut self.state.lock().peers;
         peers.retain(|_, it| it.open > 0 || recent(&it.requests) || it.gossip.values().any(recent));
     }
@@ -90,7 +90,7 @@ impl Budget {
 
 impl Drop for Ticket {
     fn drop(&mut self) {
-        let State { peers, open } = &mut *self.budget.state.lock();
+        let State { peers, open } = &mut *self.request_limits.state.lock();
         *open -= 1;
         peers.entry(self.peer).or_default().open -= 1;
     }
@@ -103,37 +103,41 @@ mod tests {
     use super::*;
     use crate::{limits::STALL, protocol::Service};
 
-    fn budget() -> Arc<Budget> {
-        Arc::new(Budget::new(Arc::new(Uplink::new(None))))
+    fn request_limits() -> Arc<RequestLimits> {
+        Arc::new(RequestLimits::new(Arc::new(Uplink::new(None))))
     }
 
     #[test]
     fn open_requests_are_limited_and_a_stalled_one_makes_way() {
-        let (budget, greedy, now) = (budget(), PeerId::random(), Instant::now());
-        let mut open: Vec<_> = std::iter::from_fn(|| budget.admit(greedy, now)).collect();
+        let (request_limits, greedy, now) = (request_limits(), PeerId::random(), Instant::now());
+        let mut open: Vec<_> = std::iter::from_fn(|| request_limits.admit(greedy, now)).collect();
         assert_eq!(open.len(), OPEN_REQUESTS_PER_PEER);
-        open.extend(std::iter::from_fn(|| budget.admit(PeerId::random(), now)));
+        open.extend(std::iter::from_fn(|| request_limits.admit(PeerId::random(), now)));
         assert_eq!(open.len(), OPEN_REQUESTS);
 
-        let unread = budget.uplink.start(greedy, Service::Recovery, 100, now).unwrap();
+        let unread = request_limits.uplink.start(greedy, Service::Recovery, 100, now).unwrap();
         unread.set_blocked(true, now);
-        assert!(budget.admit(PeerId::random(), now + STALL).is_some());
+        assert!(request_limits.admit(PeerId::random(), now + STALL).is_some());
         assert!(unread.dropped.is_cancelled());
     }
 
     #[test]
     fn a_burst_is_followed_by_the_steady_rate() {
-        let (budget, peer, now) = (budget(), PeerId::random(), Instant::now());
-        let admitted = |at| (0..10_000).filter(|_| budget.admit(peer, at).is_some()).count();
+        let (request_limits, peer, now) = (request_limits(), PeerId::random(), Instant::now());
+        let admitted =
+            |at| (0..10_000).filter(|_| request_limits.admit(peer, at).is_some()).count();
         assert_eq!(admitted(now), 2000);
         assert_eq!(admitted(now + Duration::from_millis(500)), 500);
     }
 
     #[test]
     fn a_flood_on_one_topic_leaves_the_others_open() {
-        let (budget, peer, now) = (budget(), PeerId::random(), Instant::now());
+        let (request_limits, peer, now) = (request_limits(), PeerId::random(), Instant::now());
         let [flooded, quiet] = ["adverts", "headers"].map(TopicHash::from_raw);
-        assert_eq!((0..5000).filter(|_| budget.admit_gossip(peer, &flooded, now)).count(), 1000);
-        assert!(budget.admit_gossip(peer, &quiet, now));
+        assert_eq!(
+            (0..5000).filter(|_| request_limits.admit_gossip(peer, &flooded, now)).count(),
+            1000
+        );
+        assert!(request_limits.admit_gossip(peer, &quiet, now));
     }
 }
