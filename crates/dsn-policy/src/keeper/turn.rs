@@ -70,7 +70,7 @@ pub enum Action {
     Change(Change),
     /// From now on, fetch these sectors of old blocks before any others.
     FetchFirst(SectorSet),
-    /// Check a holder, and pass the outcome to [`Keeper::audited`].
+    /// Check a holder, and pass the outcome to [`Keeper::audited`](super::Keeper::audited).
     Audit(Audit),
 }
 
@@ -81,7 +81,7 @@ pub struct Terms {
     pub max_sectors: u16,
     /// As [`Member::movable`].
     pub movable: bool,
-    /// As [`Claimant::handing_over`].
+    /// As [`Claimant::handing_over`](super::Claimant::handing_over).
     pub handing_over: SectorSet,
 }
 
