@@ -52,6 +52,11 @@ pub struct Server {
     tasks: Vec<JoinHandle<()>>,
 }
 
+// It has been both since the first release. Its routes and its replay are shared with tasks whose
+// panics tokio catches, so a caller that catches one sees nothing that those tasks would not.
+impl std::panic::UnwindSafe for Server {}
+impl std::panic::RefUnwindSafe for Server {}
+
 impl fmt::Debug for Server {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Server").field("url", &self.url).finish_non_exhaustive()

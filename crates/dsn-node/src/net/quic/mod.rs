@@ -39,6 +39,8 @@ use crate::limits::STREAMS_PER_CONNECTION;
 
 /// Often enough for a NAT, which may forget a UDP port after 30 s.
 const KEEP_ALIVE: Duration = Duration::from_secs(25);
+/// Longer, so that the listener only answers. With equal timers both ends would ping each time.
+const LISTENER_KEEP_ALIVE: Duration = Duration::from_secs(35);
 const IDLE_MILLIS: u32 = 45_000;
 /// With much more, a holder could not see that its uplink is full: every response would vanish into
 /// its send buffer.
@@ -61,32 +63,34 @@ pub(super) struct Quic {
     waker: AtomicWaker,
 }
 
+fn transport(keep_alive: Duration) -> Arc<TransportConfig> {
+    let mut transport = TransportConfig::default();
+    transport
+        .congestion_controller_factory(Arc::new(congestion::Factory))
+        .initial_rtt(ASSUMED_ROUND_TRIP)
+        .keep_alive_interval(Some(keep_alive))
+        .max_idle_timeout(Some(quinn::VarInt::from_u32(IDLE_MILLIS).into()))
+        .stream_receive_window(STREAM_WINDOW.into())
+        .receive_window(CONNECTION_WINDOW.into())
+        .max_concurrent_bidi_streams((STREAMS_PER_CONNECTION as u32).into())
+        // Nothing reads these two, so a peer must not be able to fill memory with them.
+        .max_concurrent_uni_streams(0u32.into())
+        .datagram_receive_buffer_size(None)
+        .allow_spin(false);
+    Arc::new(transport)
+}
+
 impl Quic {
     pub(super) fn new(key: &Keypair) -> io::Result<Self> {
-        let mut transport = TransportConfig::default();
-        transport
-            .congestion_controller_factory(Arc::new(congestion::Factory))
-            .initial_rtt(ASSUMED_ROUND_TRIP)
-            .keep_alive_interval(Some(KEEP_ALIVE))
-            .max_idle_timeout(Some(quinn::VarInt::from_u32(IDLE_MILLIS).into()))
-            .stream_receive_window(STREAM_WINDOW.into())
-            .receive_window(CONNECTION_WINDOW.into())
-            .max_concurrent_bidi_streams((STREAMS_PER_CONNECTION as u32).into())
-            // Nothing reads these two, so a peer must not be able to fill memory with them.
-            .max_concurrent_uni_streams(0u32.into())
-            .datagram_receive_buffer_size(None)
-            .allow_spin(false);
-        let transport = Arc::new(transport);
-
         let client = tls::make_client_config(key, None).map_err(io::Error::other)?;
         let client = QuicClientConfig::try_from(client).map_err(io::Error::other)?;
         let mut client = ClientConfig::new(Arc::new(client));
-        client.transport_config(transport.clone());
+        client.transport_config(transport(KEEP_ALIVE));
         let server = tls::make_server_config(key).map_err(io::Error::other)?;
         let server = QuicServerConfig::try_from(server).map_err(io::Error::other)?;
         let mut server = ServerConfig::with_crypto(Arc::new(server));
         // Copies are counted by the network that a connection came from, so it may not move.
-        server.transport_config(transport).migration(false);
+        server.transport_config(transport(LISTENER_KEEP_ALIVE)).migration(false);
 
         let (listeners, dialling, closed, waker) = Default::default();
         Ok(Self { client, server, listeners, dialling, closed, waker })
