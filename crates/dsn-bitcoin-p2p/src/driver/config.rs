@@ -35,6 +35,10 @@ pub struct Config {
     pub validator: Option<Arc<dyn Validator>>,
 }
 
+// It has been both since it was released. A validator is only asked, and never changed through it.
+impl std::panic::UnwindSafe for Config {}
+impl std::panic::RefUnwindSafe for Config {}
+
 /// How to find peers.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
