@@ -7,7 +7,7 @@ use libp2p::identity::Keypair;
 use crate::{
     chains::{Chain, REGTEST},
     harness::{Node, Swarm, assert_recovers, wait_for},
-    impostor::{Blocks, Frame, Impostor, advert, advert_of, peer_id},
+    impostor::{Blocks, Frame, HELLO, Impostor, advert, advert_of, peer_id},
 };
 
 /// Those that it hung up on no longer tell it of each block, and must go on counting as copies.
@@ -62,6 +62,27 @@ fn a_restarted_node_recovers_from_remembered_peers_that_it_has_not_dialled_yet()
     let height = chain.tip() - 1;
     let recover = node.command(&format!("recover {height}..{height}"));
     assert_recovers(recover, height, &chain.blocks[height as usize - 1..][..1]);
+}
+
+#[test]
+fn a_bootstrap_peer_is_not_asked_for_every_advert_again_when_it_reconnects() {
+    let empty = || advert(Network::Regtest.genesis());
+    let wait_hellos = |peer: &Impostor| {
+        wait_for(|| (peer.asked(HELLO) >= 2).then_some(()).ok_or("it is still greeting".into()));
+    };
+    let first = Impostor::new().advertising(empty());
+    let node = Node::start(&format!("{REGTEST} --archive --bootstrap {}", first.address()));
+    let _others: Vec<_> =
+        (0..3).map(|_| Impostor::new().advertising(empty()).joining(&node)).collect();
+    wait_hellos(&first);
+    assert!(first.asked_for_peers() > 0);
+
+    let again = Impostor::with_key(first.key.clone()).advertising(empty());
+    drop(first);
+    node.wait(|status| status["peers"] == 3);
+    let again = again.joining(&node);
+    wait_hellos(&again);
+    assert_eq!(again.asked_for_peers(), 0);
 }
 
 #[test]

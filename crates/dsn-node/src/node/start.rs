@@ -106,7 +106,7 @@ pub(super) async fn start(config: Config, mode: Mode) -> Result<Parts, Error> {
     }));
     let hello = Arc::new(part!(Hello {
         is_client, adverts, view, net, runtime;
-        discovery: config.discovery, joined: readiness.joined.clone()
+        discovery: config.discovery, joined: readiness.joined.clone(), introducers: Mutex::default()
     }));
     let index = Arc::new(Index::new(config.txindex, local.clone(), disk.clone(), runtime.clone()));
     let verifier =

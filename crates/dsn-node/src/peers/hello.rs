@@ -1,9 +1,10 @@
 //! The exchange of adverts, on a new connection and in the roll call.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::HashSet, sync::Arc, time::Duration};
 
 use dsn_wire::{HelloRequest, HelloResponse};
 use libp2p::PeerId;
+use parking_lot::Mutex;
 use prost::Message;
 use rand::seq::SliceRandom;
 use tokio::sync::watch;
@@ -33,6 +34,9 @@ pub(crate) struct Hello {
     pub view: View,
     /// Set once a peer has told this node about the swarm.
     pub joined: watch::Sender<bool>,
+    /// The bootstrap peers that have done so. A list of all adverts is large, so each is asked for it
+    /// once, and not at every later connection.
+    pub introducers: Mutex<HashSet<PeerId>>,
     pub net: Net,
     pub runtime: Runtime,
 }
@@ -41,8 +45,9 @@ impl Hello {
     /// Starts the exchange on a connection that has just opened.
     pub(crate) fn greet(self: &Arc<Self>, peer: PeerId) {
         // Counted before the task starts: by then a restarted node may have dozens of connections.
-        let introduces =
-            self.view.peers.is_bootstrap(peer) || self.view.peers.connected_count() <= INTRODUCERS;
+        let is_bootstrap = self.view.peers.is_bootstrap(peer);
+        let introduces = (is_bootstrap && !self.introducers.lock().contains(&peer))
+            || self.view.peers.connected_count() <= INTRODUCERS;
         let with_peers = introduces && (self.discovery || self.is_client);
         self.runtime.spawn(self.clone().ask_twice(peer, with_peers));
     }
@@ -50,6 +55,9 @@ impl Hello {
     async fn ask_twice(self: Arc<Self>, peer: PeerId, with_peers: bool) {
         let hello = |with_peers| HelloRequest { with_peers, refresh: None };
         let answered = self.ask(peer, hello(with_peers)).await;
+        if answered && with_peers && self.view.peers.is_bootstrap(peer) {
+            self.introducers.lock().insert(peer);
+        }
 
         tokio::time::sleep(SECOND_HELLO).await;
         if self.view.peers.read(|table| table.get(&peer).is_some_and(|it| it.is_connected())) {

@@ -7,7 +7,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use dsn_wire::{HelloResponse, SignedAdvert};
+use dsn_wire::{HelloRequest, HelloResponse, SignedAdvert};
 use futures::StreamExt;
 use libp2p::{
     Multiaddr, PeerId, StreamProtocol, Swarm, SwarmBuilder, gossipsub,
@@ -51,6 +51,8 @@ pub(super) struct Driver {
     pub answer: Answer,
     /// The number of requests on each protocol.
     pub asked: HashMap<&'static str, usize>,
+    /// The hellos that asked for every advert.
+    pub asked_for_peers: usize,
     /// The gossip that has arrived, with its topic.
     pub heard: Vec<(String, Vec<u8>)>,
     /// The connected peers that have said hello.
@@ -86,6 +88,7 @@ impl Driver {
             hello: HelloResponse::default(),
             answer: Arc::new(|_, _| Frame::Silence),
             asked: HashMap::new(),
+            asked_for_peers: 0,
             heard: Vec::new(),
             greeted: HashSet::new(),
             waiting: HashMap::new(),
@@ -140,6 +143,8 @@ impl Driver {
                 *self.asked.entry(protocol).or_default() += 1;
                 let frame = if protocol == HELLO {
                     self.greeted.insert(peer);
+                    self.asked_for_peers +=
+                        usize::from(HelloRequest::decode(request).unwrap().with_peers);
                     let advert = self.next_advert.as_mut().map_or(self.advert.clone(), |it| it());
                     let hello = HelloResponse { advert, ..self.hello.clone() };
                     Frame::Whole(hello.encode_to_vec().into())

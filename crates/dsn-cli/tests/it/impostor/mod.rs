@@ -203,6 +203,10 @@ impl Impostor {
         self.with(move |it| it.asked.get(protocol).copied().unwrap_or(0))
     }
 
+    pub(crate) fn asked_for_peers(&self) -> usize {
+        self.with(|it| it.asked_for_peers)
+    }
+
     /// Takes the gossip that has arrived on `topic`.
     pub(crate) fn take_heard(&self, topic: &'static str) -> Vec<Vec<u8>> {
         self.with(move |it| {
