@@ -137,8 +137,12 @@ impl Reading {
     fn new(reader: Reader, asks: Vec<Ask>, purpose: Purpose) -> Self {
         let second_tries = asks.iter().filter_map(|it| Some((it.id, it.second_try?))).collect();
         let is_bulk = purpose == Purpose::Filling || asks.len() > 1;
-        let horizon = reader.local.chain.horizon();
-        let is_new = |it: &&Ask| purpose != Purpose::Filling && it.id.height > horizon;
+        let (horizon, own) = (reader.local.chain.horizon(), reader.fetcher.view.disk.snapshot());
+        let is_new = |Ask { id, .. }: &&Ask| {
+            purpose != Purpose::Filling
+                && id.height > horizon
+                && !own.holdings.anything_at(id.height)
+        };
         let newest = asks.iter().filter(is_new).copied().collect();
         let queues = Queues { local: asks.into(), second_tries, ..Queues::default() };
         Self { reader, purpose, is_bulk, queues, fetch: None, began: Instant::now(), newest }
@@ -236,11 +240,10 @@ impl Reading {
                 {
                     self.queues.remote.push_back((id, Miss::Swarm(failure), report));
                 }
-                Err((
-                    Failure::Manifest { .. } | Failure::Transactions { .. } | Failure::NoWholeCopy,
-                    _,
-                )) if self.began.elapsed() < NEW_BLOCK_WAIT
-                    && let Some(ask) = self.newest.iter().find(|it| it.id == id) =>
+                Err((Failure::Manifest { .. } | Failure::NoWholeCopy, _))
+                    if report.peers.is_empty()
+                        && self.began.elapsed() < NEW_BLOCK_WAIT
+                        && let Some(ask) = self.newest.iter().find(|it| it.id == id) =>
                 {
                     self.queues.too_early.push(*ask);
                 }

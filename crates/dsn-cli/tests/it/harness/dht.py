@@ -4,11 +4,22 @@ It prints a line once it is up. Each line of "KEY PORT" on stdin is announced, a
 line. It ends when stdin does.
 """
 
+import contextlib
 import socket
 import sys
 import time
 
 import libtorrent
+
+
+def free_port():
+    """libtorrent names its TCP port, and quietly takes another for UDP if that one is in use."""
+    while True:
+        with socket.socket() as tcp, socket.socket(type=socket.SOCK_DGRAM) as udp:
+            tcp.bind(("127.0.0.1", 0))
+            with contextlib.suppress(OSError):
+                udp.bind(tcp.getsockname())
+                return tcp.getsockname()[1]
 
 
 def node(port):
@@ -38,7 +49,7 @@ def ask(port, method, arguments):
         return libtorrent.bdecode(link.recv(2048))[b"r"]
 
 
-nodes = [node(port) for port in (sys.argv[1], 0, 0)]
+nodes = [node(port or free_port()) for port in (int(sys.argv[1]), 0, 0)]
 while not all(it.is_dht_running() and it.listen_port() for it in nodes):
     time.sleep(0.05)
 ports = [it.listen_port() for it in nodes]
