@@ -3,6 +3,10 @@
 //! Most outputs are spent soon after they are made, and so never reach the disk. The rest go there as
 //! one sorted run, which takes effect whole or not at all. A thread writes it while the next changes
 //! gather.
+//!
+//! `fjall` was chosen by measurement. In rounds of 1.5 million additions and 0.5 million removals,
+//! with 128 MB of cache, it took in 20 million keys in 63 s. In 100 s `redb` reached 16 million,
+//! and `sled` 7 million.
 
 use std::path::Path;
 use std::sync::Arc;

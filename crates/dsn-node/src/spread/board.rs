@@ -31,9 +31,9 @@ const FEWEST_TRADERS: usize = 4;
 const GIVE_AGAIN_AFTER: Duration = Duration::from_millis(3500);
 /// For this long after it has the block, the node sends it whole to nobody who could trade.
 const SLICES_FIRST: Duration = Duration::from_secs(6);
-/// Slices that share an uplink all arrive at the very end, and none can be passed on until then. So
-/// the first takers are served this far apart. On a quick link they come back for more meanwhile.
-const FIRST_TAKERS_APART: Duration = Duration::from_millis(55);
+/// Slices are sent this far apart, which is about what one takes on a home link. Sent together they
+/// overflow its queue and all arrive at the very end, and none can be passed on until then.
+const SLICES_APART: Duration = Duration::from_millis(65);
 pub(super) const LONGEST_HOLD: Duration = Duration::from_secs(1);
 
 pub(crate) struct Board {
@@ -53,8 +53,8 @@ struct Sheet {
     slices: [Option<Held>; SLICES as usize],
     /// When the node came to have the whole block.
     whole_at: Option<Instant>,
-    /// How many peers have left the choice of a slice to this node.
-    first_takers: u32,
+    /// When the next slice may be sent.
+    next_turn: Instant,
 }
 
 struct Held {
@@ -68,6 +68,13 @@ impl Sheet {
         let is_free = |held: &Held| held.free_from.is_none_or(|from| from <= now);
         let free = (0..).zip(&self.slices).filter(|(_, it)| it.as_ref().is_some_and(is_free));
         free.fold(0, |all, (number, _)| all | 1 << number)
+    }
+
+    /// When a slice that is asked for `now` may go. However many ask, none waits over [`LONGEST_HOLD`].
+    fn take_turn(&mut self, now: Instant) -> Instant {
+        let turn = self.next_turn.clamp(now, now + LONGEST_HOLD);
+        self.next_turn = turn + SLICES_APART;
+        turn
     }
 
     /// Of the `wanted` ones, the slice that has waited longest.
@@ -90,8 +97,8 @@ impl Board {
     pub(super) fn new_blocks(&self) -> Vec<BlockId> {
         let (tip, now, mut sheets) = (self.local.chain.tip(), Instant::now(), self.sheets.lock());
         if let Some(id) = tip.filter(|tip| sheets.iter().all(|it| it.id != *tip)) {
-            let (slices, whole_at, first_takers) = Default::default();
-            sheets.push_back(Sheet { id, since: now, slices, whole_at, first_takers });
+            let slices = Default::default();
+            sheets.push_back(Sheet { id, since: now, slices, whole_at: None, next_turn: now });
         }
         let surplus = sheets.len().saturating_sub(NEW_BLOCKS);
         sheets.drain(..surplus);
@@ -152,22 +159,20 @@ impl Board {
         self.with_sheet(id, is_spreading) == Some(true)
     }
 
-    /// Waits until the answer to `request` would be news, or for [`LONGEST_HOLD`].
+    /// Waits until the answer to `request` would be news, or for [`LONGEST_HOLD`], and then for its turn.
     pub(crate) async fn hold_back(self: Arc<Self>, request: Bytes) {
         let Some((id, SliceRequest { wanted, known, .. })) = read(request) else { return };
-        if wanted.count_ones() > 1 {
-            let next = |it: &mut Sheet| {
-                it.first_takers = (it.first_takers + 1).min(SLICES + 1);
-                it.first_takers - 1
-            };
-            tokio::time::sleep(FIRST_TAKERS_APART * self.with_sheet(id, next).unwrap_or(0)).await;
-        }
         let is_news = |_: &()| {
             let offered = self.with_sheet(id, |it| it.offered(Instant::now())).unwrap_or(0);
             // An asker that wanted what was on offer a moment ago has to learn that it is gone.
             offered & (wanted | !known) != 0 || wanted & known != 0 || self.is_uncut(id)
         };
         drop(tokio::time::timeout(LONGEST_HOLD, self.changes.subscribe().wait_for(is_news)).await);
+        if wanted != 0
+            && let Some(turn) = self.with_sheet(id, |it| it.take_turn(Instant::now()))
+        {
+            tokio::time::sleep_until(turn.into()).await;
+        }
     }
 
     /// `None` for a request that makes no sense. It blocks.
