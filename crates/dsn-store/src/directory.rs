@@ -1,4 +1,7 @@
 //! Taking possession of a directory: the lock, the first start and the identity key.
+//!
+//! A directory without `store.meta` is refused if it looks like Bitcoin Core's, or already holds
+//! history.
 
 use std::io::Read;
 use std::path::Path;
