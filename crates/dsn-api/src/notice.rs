@@ -2,7 +2,7 @@
 //!
 //! A full disk must not keep a node from serving, so a file that finds no room is written later.
 //!
-//! It writes over the files that a crash left, if there are any.
+//! If a crash left the old file, its room is used.
 
 use std::{
     fs::{self, OpenOptions},

@@ -2,7 +2,7 @@
 //!
 //! A node that chooses for itself, the advice in status and the simulator all ask [`advise`].
 //!
-//! 1. If a sector has no holder, it takes sectors.
+//! 1. If a sector has no holder, the node takes sectors.
 //! 2. Otherwise it takes whichever needs fewer disks of its size for each further failure that the
 //!    swarm would tolerate, looking two failures ahead. That finishes a copy that is more than half
 //!    there, and prefers parity after that.

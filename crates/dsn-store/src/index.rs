@@ -1,6 +1,6 @@
 //! Where the live records of 1,024 consecutive heights are. This is all that stays in memory.
 //!
-//! **An `.idx` file** lists the live records in the first part of its `.dat` file. It is replaced
+//! An `.idx` file lists the live records in the first part of its `.dat` file. It is replaced
 //! at a flush. Opening a store reads the indexes, the names in `large/`, and whatever was appended
 //! after the last flush.
 //!

@@ -3,7 +3,7 @@
 //! After a checkpoint the ancestors run out early. Each rule then allows whatever some history
 //! before the checkpoint would have allowed.
 //!
-//! | Missing | What is checked instead |
+//! | What a checkpoint lacks | What is checked instead |
 //! |---|---|
 //! | Some of the last 11 times | The lowest median that the known ones permit |
 //! | The first block of the period | The new target is within a factor of 4 of the last one |

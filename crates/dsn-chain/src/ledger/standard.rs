@@ -1,6 +1,6 @@
 //! Bitcoin Core's relay policy on the shape of a transaction, in the order that Core applies it.
 //!
-//! It allows versions 1 to 3, at most 400,000 weight units and a signature cost of 16,000, at least
+//! The policy allows versions 1 to 3, at most 400,000 weight units and a signature cost of 16,000, at least
 //! 65 bytes, standard output scripts, and no dust. Inputs must spend standard scripts, and keep to
 //! Core's limits on input scripts, redeem scripts and witnesses.
 

@@ -3,8 +3,11 @@
 //! Its shape is fixed, and the root covers the length that sets the size of a leaf. So no inner
 //! node can pass for a piece, and the hashes need no tags.
 //!
-//! leaf = SHA-256(piece) node = SHA-256(left ‖ right) root = SHA-256(the block's length as a
-//! little-endian u32 ‖ top node)
+//! ```text
+//! leaf = SHA-256(piece)
+//! node = SHA-256(left ‖ right)
+//! root = SHA-256(the message's length as a little-endian u32 ‖ top node)
+//! ```
 
 use sha2::{Digest, Sha256};
 

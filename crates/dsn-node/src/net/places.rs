@@ -3,7 +3,7 @@
 //! libp2p counts a renewal against `max_reservations`, so a full relay would turn out the peers that
 //! it already serves. Its limit is therefore lifted, and the places are counted here.
 //!
-//! | A relay allows | Limit |
+//! | What a relay allows | Limit |
 //! |---|---|
 //! | Nodes with a reservation | 64, of which 16 from one network. They can always renew it |
 //! | Open circuits | 256 |

@@ -10,8 +10,7 @@
 //!
 //! The first probe is made a second after the start. A router that drops the dial-back makes it
 //! last the 10 s handshake timeout, so a new node behind one counts for about that long. Probes
-//! repeat every 5 s until four agree, and then every 5 minutes. Restart a node to have a change at
-//! the router noticed at once.
+//! repeat every 5 s until four agree, and then every 5 minutes.
 //!
 //! Only the farthest peers are asked: those at public addresses, else those dialled by name, else
 //! those at private addresses. So a neighbour on the LAN cannot make a node look public on the

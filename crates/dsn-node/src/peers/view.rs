@@ -3,7 +3,7 @@
 //! A peer is *live* while it is connected, or while its advert is fresh and the last dial reached
 //! it. Beyond the peers that it keeps connections to, a node dials each advertised peer once to
 //! find out. A live DSN that has not failed an audit counts as a copy of the sectors that it claims
-//! and holds from this node's base to the reader's tip. It has a grace period to fetch a new block
+//! and holds from this node's base to its tip. It has a grace period to fetch a new block
 //! before it stops counting. Up to 6 newest blocks of which no live peer has anything are left out,
 //! so that a header whose block never comes neither hides the copies of older blocks nor holds up
 //! their repair.

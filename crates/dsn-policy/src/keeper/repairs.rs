@@ -1,6 +1,6 @@
 //! When to take on a sector that has too few claims, and when to release it again.
 //!
-//! `--repair-delay` sets the first two waits. A *round* is the second, at most 10 minutes. Timers
+//! A *round* is the wait before a last copy is repaired, and at most 10 minutes. Timers
 //! start afresh with each process, and when the node is cut off, since everyone would then look
 //! gone.
 //!

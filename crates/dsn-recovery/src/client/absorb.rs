@@ -1,5 +1,7 @@
 //! Checking a peer's answer against the block's header or manifest, and adding it to its job.
 //!
+//! These limits hold for an answer.
+//!
 //! | What | Limit | Past it |
 //! |---|---|---|
 //! | Work for an answer | 128 MiB summed, 4 MB of payload | The answer ends there |
