@@ -92,6 +92,27 @@ impl Compressed {
 }
 
 impl Packed {
+    /// Compressed, if that is worth it.
+    pub fn of(raw: Bytes, effort: Effort) -> Self {
+        compress(&raw, effort).map_or(Self::Raw(raw), Self::Compressed)
+    }
+
+    /// From a message's bytes and its `expanded_length`, which is 0 for raw ones.
+    pub fn from_wire(bytes: Bytes, expanded_length: u32) -> Self {
+        match expanded_length as usize {
+            0 => Self::Raw(bytes),
+            expanded_len => Self::Compressed(Compressed { frame: bytes, expanded_len }),
+        }
+    }
+
+    /// The reverse of [`from_wire`](Self::from_wire).
+    pub fn into_wire(self) -> (Bytes, u32) {
+        match self {
+            Self::Raw(raw) => (raw, 0),
+            Self::Compressed(it) => (it.frame, it.expanded_len as u32),
+        }
+    }
+
     /// The raw bytes. Compressed ones may expand to `limit`.
     pub fn expand(self, limit: usize) -> Result<Bytes, BadFrame> {
         match self {

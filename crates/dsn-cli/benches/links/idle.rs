@@ -17,14 +17,13 @@ use dsn_wire::{Advert, Claim, Heights, HelloResponse, SignedAdvert};
 use libp2p::{Multiaddr, identity::Keypair};
 use prost::Message;
 use rand::{RngExt, SeedableRng, rngs::SmallRng};
-use serde_json::Value;
 
 use crate::{
     harness::{
         Node, Swarm,
         shaper::{Link, Shaper},
     },
-    impostor::{ADVERTS, Impostor, advert_of, sign},
+    impostor::{self, ADVERTS, Impostor, advert_of, sign},
     mainnet::Chain,
     measure,
 };
@@ -79,7 +78,7 @@ fn run(link: Link, header_bytes: u64) {
         crowd.renew_for(WARM_UP);
         let (measured, modelled) =
             (megabytes_a_day(&mut crowd), quiet + model(peers, crowd.tip, header_bytes));
-        let known = swarm.live().map(known_peers).min().unwrap();
+        let known = swarm.live().map(|node| impostor::peers(node).len()).min().unwrap();
         println!(
             "among {peers}: {measured:.1} MB a day, modelled {modelled:.1}; each knows {known} or more, \
              and {:.1}% of the renewals of over five minutes ago have reached one",
@@ -100,14 +99,6 @@ fn model(peers: usize, tip: BlockId, header_bytes: u64) -> f64 {
     let calls = (peers as f64 / NEIGHBOURS as f64).log2() + 1.0;
     let bytes = 2.0 * (each + 8.0 * calls) * (1.0 + header_bytes as f64 / 1452.0);
     bytes * peers as f64 * DAY_SECONDS / RENEWAL.as_secs_f64() / 1e6
-}
-
-fn listed_peers(node: &Node) -> Vec<Value> {
-    serde_json::from_str(&node.get("/api/v1/peers").unwrap()).unwrap()
-}
-
-fn known_peers(node: &Node) -> usize {
-    listed_peers(node).len()
 }
 
 fn now_millis() -> u64 {
@@ -209,7 +200,7 @@ impl Crowd {
     /// The part that `node` has of the renewals which have had time to reach it. Traffic that is low
     /// because they do not spread would be worth nothing.
     fn known_renewals(&self, node: &Node) -> f64 {
-        let (listed, until) = (listed_peers(node), now_millis() - WARM_UP.as_millis() as u64);
+        let (listed, until) = (impostor::peers(node), now_millis() - WARM_UP.as_millis() as u64);
         let renewed = self.absentees.iter().filter(|it| it.is_renewed && it.signed_at < until);
         let is_known = |it: &&Absentee| {
             let id = it.key.public().to_peer_id().to_string();

@@ -155,14 +155,20 @@ fn a_burst_ends_gossip_in_neither_direction() {
     }
 }
 
+/// An archive that has all of the chain but its last block.
+fn one_block_behind(seed: u64) -> (Node, Chain) {
+    let mut chain = Chain::new(seed, 0, 0);
+    let file = chain.file();
+    let node = Node::start(&format!("{REGTEST} --archive --import {}", file.path().display()));
+    node.wait_synced(chain.tip());
+    chain.mine(1, 5);
+    (node, chain)
+}
+
 #[test]
 fn a_new_block_arrives_from_a_peer_that_gossips_nothing() {
-    let mut chain = Chain::new(63, 0, 0);
-    let (file, old_tip) = (chain.file(), chain.tip());
-    chain.mine(1, 5);
-    let blocks = Blocks::of(&chain);
-    let node = Node::start(&format!("{REGTEST} --archive --import {}", file.path().display()));
-    node.wait_synced(old_tip);
+    let (node, chain) = one_block_behind(63);
+    let (blocks, old_tip) = (Blocks::of(&chain), chain.tip() - 1);
 
     let (library, header) = (blocks.clone(), blocks.at(chain.tip()).header());
     let peer = Impostor::new().advertising(advert(blocks.ids[old_tip as usize]));
@@ -182,12 +188,8 @@ fn a_new_block_arrives_from_a_peer_that_gossips_nothing() {
 /// A wallet asks for the tip as soon as it sees the header.
 #[test]
 fn a_block_that_is_asked_for_ahead_of_its_first_advert_is_waited_for() {
-    let mut chain = Chain::new(65, 0, 0);
-    let (file, old_tip) = (chain.file(), chain.tip());
-    chain.mine(1, 5);
-    let blocks = Blocks::of(&chain);
-    let node = Node::start(&format!("{REGTEST} --archive --import {}", file.path().display()));
-    node.wait_synced(old_tip);
+    let (node, chain) = one_block_behind(65);
+    let (blocks, old_tip) = (Blocks::of(&chain), chain.tip() - 1);
     let library = blocks.clone();
     let peer = Impostor::new().advertising(advert(blocks.ids[old_tip as usize])).joining(&node);
     let peer =

@@ -10,7 +10,7 @@
 use std::{collections::HashMap, time::Duration};
 
 use bytes::Bytes;
-use dsn_codec::compression::{Compressed, Effort, compress};
+use dsn_codec::compression::{Effort, Packed};
 use dsn_wire::{HelloResponse, Refresh, SignedAdvert};
 use libp2p::PeerId;
 use prost::Message;
@@ -92,18 +92,12 @@ pub(super) fn answer(table: &Table, asker: PeerId, request: &Refresh) -> Vec<Sig
 /// The bytes to send, and their expanded length if they are compressed. Adverts have much in common.
 pub(super) fn pack(peers: Vec<SignedAdvert>) -> (Bytes, u32) {
     let raw = HelloResponse { peers, ..HelloResponse::default() }.encode_to_vec();
-    match compress(&raw, Effort::Storing) {
-        Some(compressed) => (compressed.frame, raw.len() as u32),
-        None => (raw.into(), 0),
-    }
+    Packed::of(raw.into(), Effort::Storing).into_wire()
 }
 
 /// `None` for bytes that no honest peer sends.
 pub(super) fn unpack(frame: Bytes, expanded_length: u32) -> Option<Vec<SignedAdvert>> {
-    let raw = match expanded_length as usize {
-        0 => frame,
-        expanded_len => Compressed { frame, expanded_len }.expand(HELLO_BYTES).ok()?,
-    };
+    let raw = Packed::from_wire(frame, expanded_length).expand(HELLO_BYTES).ok()?;
     let mut peers = has_few_fields(&raw).then(|| HelloResponse::decode(raw).ok())??.peers;
     peers.truncate(REFRESHED_ADVERTS);
     Some(peers)
@@ -111,6 +105,7 @@ pub(super) fn unpack(frame: Bytes, expanded_length: u32) -> Option<Vec<SignedAdv
 
 #[cfg(test)]
 mod tests {
+    use dsn_codec::compression::compress;
     use rand::{SeedableRng, rngs::SmallRng};
 
     use super::*;

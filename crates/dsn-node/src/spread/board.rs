@@ -8,7 +8,7 @@ use std::{
 
 use bytes::Bytes;
 use dsn_chain::{Block, BlockId, SLICES};
-use dsn_codec::compression::{Effort, compress};
+use dsn_codec::compression::{Effort, Packed};
 use dsn_wire::{Slice, SliceRequest, SliceResponse};
 use parking_lot::Mutex;
 use prost::Message;
@@ -194,10 +194,7 @@ fn read(request: Bytes) -> Option<(BlockId, SliceRequest)> {
 
 fn cut_one(block: &Block, number: u32) -> Option<Slice> {
     let (proof, raw) = dsn_chain::cut_slice(block, number)?;
-    let (transactions, expanded_length) = match compress(&raw, Effort::Storing) {
-        Some(compressed) => (compressed.frame, raw.len() as u32),
-        None => (raw.into(), 0),
-    };
+    let (transactions, expanded_length) = Packed::of(raw.into(), Effort::Storing).into_wire();
     (proof.len() <= SLICE_PROOF_BYTES).then(|| Slice {
         number,
         proof: proof.into(),

@@ -7,7 +7,7 @@ use std::{
 
 use bitcoin::block::Header;
 use dsn_chain::{Block, BlockId, MAX_BLOCK_BYTES, Network, SLICES, Share};
-use dsn_codec::compression::Compressed;
+use dsn_codec::compression::Packed;
 use dsn_wire::{Slice, SliceRequest, SliceResponse};
 use futures::{StreamExt, stream::FuturesUnordered};
 use libp2p::PeerId;
@@ -166,12 +166,8 @@ fn check(
     {
         return Err("it is too long, or has no such number".into());
     }
-    let raw = match expanded_length {
-        0 => transactions,
-        _ => Compressed { frame: transactions, expanded_len }
-            .expand(MAX_BLOCK_BYTES)
-            .map_err(|it| it.to_string())?,
-    };
+    let raw = Packed::from_wire(transactions, expanded_length).expand(MAX_BLOCK_BYTES);
+    let raw = raw.map_err(|it| it.to_string())?;
     let share = dsn_chain::check_slice(number, (&proof, raw), header, id.height, network);
     Ok((share.map_err(|it| it.to_string())?, expanded_len))
 }

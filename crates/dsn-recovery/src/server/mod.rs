@@ -121,10 +121,7 @@ pub fn serve(request: Bytes, library: &impl Library) -> Result<Bytes, BadRequest
 }
 
 fn as_stored(block: Packed, work: &mut usize) -> RecoveryAnswer {
-    let (data, expanded_length) = match block {
-        Packed::Raw(raw) => (raw, 0),
-        Packed::Compressed(it) => (it.frame, it.expanded_len as u32),
-    };
+    let (data, expanded_length) = block.into_wire();
     *work += data.len();
     RecoveryAnswer { data, expanded_length, ..RecoveryAnswer::default() }
 }

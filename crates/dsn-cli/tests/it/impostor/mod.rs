@@ -219,7 +219,7 @@ pub(crate) fn peer_id(node: &Node) -> PeerId {
     node.status()["peer_id"].as_str().unwrap().parse().unwrap()
 }
 
-fn peers(node: &Node) -> Vec<Value> {
+pub(crate) fn peers(node: &Node) -> Vec<Value> {
     serde_json::from_str(&node.get("/api/v1/peers").unwrap()).unwrap()
 }
 
